@@ -1,0 +1,1 @@
+"""The allele-count data model and its readers. Nothing here needs PyMC."""

@@ -1,0 +1,63 @@
+"""A run of neighbouring loci: the unit in which allele counts are streamed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+CHUNK_CELLS = 4_000_000
+"""Readers aim at this many cells (loci times samples) in one chunk."""
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Counts of every allele at some loci.
+
+    Attributes
+    ----------
+    loci, contigs
+        Name and chromosome of each locus. The contig is ``""`` where it is unknown.
+    n_alleles
+        Number of rows of ``counts`` that each locus takes, at least one.
+    alleles
+        Name of each row of ``counts``.
+    counts
+        Gene copies (reads, for sequenced pools), shape (alleles, samples), of any numeric type.
+        A missing cell is zero in all of its locus's rows.
+    """
+
+    loci: np.ndarray
+    contigs: np.ndarray
+    n_alleles: np.ndarray
+    alleles: np.ndarray
+    counts: np.ndarray
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """First row of each locus in ``counts``, and then the number of rows."""
+        return np.concatenate([[0], np.cumsum(self.n_alleles)]).astype(np.int64)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Gene copies typed, shape (loci, samples); zero where missing."""
+        wide = np.promote_types(self.counts.dtype, np.int32)
+        if (self.n_alleles == 2).all():
+            return np.add(self.counts[::2], self.counts[1::2], dtype=wide)
+        rows = len(self.counts)
+        return sparse.csr_array((np.ones(rows, wide), np.arange(rows), self.offsets)) @ self.counts
+
+    @cached_property
+    def observed_alleles(self) -> np.ndarray:
+        """Number of alleles seen at each locus; the locus is variable if it is above one."""
+        seen = np.concatenate([[0], np.cumsum(self.counts.any(axis=1))])
+        return np.diff(seen[self.offsets])
+
+    def select_loci(self, keep: np.ndarray) -> "Chunk":
+        """Keep the loci where the boolean mask ``keep`` is true."""
+        if keep.all():
+            return self
+        rows = np.repeat(keep, self.n_alleles)
+        return Chunk(
+            self.loci[keep], self.contigs[keep], self.n_alleles[keep], self.alleles[rows], self.counts[rows]
+        )

@@ -1,0 +1,59 @@
+"""Sampling places and the distances between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import pdist, squareform
+
+EARTH_RADIUS_KM = 6371.0
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Coordinates of samples, the user's own distances between them, or both.
+
+    Attributes
+    ----------
+    coordinates
+        Longitude and latitude in degrees, or x and y; shape (samples, 2).
+    geographic
+        Whether the coordinates are degrees.
+    own_distances
+        A matrix that overrides the distances between coordinates.
+    """
+
+    coordinates: np.ndarray | None
+    geographic: bool = False
+    own_distances: np.ndarray | None = None
+
+    @classmethod
+    def from_samples(cls, samples: pd.DataFrame, distances: np.ndarray | None = None) -> "Places | None":
+        """Take the places from a samples table; None if it has none."""
+        for columns, geographic in ((["longitude", "latitude"], True), (["x", "y"], False)):
+            if set(columns) <= set(samples.columns):
+                return cls(samples[columns].to_numpy(float), geographic, distances)
+        return None if distances is None else cls(None, False, distances)
+
+    @property
+    def unit(self) -> str:
+        """The unit of ``distances()``."""
+        if self.own_distances is not None:
+            return "distance units"
+        return "km" if self.geographic else "map units"
+
+    def distances(self) -> np.ndarray:
+        """Distances between all samples: on the globe the chord, which keeps covariances valid."""
+        if self.own_distances is not None:
+            return self.own_distances
+        assert self.coordinates is not None
+        points = self.coordinates
+        if self.geographic:
+            longitude, latitude = np.radians(points[:, 0] % 360), np.radians(points[:, 1])
+            ring = np.cos(latitude)
+            points = EARTH_RADIUS_KM * np.column_stack(
+                [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+            )
+            # To the micrometre, so that one place written two ways is at distance zero.
+            return squareform(pdist(points)).round(9)
+        return squareform(pdist(points))
