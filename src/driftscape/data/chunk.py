@@ -1,6 +1,7 @@
 """A run of neighbouring loci: the unit in which allele counts are streamed."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +33,11 @@ class Chunk:
     n_alleles: np.ndarray
     alleles: np.ndarray
     counts: np.ndarray
+
+    @classmethod
+    def concatenate(cls, chunks: Sequence["Chunk"]) -> "Chunk":
+        """One chunk with the loci of several."""
+        return cls(*(np.concatenate([getattr(chunk, part.name) for chunk in chunks]) for part in fields(cls)))
 
     @cached_property
     def offsets(self) -> np.ndarray:

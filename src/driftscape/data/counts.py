@@ -2,14 +2,30 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from driftscape.data import arrays, transforms
+from driftscape.data.array_samples import samples_from_arrays
+from driftscape.data.building import Store, numbered_loci
 from driftscape.data.chunk import Chunk
 from driftscape.data.places import Places
+from driftscape.data.pooling import make_pools
+from driftscape.data.request import Request, split_names
+from driftscape.errors import InputError, counted, listing
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The format of a file, and its size before anything was selected, filtered or pooled."""
+
+    format: str
+    samples: int
+    loci: int
 
 
 @dataclass(frozen=True)
@@ -20,9 +36,21 @@ class Census:
     variable_by_contig: dict[str, int]
     typed_loci: np.ndarray
     called_copies: np.ndarray
+    untyped_loci: int = 0
+    multiallelic_loci: int = 0
+
+    @property
+    def variable_loci(self) -> int:
+        """Loci with more than one allele seen."""
+        return sum(self.variable_by_contig.values())
+
+    @property
+    def missing_fraction(self) -> float:
+        """The share of cells (samples times loci) in which nothing was typed."""
+        return float(1 - self.typed_loci.mean() / self.loci)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class AlleleCounts:
     """Allele counts of named samples at named loci, with their places and times.
 
@@ -40,6 +68,12 @@ class AlleleCounts:
         What was dropped, repaired or assumed, in sentences.
     distances
         The user's own distances between samples, used in place of coordinates.
+    reads
+        Whether the counts are known to be sequencing reads, even if pool sizes were not given.
+    named
+        Whether the samples came with names, and were not just numbered.
+    origin
+        What the file held, if the data came from ``read``.
     """
 
     samples: pd.DataFrame
@@ -47,6 +81,81 @@ class AlleleCounts:
     name: str = "the data"
     notices: tuple[str, ...] = ()
     distances: np.ndarray | None = None
+    reads: bool = False
+    named: bool = True
+    origin: Origin | None = None
+
+    @classmethod
+    def from_arrays(
+        cls,
+        counts: Any,
+        sizes: Any = None,
+        *,
+        samples: Any = None,
+        loci: Any = None,
+        coordinates: Any = None,
+        planar: bool = False,
+        times: Any = None,
+        contigs: Any = None,
+        alleles: Any = None,
+        pool_sizes: Any = None,
+        distances: Any = None,
+        name: str = "the arrays",
+    ) -> "AlleleCounts":
+        """Build the data from arrays.
+
+        Parameters
+        ----------
+        counts
+            Copies of one allele, shape (samples, loci), or of every allele, shape (samples, loci,
+            alleles). NaN is missing. A DataFrame lends its index and columns as names.
+        sizes
+            Gene copies typed: one number, one a sample, or one a sample and locus. Zero is missing.
+            Not needed when every allele is counted.
+        samples
+            Names, or a samples table with one row for each row of ``counts``.
+        loci, contigs
+            Name and chromosome of each locus.
+        coordinates
+            Longitude and latitude in degrees, shape (samples, 2); x and y if ``planar``. One column
+            gives positions along a line.
+        times
+            Sampling times in generations.
+        alleles
+            For three-dimensional counts, a list of allele names for each locus.
+        pool_sizes
+            Gene copies in each sequenced pool; ``counts`` and ``sizes`` are then reads.
+        distances
+            Your own distances, shape (samples, samples).
+
+        Examples
+        --------
+        >>> AlleleCounts.from_arrays([[0, 1], [2, 1]], 2, samples=["a", "b"]).census.loci
+        2
+        """
+        labels = None
+        if isinstance(counts, pd.DataFrame):
+            if isinstance(sizes, pd.DataFrame | pd.Series):
+                sizes = arrays.aligned(sizes, counts)
+            labels = None if isinstance(counts.index, pd.RangeIndex) else counts.index
+            if loci is None and not isinstance(counts.columns, pd.RangeIndex):
+                loci = counts.columns
+        values = arrays.as_numbers(counts, "counts")
+        if values.ndim not in (2, 3) or not values.size:
+            raise InputError(
+                f"counts has shape {values.shape}; it needs (samples, loci) or (samples, loci, alleles)."
+            )
+        loci = numbered_loci(values.shape[1]) if loci is None else [str(locus) for locus in loci]
+        arrays.require_length(loci, values.shape[1], "loci", values.shape)
+        if contigs is not None:
+            contigs = [str(contig) for contig in contigs]
+            arrays.require_length(contigs, values.shape[1], "contigs", values.shape)
+        request = Request(planar=planar)
+        frame, distances = samples_from_arrays(
+            values.shape, labels, samples, coordinates, times, pool_sizes, distances, name, request
+        )
+        store = Store(arrays.array_chunks(values, sizes, list(frame.index), loci, contigs, alleles, name))
+        return cls(frame, store, name, tuple(request.notices), distances).without_empty_samples()
 
     def chunks(self) -> Iterator[Chunk]:
         """Stream the loci in file order."""
@@ -55,17 +164,136 @@ class AlleleCounts:
     @cached_property
     def census(self) -> Census:
         """Totals over all loci, counted once."""
-        loci = 0
+        loci = untyped = multiallelic = 0
         variable: Counter[str] = Counter()
         typed, copies = np.zeros(len(self.samples), np.int64), np.zeros(len(self.samples))
         for chunk in self.chunks():
             loci += len(chunk.loci)
+            untyped += int((chunk.observed_alleles == 0).sum())
+            multiallelic += int((chunk.observed_alleles > 2).sum())
             variable.update(chunk.contigs[chunk.observed_alleles > 1].tolist())
-            typed += np.count_nonzero(chunk.sizes, axis=0)
+            typed += (chunk.sizes > 0).sum(axis=0, dtype=np.int32)
             copies += chunk.sizes.sum(axis=0)
-        return Census(loci, dict(variable), typed, copies)
+        return Census(loci, dict(variable), typed, copies.round(6), untyped, multiallelic)
 
     @property
     def places(self) -> Places | None:
         """Where the samples were taken, or None if that was not given."""
         return Places.from_samples(self.samples, self.distances)
+
+    def require_pool_sizes(self) -> None:
+        """Refuse reads from pools of unknown size, whose sampling noise cannot be worked out."""
+        if self.reads and "pool_size" not in self.samples:
+            raise InputError(
+                f"{self.name} holds sequencing reads, so a fit needs the gene copies in each pool (twice the "
+                "number of diploid individuals). Give --pool-size N, or a pool_size column in --samples."
+            )
+
+    def relabelled(self, *more_notices: str, **changes: Any) -> "AlleleCounts":
+        """The same counts with more notices or other attributes, without counting them again."""
+        changed = replace(self, **{"notices": (*self.notices, *more_notices), **changes})
+        if "census" in vars(self):
+            vars(changed)["census"] = self.census
+        return changed
+
+    def transformed(self, change: Callable[[Chunk], Chunk], **changes: Any) -> "AlleleCounts":
+        """The data with ``change`` applied to each chunk as it streams by."""
+        return replace(self, source=partial(transforms.apply, self.source, change), **changes)
+
+    def select_samples(self, samples: Any) -> "AlleleCounts":
+        """Keep some samples: by name, in the order given, or by a boolean mask."""
+        mask = np.asarray(samples)
+        if mask.dtype == bool:
+            if mask.shape != (len(self.samples),):
+                raise InputError(
+                    f"The mask has shape {mask.shape}, but there are {len(self.samples):,} samples."
+                )
+            if mask.all():
+                return self
+            rows = np.flatnonzero(mask)
+        else:
+            names = pd.Index(split_names(samples)).unique()
+            rows = self.samples.index.get_indexer(names)
+            if (rows < 0).any():
+                raise InputError(
+                    f"{self.name} has no sample {listing(names[rows < 0])}; it has {listing(self.samples.index)}."
+                )
+        if not len(rows):
+            raise InputError(f"No sample of {self.name} is left.")
+        return self.transformed(
+            partial(transforms.take_samples, rows=rows),
+            samples=self.samples.iloc[rows],
+            distances=None if self.distances is None else self.distances[np.ix_(rows, rows)],
+        )
+
+    def select_loci(self, loci: Any = None, *, contigs: Any = None) -> "AlleleCounts":
+        """Keep the loci that have these names and lie on these contigs, in the data's order."""
+        data = self
+        for attribute, noun, wanted in (("loci", "locus", loci), ("contigs", "contig", contigs)):
+            if wanted is None:
+                continue
+            names = split_names(wanted)
+            unseen = set(names)
+            for chunk in self.chunks():
+                unseen.difference_update(getattr(chunk, attribute))
+            if unseen or not names:
+                known = listing(dict.fromkeys(getattr(next(self.chunks()), attribute)))
+                absent = listing(name for name in names if name in unseen) or "in an empty list"
+                raise InputError(f"{self.name} has no {noun} {absent}; it has {known}.")
+            data = data.transformed(
+                partial(transforms.take_loci, attribute=attribute, names=frozenset(names))
+            )
+        if not data.census.loci:
+            raise InputError(f"None of those loci of {self.name} is on those contigs.")
+        return data.without_empty_samples()
+
+    def without_empty_samples(self) -> "AlleleCounts":
+        """Drop the samples that are typed at no locus, with a notice."""
+        empty = self.census.typed_loci == 0
+        if empty.all():
+            raise InputError(f"{self.name} has no genotypes or counts: every cell is missing.")
+        if not empty.any():
+            return self
+        names = self.samples.index[empty]
+        return self.select_samples(~empty).relabelled(
+            f"Dropped {counted(len(names), 'sample')} missing at every locus: {listing(names)}."
+        )
+
+    def pool_by(self, by: str | Iterable[str] = "site", *, cell_size: float | None = None) -> "AlleleCounts":
+        """Sum the counts of groups of samples.
+
+        Parameters
+        ----------
+        by
+            ``"site"`` for the same coordinates and time, ``"grid"`` for the same square cell and
+            time, or one or more columns of ``samples``.
+        cell_size
+            The side of a grid cell, in km for degrees and otherwise in the unit of x and y.
+        """
+        pools = make_pools(self.samples, self.distances, by, cell_size)
+        add_up = partial(transforms.add_samples, members=pools.members)
+        return self.transformed(add_up, samples=pools.samples, distances=pools.distances).relabelled(
+            *pools.notices
+        )
+
+    def to_frame(self, *, alleles: bool = False) -> pd.DataFrame:
+        """The plain count table with the sample columns, which ``read`` reads back.
+
+        If every locus has two alleles, a row counts the first of them. Otherwise, or if ``alleles``
+        is true, each allele has its own named row. A distance matrix is not included.
+        """
+        unsized_reads = self.reads and "pool_size" not in self.samples
+        return transforms.count_table(list(self.chunks()), self.samples, alleles, unsized_reads)
+
+    def __repr__(self) -> str:
+        census = self.census
+        lines = [
+            f"AlleleCounts from {self.name}: {counted(len(self.samples), 'sample')} x "
+            f"{counted(census.loci, 'locus', 'loci')} ({census.variable_loci:,} variable), "
+            f"{census.missing_fraction:.1%} missing",
+            f"  samples: {listing(self.samples.index, 3)}",
+            f"  columns: {', '.join(map(str, self.samples.columns)) or 'none'}",
+        ]
+        if self.distances is not None:
+            lines.append("  distances: your own")
+        return "\n".join([*lines, *(f"  notice: {notice}" for notice in self.notices)])

@@ -9,6 +9,14 @@ from scipy.spatial.distance import pdist, squareform
 EARTH_RADIUS_KM = 6371.0
 
 
+def unwrap_longitudes(longitudes: np.ndarray) -> np.ndarray:
+    """Add 360 to some longitudes, so that the widest empty arc is at the edge and neighbours stay together."""
+    wrapped = np.where((longitudes < -180) | (longitudes >= 180), (longitudes + 180) % 360 - 180, longitudes)
+    ordered = np.sort(wrapped)
+    west = ordered[np.diff(ordered, prepend=ordered[-1] - 360).argmax()]
+    return np.where(wrapped < west, wrapped + 360, wrapped)
+
+
 @dataclass(frozen=True, eq=False)
 class Places:
     """Coordinates of samples, the user's own distances between them, or both.
@@ -40,6 +48,11 @@ class Places:
         """The unit of ``distances()``."""
         if self.own_distances is not None:
             return "distance units"
+        return self.coordinate_unit
+
+    @property
+    def coordinate_unit(self) -> str:
+        """The unit of distances between coordinates."""
         return "km" if self.geographic else "map units"
 
     def distances(self) -> np.ndarray:

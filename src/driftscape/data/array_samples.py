@@ -1,0 +1,82 @@
+"""The samples of ``AlleleCounts.from_arrays``, held to the same checks as a samples table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data.arrays import as_numbers, require_length
+from driftscape.data.completeness import find_gaps, settle_columns
+from driftscape.data.distance_matrix import checked_distances
+from driftscape.data.join import join, read_sheet
+from driftscape.data.request import Request
+from driftscape.data.roles import role_of
+from driftscape.data.sample_columns import describe_samples, named_samples, sample_index
+from driftscape.data.table import table_from_frame
+from driftscape.errors import InputError, listing
+
+
+def samples_from_arrays(
+    shape: tuple[int, ...],
+    labels: pd.Index | None,
+    samples: Any,
+    coordinates: Any,
+    times: Any,
+    pool_sizes: Any,
+    distances: Any,
+    name: str,
+    request: Request,
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """The samples table and distances for counts of this shape, whose rows may have ``labels``."""
+    count = shape[0]
+    is_table = isinstance(samples, pd.DataFrame)
+    if samples is not None and not is_table:
+        if isinstance(samples, str):
+            raise InputError("samples must be a list of names or a DataFrame. Files go to driftscape.read.")
+        labels = pd.Index(list(samples))
+    if samples is not None and (labels is None or not is_table):
+        require_length(samples, count, "samples", shape)
+    names = named_samples(count) if labels is None else [str(label) for label in labels]
+    frame = pd.DataFrame(index=sample_index(names, name))
+    if is_table:
+        # The arrays' own order is the contract here, so the join has nothing to announce.
+        sheet = read_sheet(table_from_frame(samples, "samples", request))
+        frame, found = join(
+            frame, sheet, request if labels is not None else Request(), named=labels is not None
+        )
+        if not found.all():
+            raise InputError(f"samples has no row for {listing(frame.index[~found])}.")
+
+    given = {}
+    if coordinates is not None:
+        given.update(_coordinate_columns(coordinates, request.planar, shape))
+        frame = frame.drop(columns=["longitude", "latitude", "x", "y"], errors="ignore")
+    for column, what, values in (("time", "times", times), ("pool_size", "pool_sizes", pool_sizes)):
+        if values is not None:
+            numbers = as_numbers(values, what)
+            given[column] = np.full(count, numbers) if numbers.ndim == 0 else numbers.ravel()
+            require_length(given[column], count, what, shape)
+    if given:
+        described = describe_samples(table_from_frame(pd.DataFrame(given), name, request), list(frame.index))
+        frame = frame.assign(**{column: described[column].to_numpy() for column in described})
+    if distances is not None:
+        distances = checked_distances(
+            as_numbers(distances, "distances"), list(frame.index), "distances", request
+        )
+    for lacking, what in find_gaps(frame, distances):
+        raise InputError(f"{name}: there is no {what} for {listing(frame.index[lacking])}.")
+    return settle_columns(frame), distances
+
+
+def _coordinate_columns(coordinates: Any, planar: bool, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    points = as_numbers(coordinates, "coordinates")
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or points.shape[1] > 2:
+        raise InputError(f"coordinates has shape {points.shape}, but it needs ({shape[0]}, 2).")
+    require_length(points, shape[0], "coordinates", shape)
+    if points.shape[1] == 1:
+        return {"x": points[:, 0], "y": np.zeros(len(points))}
+    roles = [role_of(str(heading)) or "" for heading in getattr(coordinates, "columns", ())]
+    if set(roles) not in ({"longitude", "latitude"}, {"x", "y"}):
+        roles = ["x", "y"] if planar else ["longitude", "latitude"]
+    return dict(zip(roles, points.T, strict=True))

@@ -1,0 +1,71 @@
+"""Columns of a table as numbers, with a message that names the cell when one is not."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data import values
+from driftscape.data.request import BLANKS
+from driftscape.data.table import Table
+from driftscape.errors import counted
+
+
+def distinct(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Number the distinct cells in order of appearance, so that each is interpreted only once."""
+    codes, found = pd.factorize(cells.ravel())
+    return codes.reshape(cells.shape), list(found)
+
+
+def convert(
+    table: Table, headings: Sequence[str], parse: Callable[[str], float], *, lenient: bool = False
+) -> np.ndarray:
+    """Apply ``parse`` to the cells of some columns. Blanks become NaN, as do bad cells if ``lenient``."""
+    codes, cells = distinct(table.block(headings))
+    numbers = np.full(len(cells), np.nan)
+    bad = []
+    for index, cell in enumerate(cells):
+        if cell.lower() in BLANKS:
+            continue
+        try:
+            numbers[index] = parse(cell)
+        except ValueError as problem:
+            if not lenient:
+                row, column = np.argwhere(codes == index)[0]
+                raise table.error(row, f'"{cell[:40]}" in column "{headings[column]}" {problem}') from None
+            bad.append(index)
+    if bad:
+        table.request.note(
+            f"{table.name}: took {counted(int(np.isin(codes, bad).sum()), 'unreadable cell')} in "
+            f'"{headings[0]}" as blank, such as "{cells[bad[0]][:40]}".'
+        )
+    return numbers[codes]
+
+
+def numbers(
+    table: Table,
+    headings: Sequence[str],
+    *,
+    whole: bool = False,
+    genetic: bool = False,
+    lenient: bool = False,
+) -> np.ndarray:
+    """Columns as numbers, shape (rows, columns). Declared missing codes apply if they are ``genetic``."""
+    request = table.request
+    mark = request.decimal or values.decimal_mark(
+        pd.unique(table.block(headings).ravel()), table.separator, whole
+    )
+
+    def parse(cell: str) -> float:
+        if genetic and request.missing_codes and request.is_missing(cell):
+            return np.nan
+        if mark is None and "," in cell:
+            raise ValueError(
+                'could have a decimal comma or a thousands separator. Give --decimal "," or ".".'
+            )
+        number = values.parse_number(cell, mark or ".")
+        if whole and not number.is_integer():
+            raise ValueError("is not a whole number.")
+        return number
+
+    return convert(table, headings, parse, lenient=lenient)

@@ -1,0 +1,196 @@
+"""The one place where files are opened, unpacked, decoded and cut into lines."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import unicodedata
+import zlib
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from driftscape.data import limits
+from driftscape.data.request import FilePath, Request
+from driftscape.errors import InputError
+
+type Line = tuple[int, str]
+"""A line's number, counted from one, and its text."""
+
+_BLOCK_BYTES = 1 << 20
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+}
+_PACKED_SUFFIXES = (".gz", ".bgz", ".bz2", ".xz")
+_BGZF_END = bytes.fromhex("1b0003000000000000000000")
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+class InputFile:
+    """A file of the user's, which may be compressed with gzip, bzip2 or xz.
+
+    ``FILE::NAME`` picks a sheet of a workbook or an object of an R file; ``item`` is that name.
+    """
+
+    def __init__(self, path: FilePath, request: Request) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(
+                f"Expected a path or a DataFrame, but got {type(path).__name__}. "
+                "Arrays go to AlleleCounts.from_arrays."
+            )
+        path, _, item = os.fspath(path).partition("::")
+        self.item = item or None
+        self.path = Path(path).expanduser().absolute()
+        self.name = self.path.name
+        self.request = request
+        if not os.path.isfile(self.path):  # noqa: PTH113 (Path.is_file raises on some names)
+            there = os.path.exists(self.path)  # noqa: PTH110
+            raise InputError(
+                f"{path} is a folder or a pipe; name a file." if there else f"{path}: no such file."
+            )
+
+    @property
+    def plain_path(self) -> Path:
+        """The path without the suffix of its compression."""
+        return self.path.with_suffix("") if self.path.suffix.lower() in _PACKED_SUFFIXES else self.path
+
+    def beside(self, *suffixes: str) -> "InputFile | None":
+        """The file of the same name with one of these suffixes, if there is one."""
+        for suffix in suffixes:
+            for ending in (suffix, suffix.upper(), *(suffix + packed for packed in _PACKED_SUFFIXES)):
+                if (path := self.plain_path.with_suffix(ending)).is_file():
+                    return InputFile(path, self.request)
+        return None
+
+    def companion(self, *suffixes: str) -> "InputFile":
+        """Like ``beside``, for a file that the format requires."""
+        found = self.beside(*suffixes)
+        if found is None:
+            wanted = self.plain_path.with_suffix(suffixes[0]).name
+            raise InputError(f"{self.name} needs {wanted} in the same folder, and it is not there.")
+        return found
+
+    def error(self, line: int, problem: str) -> InputError:
+        """An error that names this file and a line of it."""
+        return InputError(f"{self.name}, line {line:,}: {problem}")
+
+    def blocks(self, size: int = _BLOCK_BYTES, skip: int = 0) -> Iterator[bytes]:
+        """The unpacked bytes after the first ``skip``; each block but the last has ``size`` of them."""
+        try:
+            with self.path.open("rb") as raw:
+                magic = raw.read(14)
+                if magic[:4] == b"\x1f\x8b\x08\x04" and magic[12:] == b"BC":
+                    self._require_bgzf_end(raw)
+                raw.seek(0)
+                unpack = next((f for start, f in _UNPACKERS.items() if magic.startswith(start)), None)
+                stream = unpack(raw) if unpack else raw
+                total = len(stream.read(skip))
+                while block := stream.read(size):
+                    total += len(block)
+                    limits.require_plausible_expansion(total, raw.tell(), self.name)
+                    yield block
+        except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+            if isinstance(error, OSError) and error.strerror:
+                raise InputError(f"{self.name} cannot be read: {error.strerror}.") from None
+            raise InputError(f"{self.name} is cut short or damaged ({error}). Copy it again.") from None
+
+    def _require_bgzf_end(self, raw: io.BufferedReader) -> None:
+        # A bgzip file that is cut between two blocks is still a valid gzip file.
+        raw.seek(-len(_BGZF_END), os.SEEK_END)
+        if raw.read() != _BGZF_END:
+            raise EOFError("the closing block of bgzip is missing")
+
+    @cached_property
+    def start(self) -> bytes:
+        """The first bytes, unpacked."""
+        return next(self.blocks(4096), b"")
+
+    def content(self) -> bytes:
+        """All the bytes, unpacked."""
+        content = bytearray()
+        for block in self.blocks():
+            content += block
+            limits.require_at_most(len(content), limits.MAX_WHOLE_FILE_BYTES, "bytes", self.name)
+        return bytes(content)
+
+    def lines(self) -> Iterator[Line]:
+        """The lines that are not blank, without their ends."""
+        number, unfinished, waiting = 0, [""], 0
+        for text in chain(self._text(), ["\n"]):
+            if "\0" in text:
+                line = number + text.count("\n", 0, text.index("\0")) + 1
+                raise self.error(
+                    line, "this is not text. Is the file damaged, or in a format that is not read?"
+                )
+            *whole, rest = text.split("\n")
+            if whole:
+                whole[0] = "".join([*unfinished, whole[0]])
+                unfinished, waiting = [], 0
+            unfinished.append(rest)
+            waiting += len(rest)
+            place = f"{self.name}, line {number + 1:,}"
+            limits.require_at_most(waiting, limits.MAX_LINE_CHARACTERS, "characters in a line", place)
+            for line, content in enumerate(whole, number + 1):
+                if not content.isascii():
+                    content = unicodedata.normalize(
+                        "NFC", content.replace("\ufeff", "").replace("\u200b", "")
+                    )
+                if content and not content.isspace():
+                    yield line, content
+            number += len(whole)
+
+    @cached_property
+    def head(self) -> list[str]:
+        """The first few lines, for telling the format."""
+        return [text for _, text in islice(self.lines(), 30)]
+
+    def words(self) -> Iterator[tuple[int, list[str]]]:
+        """Each line's number and its words, without the lines that are comments."""
+        return ((line, words) for line, text in self.lines() if (words := text.split())[0][0] != "#")
+
+    def _text(self) -> Iterator[str]:
+        encoding = self._marked_encoding() or self.request.encoding
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+        line_ends = io.IncrementalNewlineDecoder(None, translate=True)
+        only_ascii = True
+        for block in chain(self.blocks(), [b""]):
+            try:
+                held = decoder.getstate()[0]
+                text = decoder.decode(block, final=not block)
+            except UnicodeError:
+                if encoding or not only_ascii:
+                    raise InputError(
+                        f"{self.name} is not valid {encoding or 'UTF-8'} text. Give its --encoding."
+                    ) from None
+                encoding = "cp1252"
+                decoder = codecs.getincrementaldecoder(encoding)("replace")
+                text = decoder.decode(held + block)
+                self.request.note(
+                    f"{self.name} is not UTF-8, so it was read as Windows-1252. "
+                    "If names look wrong, give its --encoding."
+                )
+            only_ascii = only_ascii and text.isascii()
+            yield line_ends.decode(text.removesuffix("\x1a"), final=not block)
+
+    def _marked_encoding(self) -> str | None:
+        for mark, encoding in _BYTE_ORDER_MARKS:
+            if self.start.startswith(mark):
+                return encoding
+        # UTF-16 without a mark has a zero in nearly every other byte.
+        even, odd = self.start[::2], self.start[1::2]
+        for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+            if high.count(0) > 0.8 * len(high) and 0 not in low:
+                return encoding
+        return None

@@ -1,0 +1,313 @@
+"""The plain count table: one row for each sample and locus, or for each sample and allele."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data import limits
+from driftscape.data.arrays import count_problems, counts_from_frequencies
+from driftscape.data.building import UNNAMED_ALLELES, Store, biallelic_chunks, make_chunk, split_chunk
+from driftscape.data.chunk import Chunk
+from driftscape.data.columns import numbers
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.request import split_names
+from driftscape.data.roles import SAMPLE_ROLES, find_column
+from driftscape.data.sample_columns import COORDINATES, describe_samples, sample_index, unique_names
+from driftscape.data.table import Table
+from driftscape.errors import InputError, counted, listing
+
+_LOCUS_ROLES = ("locus", "allele", "contig", "count", "frequency", "size", "depth")
+
+
+def is_count_table(table: Table) -> bool:
+    """Whether the headings are those of a long table, even if one that it needs is absent."""
+    roles = table.roles
+    return "count" in roles or "frequency" in roles or {"sample", "locus"} <= roles.keys()
+
+
+def read_count_table(table: Table) -> AlleleCounts:
+    """Read the table. Without a sample column, each place and time is a sample."""
+    roles, request = table.roles, table.request
+    size_role = "size" if "size" in roles and not request.roles.get("depth") else "depth"
+    for needed, present in (
+        ("count", "count" in roles or "frequency" in roles),
+        ("size", size_role in roles or {"allele", "count"} <= roles.keys()),
+        (
+            "locus",
+            "locus" in roles or bool(request.roles) or len(table.headings) < 3 or _one_row_a_sample(table),
+        ),
+    ):
+        if not present:
+            raise InputError(
+                f"{table.name} has no {needed} column; it has {listing(table.headings, 25)}. "
+                f"Name it with --columns {needed}=NAME."
+            )
+    table = _chosen_rows(table)
+    counts, sizes, table = _valid_numbers(table, size_role)
+    sample, samples, summed = _samples(table)
+    locus, loci, contigs = _loci(table)
+    limits.require_cells(len(samples) * len(loci), table.name)
+    if "allele" in roles:
+        chunks = _by_allele(table, sample, locus, counts, sizes, loci, contigs, summed)
+    else:
+        cell = locus * len(samples) + sample
+        _check_repeats(table, cell, counts, sizes, summed)
+        typed = ~np.isnan(counts + sizes)
+        totals = (np.bincount(cell[typed], part[typed], len(loci) * len(samples)) for part in (counts, sizes))
+        both = [total.reshape(len(loci), -1) for total in totals]
+        chunks = biallelic_chunks(both[0], both[1], loci, contigs)
+    reads = request.reads or (size_role == "depth" and size_role in roles)
+    return AlleleCounts(samples, Store(chunks), table.name, reads=reads)
+
+
+def _name_column(table: Table) -> str | None:
+    """The column that names the samples; a table of populations may call it by that word."""
+    roles = table.roles
+    if "sample" in roles or table.request.roles.get("sample") == "":
+        return roles.get("sample")
+    if "population" in roles:
+        return roles["population"]
+    has_places = any(role in roles for role in COORDINATES)
+    return None if has_places else find_column("site", table.headings) or find_column("pool", table.headings)
+
+
+def _one_row_a_sample(table: Table) -> bool:
+    heading = _name_column(table)
+    return heading is None or len(set(table.column(heading))) == len(table)
+
+
+def _chosen_rows(table: Table) -> Table:
+    """Apply --where and --loci first, so that faults in rows that are not wanted do not matter."""
+    table = table.filtered()
+    wanted = table.request.loci
+    if wanted is None or "locus" not in table.roles or (isinstance(wanted, str) and wanted.startswith("@")):
+        return table
+    names, loci = split_names(wanted), pd.Series(table.column(table.roles["locus"]), dtype=object)
+    if not set(names) <= set(loci) or not names:
+        return table
+    table.request.loci = None
+    table.request.note(f"--loci kept {len(set(names)):,} of {counted(loci.nunique(), 'locus', 'loci')}.")
+    return table.take(loci.isin(names).to_numpy())
+
+
+def _valid_numbers(table: Table, size_role: str) -> tuple[np.ndarray, np.ndarray, Table]:
+    roles, request = table.roles, table.request
+
+    def column(role: str, whole: bool = True) -> np.ndarray:
+        return numbers(table, [roles[role]], whole=whole, genetic=True, lenient=request.skip_invalid)[:, 0]
+
+    sizes = column(size_role) if size_role in roles else np.full(len(table), np.nan)
+    if roles.get(size_role, "").casefold() == "n" and size_role not in request.roles:
+        request.note(f'{table.name}: "{roles[size_role]}" was taken as gene copies, not individuals.')
+    if "count" in roles and not request.roles.get("frequency"):
+        counts = column("count")
+    else:
+        frequencies = column("frequency", whole=False)
+        for row in np.flatnonzero((frequencies < 0) | (frequencies > 1))[:1]:
+            raise table.error(row, f"the frequency {frequencies[row]:g} is outside 0 to 1.")
+        counts = counts_from_frequencies(frequencies, sizes)
+    if gaps := int(np.isnan(counts).sum()):
+        request.note(f"{table.name}: {counted(gaps, 'row')} without a count were taken as missing.")
+    keep = np.ones(len(table), bool)
+    for bad, problem in count_problems(
+        counts, sizes if size_role in roles else np.nan_to_num(counts), whole=False
+    ):
+        for row in np.flatnonzero(bad & keep)[:1]:
+            message = f"{_cell(table, row)}the count {counts[row]:g} of {sizes[row]:g} {problem}."
+            if not request.skip_invalid or not (keep & ~bad).any():
+                raise table.error(row, f"{message} --skip-invalid leaves such rows out.")
+            request.note(
+                f"Left out {counted(int((bad & keep).sum()), 'row')} like {table.place(row)}: {message}"
+            )
+        keep &= ~bad
+    return counts[keep], sizes[keep], table if keep.all() else table.take(keep)
+
+
+def _cell(table: Table, row: int) -> str:
+    named = [(role, table.roles[role]) for role in ("sample", "locus") if role in table.roles]
+    return "".join(f'{role} "{table.cells[row, table.positions[heading]]}", ' for role, heading in named)
+
+
+def _group(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct combinations in order of appearance, and give the first row of each."""
+    codes = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        more, found = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(found) + more)[0]
+    return codes, np.unique(codes, return_index=True)[1]
+
+
+def _names(table: Table, heading: str) -> np.ndarray:
+    names = table.column(heading)
+    for row in np.flatnonzero(names == "")[:1]:
+        raise table.error(row, f'"{heading}" is blank. Every row needs it.')
+    return names
+
+
+def _samples(table: Table) -> tuple[np.ndarray, pd.DataFrame, bool]:
+    """Each row's sample, the samples, and whether rows that repeat a cell are to be summed."""
+    roles, request = table.roles, table.request
+    heading = _name_column(table)
+    if heading is None and not any(role in roles for role in COORDINATES):
+        raise InputError(
+            f"{table.name} has no sample column; it has {listing(table.headings, 25)}. "
+            "Name it with --columns sample=NAME."
+        )
+    names = _names(table, heading) if heading else np.full(len(table), "", object)
+    described = [roles[role] for role in SAMPLE_ROLES if role in roles]
+    variant, first = _group(names, *(table.column(column) for column in described))
+    labels = names[first] if heading else [f"of {table.place(row)}" for row in first]
+    frame = (
+        describe_samples(table.only(described).take(first), labels)
+        if described
+        else pd.DataFrame(index=first)
+    )
+    frame = frame.reset_index(drop=True)
+
+    # A named sample has one place; it becomes several samples if it was taken at several times.
+    summed = heading is None or request.pool_by == "site" or request.cell_size is not None
+    keys = [column for column in (*(COORDINATES if summed else ()), "time") if column in frame]
+    if heading and not summed:
+        frame = _filled_in(frame, names[first])
+    merged, chosen = _group(names[first], *(frame[column].to_numpy() for column in keys))
+    for column in (*COORDINATES, "pool_size"):
+        if column in frame:
+            values = frame[column].to_numpy()
+            for index in np.flatnonzero(~np.isclose(values, values[chosen][merged], 0, 1e-9, equal_nan=True))[
+                :1
+            ]:
+                raise table.error(
+                    first[index],
+                    f'sample "{labels[index]}" has {column} {values[index]:g} here and '
+                    f"{values[chosen[merged[index]]]:g} above. Give each sample its own name, or --pool-by site.",
+                )
+    sample, rows = merged[variant], first[chosen]
+    samples = frame.iloc[chosen].reset_index(drop=True)
+    used = {roles[role] for role in _LOCUS_ROLES if role in roles} | {heading, *described}
+    for column, written in zip(table.headings, table.written, strict=True):
+        cells = table.cells[:, table.positions[column]]
+        if written and column not in used and column not in (*samples, "sample", *COORDINATES, "time"):
+            if (cells == cells[rows][sample]).all():
+                samples[column] = cells[rows]
+    return (
+        sample,
+        samples.set_axis(sample_index(_sample_names(table, names[rows], samples), table.name)),
+        summed,
+    )
+
+
+def _filled_in(frame: pd.DataFrame, names: np.ndarray) -> pd.DataFrame:
+    """Copy a place or time that is written on only some of a sample's rows to the others."""
+    for column in (*COORDINATES, "time", "pool_size"):
+        if column in frame and frame[column].isna().any():
+            values = frame[column].groupby(names)
+            frame[column] = frame[column].fillna(
+                values.transform("first").where(values.transform("nunique") == 1)
+            )
+    return frame
+
+
+def _sample_names(table: Table, names: np.ndarray, samples: pd.DataFrame) -> list[str]:
+    if names[0] == "":
+        table.request.note(f"{table.name} has no sample column, so each place and time is one sample.")
+        parts = samples[[column for column in (*COORDINATES, "time") if column in samples]].to_numpy()
+        return unique_names(["_".join(f"{value:.10g}" for value in row) for row in parts])
+    if len(set(names)) == len(names):
+        return list(names)
+    if "time" not in samples:
+        return unique_names(names)
+    table.request.note(f"{table.name} has samples taken at several times; each is named NAME@TIME.")
+    return unique_names([f"{name}@{time:.10g}" for name, time in zip(names, samples["time"], strict=True)])
+
+
+def _loci(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    roles = table.roles
+    if "locus" not in roles:
+        table.request.note(f"{table.name} has no locus column, so all its rows were taken as one locus.")
+    names = _names(table, roles["locus"]) if "locus" in roles else np.full(len(table), "locus_1", object)
+    contigs = table.column(roles["contig"]) if "contig" in roles else np.full(len(table), "", object)
+    locus, first = _group(names, contigs)
+    if len(set(names[first])) < len(first):
+        table.request.note(
+            f"{table.name} uses some locus names on several contigs; they were taken as different loci."
+        )
+    return locus, names[first], contigs[first]
+
+
+def _check_repeats(
+    table: Table, cell: np.ndarray, counts: np.ndarray, sizes: np.ndarray, summed: bool
+) -> None:
+    repeats = np.flatnonzero(pd.Series(cell).duplicated())
+    if not len(repeats):
+        return
+    if not summed:
+        row = repeats[0]
+        raise table.error(
+            row,
+            f"{_cell(table, row)}already counted on line {table.lines[(cell == cell[row]).argmax()]:,}. Remove one "
+            "of the rows, add an allele column, or give --pool-by site to sum them.",
+        )
+    copies = int(pd.DataFrame({"cell": cell, "count": counts, "size": sizes}).duplicated().sum())
+    table.request.note(
+        f"{table.name}: {counted(len(repeats), 'row')} shared a place, time and locus with another and were added to it."
+        + (
+            f" {copies:,} had the very same numbers: if those are copies, narrow the rows with --where."
+            if copies
+            else ""
+        )
+    )
+
+
+def _by_allele(
+    table: Table,
+    sample: np.ndarray,
+    locus: np.ndarray,
+    counts: np.ndarray,
+    sizes: np.ndarray,
+    loci: np.ndarray,
+    contigs: np.ndarray,
+    summed: bool,
+) -> Iterator[Chunk]:
+    """Chunks from rows that name their allele. Copies that no row accounts for are one more allele."""
+    n_samples = sample.max() + 1
+    names = table.column(table.roles["allele"])
+    for row in np.flatnonzero((names == "") & (counts > 0))[:1]:
+        raise table.error(row, f"{_cell(table, row)}the allele is blank.")
+    allele, first = _group(locus, names)
+    limits.require_cells((len(first) + len(loci)) * n_samples, table.name)
+    limits.require_at_most(
+        np.bincount(locus[first]).max(), limits.MAX_ALLELES, "alleles at a locus", table.name
+    )
+    _check_repeats(table, allele * n_samples + sample, counts, sizes, summed)
+
+    def total(row: np.ndarray, values: np.ndarray, rows: int) -> np.ndarray:
+        return np.bincount(row * n_samples + sample, np.nan_to_num(values), rows * n_samples).reshape(
+            rows, -1
+        )
+
+    by_allele, listed = total(allele, counts, len(first)), total(locus, counts, len(loci))
+    sizes = np.where(np.isnan(counts), np.nan, sizes)
+    if summed:
+        sizes = np.where(np.isnan(sizes), np.nan, total(allele, sizes, len(first))[allele, sample])
+    size = np.zeros_like(listed)
+    np.fmax.at(size, (locus, sample), sizes)
+    for row in np.flatnonzero((sizes < size[locus, sample]) | (listed[locus, sample] > sizes + 1e-6))[:1]:
+        raise table.error(
+            row,
+            f"{_cell(table, row)}the alleles sum to {listed[locus[row], sample[row]]:g}, with a size of {sizes[row]:g} "
+            "here. Every allele's row needs the same size: all gene copies typed at the locus.",
+        )
+    rest = np.where(size - listed > 1e-6, size - listed, 0)
+    partial = np.flatnonzero(rest.any(axis=1))
+    if len(partial):
+        table.request.note(
+            f"{table.name}: at {counted(len(partial), 'locus', 'loci')} ({listing(loci[partial], 3)}) the alleles listed "
+            f'do not add up to the size, so the remaining copies are one more allele, "{UNNAMED_ALLELES[1]}".'
+        )
+    owner = np.r_[locus[first], partial]
+    alleles: list[list[str]] = [[] for _ in loci]
+    for index, name in zip(owner, [*names[first], *[UNNAMED_ALLELES[1]] * len(partial)], strict=True):
+        alleles[index].append(name)
+    rows = np.vstack([by_allele, rest[partial]])[np.argsort(owner, kind="stable")]
+    return split_chunk(make_chunk(rows, loci, contigs, alleles))

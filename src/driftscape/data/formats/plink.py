@@ -1,0 +1,133 @@
+"""PLINK 1: binary bed with bim and fam, and text ped with map."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data import limits
+from driftscape.data.building import Store, call_chunks
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.files import InputFile
+from driftscape.data.formats.calls import Calls
+from driftscape.data.formats.packed import PackedGenotypes, Variant
+from driftscape.data.sample_columns import sample_index
+from driftscape.errors import InputError, counted
+
+_BED_MAGIC = b"\x6c\x1b"
+_PED_LEADING = 6
+
+
+def is_bed(file: InputFile) -> bool:
+    """Whether the file starts as a bed file does."""
+    return file.start[:3] in (_BED_MAGIC + b"\x00", _BED_MAGIC + b"\x01")
+
+
+def is_ped(file: InputFile) -> bool:
+    """A ped file has no mark of its own: it goes by its name, or by the map file beside it."""
+    if file.plain_path.suffix.lower() == ".ped":
+        return True
+    loci = file.beside(".map")
+    if loci is None or loci.path == file.path or not file.head:
+        return False
+    return len(file.head[-1].split()) == _PED_LEADING + 2 * sum(1 for _ in loci.words())
+
+
+def read_bed(file: InputFile) -> AlleleCounts:
+    """Read a bed file, which is streamed from disk at each pass."""
+    if not is_bed(file):
+        raise InputError(
+            f"{file.name} does not start as a PLINK bed file does. Is it damaged, or a BED of regions?"
+        )
+    if file.start[2] == 0:
+        raise InputError(f"{file.name} is in the old sample-major order. Rewrite it with plink --make-bed.")
+    fam = file.companion(".fam")
+    rows = []
+    for line, words in fam.words():
+        if len(words) < _PED_LEADING - 1:
+            raise fam.error(line, f"expected six columns, but found {len(words)}. Is the line cut short?")
+        rows.append(words[:2])
+        limits.require_at_most(len(rows), limits.MAX_SAMPLES, "samples", fam.name)
+    samples = _samples(rows, fam)
+    source = PackedGenotypes(
+        file,
+        file.companion(".bim"),
+        _bim_variants,
+        n_samples=len(rows),
+        header_bytes=3,
+        record_bytes=-(-len(rows) // 4),
+        copies=((2, 0, 1, 0), (0, 0, 1, 2)),
+        shifts=(0, 2, 4, 6),
+    )
+    _require_empty_padding(source, fam)
+    return AlleleCounts(samples, source, file.name)
+
+
+def _require_empty_padding(source: PackedGenotypes, fam: InputFile) -> None:
+    """Catch a fam file that is short by too few lines to change the length of a record."""
+    spare = -source.n_samples % 4
+    block = next(source.file.blocks(1000 * source.record_bytes, skip=source.header_bytes), b"")
+    padding = np.frombuffer(block, np.uint8)[source.record_bytes - 1 :: source.record_bytes] >> (
+        8 - 2 * spare
+    )
+    if spare and len(np.unique(padding)) > 1:
+        raise InputError(
+            f"{source.file.name} holds genotypes for other than the {counted(source.n_samples, 'sample')} "
+            f"of {fam.name}. Is one of the files cut short, or from another data set?"
+        )
+
+
+def read_ped(file: InputFile) -> AlleleCounts:
+    """Read a ped file, with two columns a locus or, as in compound genotypes, two letters."""
+    loci_file = file.companion(".map")
+    loci, contigs = [], []
+    for line, words in loci_file.words():
+        if len(words) not in (3, 4):
+            raise loci_file.error(line, f"expected three or four columns, but found {len(words)}.")
+        loci.append(_locus_name(words[0], words[1], words[-1]))
+        contigs.append(_contig(words[0]))
+    calls, rows = Calls(file), []
+    for line, words in file.words():
+        alleles = words[_PED_LEADING:]
+        if len(alleles) == len(loci) and all(len(pair) == 2 for pair in alleles):
+            alleles = list("".join(alleles))
+        if len(alleles) != 2 * len(loci) or not loci:
+            raise file.error(
+                line,
+                f"found {len(words):,} columns, but the {counted(len(loci), 'locus', 'loci')} of {loci_file.name} "
+                f"need {_PED_LEADING + 2 * len(loci):,}. Is one of the files cut short?",
+            )
+        calls.add(alleles)
+        rows.append(words[:2])
+    samples = _samples(rows, file)
+    alleles_seen = calls.alleles(conventions=("0", "N", "-9"))
+    chunks = call_chunks(calls.array(len(loci), 2), alleles_seen, loci, file.name, contigs)
+    return AlleleCounts(samples, Store(chunks), file.name)
+
+
+def _samples(rows: list[list[str]], file: InputFile) -> pd.DataFrame:
+    if not rows:
+        raise InputError(f"{file.name} lists no samples.")
+    families, names = (list(column) for column in zip(*rows, strict=True))
+    columns: dict[str, object] = {"ploidy": 2}
+    if families != names and len(set(families)) > 1:
+        columns["population"] = families
+    if len(set(names)) < len(names) and families != names and len(set(families)) > 1:
+        file.request.note(f"{file.name} repeats individual IDs, so samples are named FAMILY_INDIVIDUAL.")
+        names = [f"{family}_{name}" for family, name in rows]
+    return pd.DataFrame(columns, index=sample_index(names, file.name))
+
+
+def _contig(code: str) -> str:
+    return "" if code == "0" else code
+
+
+def _locus_name(contig: str, name: str, position: str) -> str:
+    return f"{contig}:{position}" if name == "." else name
+
+
+def _bim_variants(bim: InputFile) -> Iterator[Variant]:
+    for line, words in bim.words():
+        if len(words) not in (5, 6) or not words[-3].lstrip("-")[:1].isdigit():
+            raise bim.error(line, "expected chromosome, name, map position, base position and two alleles.")
+        yield _locus_name(words[0], words[1], words[-3]), _contig(words[0]), words[-2], words[-1]

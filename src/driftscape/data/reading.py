@@ -1,0 +1,242 @@
+"""``read``: from the user's files to labelled allele counts."""
+
+import dataclasses
+import difflib
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data import formats
+from driftscape.data.completeness import find_gaps, settle_columns
+from driftscape.data.contigs import with_contigs
+from driftscape.data.counts import AlleleCounts, Origin
+from driftscape.data.distance_matrix import distances_for
+from driftscape.data.files import InputFile
+from driftscape.data.filters import filter_data
+from driftscape.data.formats.any_table import load_table
+from driftscape.data.join import Sheet, join, read_sheet
+from driftscape.data.request import FilePath, Request, split_names
+from driftscape.data.roles import require_column
+from driftscape.errors import InputError, counted, listing
+
+_OPTIONS = [field.name for field in dataclasses.fields(Request) if field.init]
+
+
+def read(
+    data: FilePath | pd.DataFrame,
+    *,
+    samples: FilePath | pd.DataFrame | None = None,
+    pool_by: str | Iterable[str] | None = None,
+    format: str | None = None,
+    loci: str | Iterable[str] | None = None,
+    where: str | Iterable[str] | Mapping[str, Any] | None = None,
+    columns: str | Iterable[str] | Mapping[str, str] | None = None,
+    planar: bool = False,
+    distances: Any = None,
+    **options: Any,
+) -> AlleleCounts:
+    """Read genotypes or allele counts, join them to their places, filter and pool them.
+
+    Whatever is dropped, repaired or assumed on the way is listed in the result's ``notices``.
+
+    Parameters
+    ----------
+    data
+        A file, recognised by its content, or a DataFrame. ``FILE::NAME`` picks a sheet of a workbook
+        or an object of an R file, here and in the other arguments that take a file.
+    samples
+        The samples table: ``sample``, then ``longitude, latitude`` in degrees or ``x, y``, and
+        optionally ``time`` in generations, ``year``, ``date``, ``pool_size`` and any others.
+    pool_by
+        ``"site"``, ``"grid"`` or columns of the samples table; see ``AlleleCounts.pool_by``.
+    format
+        Overrides the recognised format; one of ``driftscape.data.formats.FORMATS``.
+    loci
+        The names of the loci to keep, or ``"@FILE"`` with one name a line.
+    where
+        Conditions on the rows of a table or on samples, all of which must hold: ``"country=Mali"``,
+        ``"year=2000..2010"``, ``"pop=A,B"``, ``"pop!=C"``, or a mapping.
+    columns
+        Headings for roles, as ``"count=present,size=tested"`` or a mapping.
+    planar
+        Coordinates are x and y, not degrees.
+    distances
+        Your own distances between samples or populations: a file, a DataFrame or an array.
+
+    Other Parameters
+    ----------------
+    cell_size : float
+        Pool by square cells with this side, in km for degrees and otherwise in the unit of x and y.
+    contigs : path or DataFrame
+        The contig, or block of linked loci, of each locus.
+    generation_time : float
+        Years a generation. Years and dates are divided by it.
+    date_order : {"dmy", "mdy"}
+        Settles dates such as 01/02/2024.
+    missing : str, number or list
+        Codes for a missing genotype or count, beside blanks and the format's own.
+    ploidy : int
+        Gene copies an individual, for dosages, STRUCTURE and GenAlEx.
+    sizes : path, DataFrame or int
+        Gene copies behind each cell of a matrix of counts or frequencies.
+    reads : bool
+        The counts are sequencing reads of pools. In a VCF, use AD and not GT.
+    pool_size : int
+        Gene copies in every sequenced pool.
+    loci_in_rows : bool
+        Whether a matrix has one row a locus.
+    sample_columns : str or list
+        Columns of a genotype table that describe the samples and are not loci.
+    rows_per_sample, extra_columns : int
+        The layout of a STRUCTURE file: rows an individual, and columns before the first allele.
+    pass_only : bool
+        Leave out VCF records that failed a filter.
+    encoding, decimal : str
+        The text encoding and the decimal mark, where the file does not show them.
+    skip_invalid : bool
+        Leave out impossible rows of a count table, and samples without a place, a time or a row in
+        the samples table, where the default is to stop.
+    max_sample_missing, max_locus_missing : float
+        Drop samples, and then loci, with more than this share missing.
+    min_maf : float
+        Drop loci where all alleles but the commonest have less than this frequency together.
+    one_per_contig : bool
+        Keep the first variable locus of each contig.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. The message names the place and the cure.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"sample": ["a", "b"], "locus": "snp", "count": [3, 9], "size": 10})
+    >>> read(table).census.called_copies.tolist()
+    [10.0, 10.0]
+    """
+    for option in options.keys() - set(_OPTIONS):
+        close = difflib.get_close_matches(option, _OPTIONS, 1)
+        hint = f"Did you mean {close[0]}?" if close else f"It has {', '.join(_OPTIONS)}."
+        raise InputError(f"read has no option {option}. {hint}")
+    request = Request(
+        samples=samples,
+        pool_by=pool_by,
+        format=format,
+        loci=loci,
+        where=where,
+        columns=columns,
+        planar=planar,
+        distances=distances,
+        **options,
+    )
+    sheet = None
+    if samples is not None:
+        sheet = read_sheet(load_table(samples, "the samples table", request))
+        request.sheet = sheet.frame.set_axis(next(iter(sheet.keys.values()), sheet.frame.index))
+    counts, format_name = formats.read_counts(data, request)
+    if request.contigs is not None:
+        counts = with_contigs(counts, load_table(request.contigs, "the contigs table", request))
+    if not counts.census.loci:
+        raise InputError(f"{counts.name} has no loci.")
+    counts = counts.relabelled(origin=Origin(format_name, len(counts.samples), counts.census.loci))
+
+    counts = _choose_loci(_choose_samples(counts, sheet, request), request)
+    counts = filter_data(
+        counts,
+        max_sample_missing=request.max_sample_missing,
+        max_locus_missing=request.max_locus_missing,
+        min_maf=request.min_maf,
+        one_per_contig=request.one_per_contig,
+    )
+    counts = _complete(counts, request)
+    if untyped := counts.census.untyped_loci:
+        counts = counts.relabelled(
+            f"{counted(untyped, 'locus', 'loci')} missing in every sample will be left out."
+        )
+    if pool_by is not None or request.cell_size is not None:
+        counts = counts.pool_by(pool_by or "grid", cell_size=request.cell_size)
+    return counts.relabelled(notices=(*request.notices, *counts.notices))
+
+
+def _choose_samples(counts: AlleleCounts, sheet: Sheet | None, request: Request) -> AlleleCounts:
+    """Join the samples table and the distances, and apply the conditions about samples."""
+    samples, found = counts.samples, np.ones(len(counts.samples), bool)
+    if sheet is not None:
+        samples, found = join(samples, sheet, request, counts.named)
+    for role, name in request.roles.items():
+        if name and role not in request.roles_found:
+            raise InputError(
+                f'--columns {role}={name}: none of the tables that were read has a column "{name}".'
+            )
+    distances = counts.distances
+    if request.distances is not None:
+        source = request.distances
+        distances = distances_for(
+            samples, InputFile(source, request) if isinstance(source, str | os.PathLike) else source, request
+        )
+    keep = np.ones(len(samples), bool)
+    table = samples.reset_index()
+    for condition in request.unmet:
+        column = require_column(condition.column, list(table.columns), "--where")
+        # A sample that the sheet lacks is not ruled out by the sheet's columns, but reported below.
+        unknown = ~found & table[column].isna().to_numpy()
+        before, keep = keep.sum(), keep & (condition.select(table[column], counts.name) | unknown)
+        request.note(f'--where "{condition}" kept {keep.sum():,} of {counted(before, "sample")}.')
+    if sheet is not None and (absent := keep & ~found & (counts.census.typed_loci > 0)).any():
+        problem = f"{sheet.name} has no row for {counted(int(absent.sum()), 'sample')}: {listing(samples.index[absent])}."
+        if not request.skip_invalid:
+            raise InputError(
+                f"{problem} Make the names agree, or give --skip-invalid to leave those samples out."
+            )
+        request.note(f"{problem} They were left out.")
+        keep &= ~absent
+    return counts.relabelled(samples=samples, distances=distances).select_samples(keep)
+
+
+def _choose_loci(counts: AlleleCounts, request: Request) -> AlleleCounts:
+    if request.loci is None:
+        return counts
+    if isinstance(request.loci, str) and request.loci.startswith("@"):
+        names = [text.strip() for _, text in InputFile(request.loci[1:], request).lines()]
+    else:
+        names = split_names(request.loci)
+    chosen = counts.select_loci(names)
+    return chosen.relabelled(
+        f"--loci kept {chosen.census.loci:,} of {counted(counts.census.loci, 'locus', 'loci')}."
+    )
+
+
+def _complete(counts: AlleleCounts, request: Request) -> AlleleCounts:
+    """Leave no gap in a column that models use."""
+    samples, notices = counts.samples, []
+    if request.pool_size is not None:
+        samples = samples.assign(pool_size=samples.get("pool_size", np.nan)).fillna(
+            {"pool_size": request.pool_size}
+        )
+    if "pool_size" in samples and counts.origin and not formats.FORMATS[counts.origin.format].may_be_reads:
+        samples = samples.drop(columns="pool_size")
+        notices.append(f"Pool sizes were ignored, since {counts.name} holds genotypes and not reads.")
+    times_wanted = request.generation_time is not None or any(
+        request.roles.get(role) for role in ("time", "year", "date")
+    )
+    if times_wanted and "time" not in samples:
+        raise InputError(
+            "--generation-time needs a column of years or dates. Name it with --columns year=NAME."
+        )
+    if not times_wanted and "time" in samples and (undated := samples["time"].isna()).any():
+        notices.append(
+            f"Times are not used, since there is none for {listing(samples.index[undated])}. "
+            "To leave those samples out, name the column with --columns time=NAME and give --skip-invalid."
+        )
+        samples = samples.drop(columns="time")
+    counts = counts.relabelled(*notices, samples=samples, reads=counts.reads or "pool_size" in samples)
+    while gap := next(find_gaps(counts.samples, counts.distances), None):
+        lacking, what = gap
+        problem = f"There is no {what} for {counted(int(lacking.sum()), 'sample')}: {listing(counts.samples.index[lacking])}."
+        if not request.skip_invalid or lacking.all():
+            raise InputError(f"{problem} Fill that in, or give --skip-invalid to leave those samples out.")
+        counts = counts.select_samples(~lacking).relabelled(f"{problem} They were left out.")
+    return counts.relabelled(samples=settle_columns(counts.samples))

@@ -1,0 +1,135 @@
+"""The options of one call of ``read``, and what that call has to tell the user."""
+
+import codecs
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from driftscape.data.conditions import Condition, parse_conditions
+from driftscape.data.limits import MAX_COUNT, MAX_PLOIDY
+from driftscape.data.roles import parse_roles
+from driftscape.errors import InputError, require_choice
+
+type FilePath = str | os.PathLike[str]
+
+BLANKS = frozenset({"", "na", "n/a", "nan", "#n/a", "<na>", "null", "none", ".", "-", "--", "?", "\u2013"})
+"""Cells that can only mean "no value", in lower case."""
+
+_RANGES = {
+    "ploidy": (1, MAX_PLOIDY),
+    "pool_size": (1, MAX_COUNT),
+    "generation_time": (1e-9, 1e9),
+    "cell_size": (1e-9, 1e12),
+    "max_sample_missing": (0, 1),
+    "max_locus_missing": (0, 1),
+    "min_maf": (0, 0.5),
+    "extra_columns": (0, 1000),
+    "rows_per_sample": (1, MAX_PLOIDY),
+}
+
+
+def split_names(names: Any) -> list[str]:
+    """Take names as ``"a,b"``, as one value or as a collection."""
+    if names is None:
+        return []
+    if isinstance(names, str):
+        return [name.strip() for name in names.split(",")]
+    return [str(name) for name in names] if isinstance(names, Iterable) else [str(names)]
+
+
+def flag(option: str) -> str:
+    """The command line's spelling of a keyword."""
+    return "--" + option.replace("_", "-")
+
+
+@dataclass
+class Request:
+    """The options of ``read``, which documents them, and the notices gathered so far."""
+
+    samples: FilePath | pd.DataFrame | None = None
+    pool_by: str | Iterable[str] | None = None
+    cell_size: float | None = None
+    format: str | None = None
+    loci: str | Iterable[str] | None = None
+    where: str | Iterable[str] | Mapping[str, Any] | None = None
+    columns: str | Iterable[str] | Mapping[str, str] | None = None
+    planar: bool = False
+    distances: Any = None
+    contigs: FilePath | pd.DataFrame | None = None
+    generation_time: float | None = None
+    date_order: str | None = None
+    missing: Any = None
+    ploidy: int | None = None
+    sizes: Any = None
+    reads: bool = False
+    pool_size: int | None = None
+    loci_in_rows: bool | None = None
+    sample_columns: str | Iterable[str] | None = None
+    rows_per_sample: int | None = None
+    extra_columns: int | None = None
+    pass_only: bool = False
+    encoding: str | None = None
+    decimal: str | None = None
+    skip_invalid: bool = False
+    max_sample_missing: float | None = None
+    max_locus_missing: float | None = None
+    min_maf: float | None = None
+    one_per_contig: bool = False
+
+    notices: list[str] = field(init=False, default_factory=list)
+    unmet: list[Condition] = field(init=False)
+    """The conditions of ``where`` that no table has yet been filtered by."""
+    roles: dict[str, str] = field(init=False)
+    """``columns`` as a mapping."""
+    roles_found: set[str] = field(init=False, default_factory=set)
+    sheet: pd.DataFrame | None = field(init=False, default=None)
+    """The samples table, which some formats need before they can be read."""
+
+    def __post_init__(self) -> None:
+        self.unmet = parse_conditions(self.where)
+        self.roles = parse_roles(self.columns)
+        for option, (least, most) in _RANGES.items():
+            value = getattr(self, option)
+            if value is not None and (isinstance(value, str) or not least <= value <= most):
+                raise InputError(
+                    f"{flag(option)} must be a number from {least:g} to {most:g}; got {value!r}."
+                )
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f'--decimal must be "." or ","; got {self.decimal!r}.')
+        if self.date_order is not None:
+            require_choice("--date-order", self.date_order, ("dmy", "mdy"))
+        try:
+            if self.encoding is not None:
+                codecs.lookup(self.encoding)
+                "".encode(self.encoding)
+        except LookupError:
+            raise InputError(f"--encoding {self.encoding!r} is unknown. Try utf-8 or cp1250.") from None
+
+    def note(self, sentence: str) -> None:
+        """Record something that was dropped, repaired or assumed."""
+        if sentence not in self.notices:
+            self.notices.append(sentence)
+
+    @cached_property
+    def missing_codes(self) -> frozenset[str]:
+        """The codes declared as missing, in lower case, with ``-9.0`` written ``-9``."""
+        return frozenset(plain_code(code) for code in split_names(self.missing))
+
+    def is_missing(self, cell: str) -> bool:
+        """Whether a genotype or count is blank or has a declared missing code."""
+        return cell.lower() in BLANKS or plain_code(cell) in self.missing_codes
+
+    @property
+    def has_pool_sizes(self) -> bool:
+        """Whether the user has described the samples as sequenced pools."""
+        return self.pool_size is not None or (self.sheet is not None and "pool_size" in self.sheet)
+
+
+def plain_code(cell: str) -> str:
+    """One spelling for a code that a spreadsheet may have saved as a decimal number."""
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", cell.lower().replace("\u2212", "-"))

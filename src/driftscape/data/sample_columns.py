@@ -1,0 +1,181 @@
+"""The columns that describe samples: places, times and the rest, under their standard names."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data import limits, values
+from driftscape.data.columns import convert, numbers
+from driftscape.data.request import BLANKS, Request
+from driftscape.data.roles import role_of
+from driftscape.data.table import Table
+from driftscape.errors import InputError, counted, listing
+
+COORDINATES = ("longitude", "latitude", "x", "y")
+
+
+def sample_index(names: Sequence[str] | np.ndarray, place: str) -> pd.Index:
+    """Names as the index of a samples table; they must be there, and all different."""
+    index = pd.Index(list(names), name="sample", dtype=object)
+    limits.require_at_most(len(index), limits.MAX_SAMPLES, "samples", place)
+    if index.has_duplicates:
+        repeated = listing(index[index.duplicated()].unique())
+        raise InputError(f"{place} names more than one sample {repeated}. Give each its own name.")
+    if "" in index:
+        raise InputError(f"{place}: sample number {index.get_loc('') + 1} has no name.")
+    return index
+
+
+def named_samples(count: int) -> list[str]:
+    """Names for samples that have none."""
+    return [f"sample_{number}" for number in range(1, count + 1)]
+
+
+def unique_names(names: Sequence[str] | np.ndarray) -> list[str]:
+    """Tell repeated names apart as ``name``, ``name#2``, ``name#3``."""
+    taken, last, unique = set(names), dict[str, int](), []
+    for name in names:
+        new = name
+        while name in last and new in taken:
+            last[name] += 1
+            new = f"{name}#{last[name]}"
+        last.setdefault(name, 1)
+        taken.add(new)
+        unique.append(new)
+    return unique
+
+
+def label_samples(
+    frame: pd.DataFrame, labels: Sequence[str] | np.ndarray, place: str, request: Request
+) -> pd.DataFrame:
+    """Name the rows, in a format whose labels may be blank or repeated."""
+    filled = [label or default for label, default in zip(labels, named_samples(len(labels)), strict=True)]
+    names = unique_names(filled)
+    repeated = [label for label, name in zip(filled, names, strict=True) if label != name]
+    if repeated:
+        request.note(
+            f"{place}: {counted(len(repeated), 'sample')} had a name already used "
+            f"({listing(dict.fromkeys(repeated), 3)}) and were kept apart as NAME#2, NAME#3 and so on."
+        )
+        frame = frame.assign(label=filled)
+    return frame.set_axis(sample_index(names, place))
+
+
+def describe_samples(table: Table, names: Sequence[str] | np.ndarray) -> pd.DataFrame:
+    """Interpret a table with one row a sample. Blank coordinates and times are NaN."""
+    roles = table.roles
+    described: dict[str, np.ndarray] = {**_coordinates(table, names), **_times(table)}
+    if "population" in roles:
+        described["population"] = table.column(roles["population"])
+    for role, most in (("ploidy", limits.MAX_PLOIDY), ("pool_size", limits.MAX_COUNT)):
+        if role in roles:
+            described[role] = column = numbers(table, [roles[role]], whole=True)[:, 0]
+            for row in np.flatnonzero((column < 1) | (column > most))[:1]:
+                raise table.error(row, f'{role} {column[row]:g} of "{names[row]}" is outside 1 to {most:,}.')
+    used = {roles[role] for role in (*COORDINATES, "population", "ploidy", "pool_size") if role in roles}
+    for heading, written in zip(table.headings, table.written, strict=True):
+        if written and heading not in used and (heading not in described or heading != roles.get(heading)):
+            # These names have a meaning in the data model, which this column was not given.
+            reserved = heading in (*COORDINATES, "sample", "time", "population", "ploidy", "pool_size")
+            described[f"{heading} as written" if reserved else heading] = table.cells[
+                :, table.positions[heading]
+            ]
+    return pd.DataFrame(described, index=range(len(table)))
+
+
+def _coordinates(table: Table, names: Sequence[str] | np.ndarray) -> dict[str, np.ndarray]:
+    roles, request = table.roles, table.request
+    degrees = [roles[role] for role in ("longitude", "latitude") if role in roles]
+    planar = [roles[role] for role in ("x", "y") if role in roles]
+    for role in COORDINATES:
+        rivals = [heading for heading in table.headings if role_of(heading) == role]
+        if len(rivals) > 1 and role not in request.roles:
+            raise InputError(
+                f"{table.name}: {listing(rivals)} could each be {role}. Give --columns {role}=NAME."
+            )
+    wants_plane = request.planar or bool(request.roles.get("x"))
+    if degrees and not (planar and wants_plane):
+        if len(degrees) == 1:
+            lacking = "latitude" if "longitude" in roles else "longitude"
+            raise InputError(
+                f'{table.name} has "{degrees[0]}" but no {lacking}. Give --columns {lacking}=NAME.'
+            )
+        if not request.planar:
+            return _degrees(table, names)
+        planar = degrees
+    if not planar or (planar == [roles.get("y")]):
+        return {}
+    points = numbers(table, planar, lenient=request.skip_invalid)
+    if len(planar) == 1:
+        request.note(f'{table.name} has "{planar[0]}" but no y, so the samples lie along a line.')
+        return {"x": points[:, 0], "y": np.zeros(len(table))}
+    return {"x": points[:, 0], "y": points[:, 1]}
+
+
+def _degrees(table: Table, names: Sequence[str] | np.ndarray) -> dict[str, np.ndarray]:
+    found = {}
+    for role, hemispheres, low, high in (("longitude", "EW", -180, 360), ("latitude", "NS", -90, 90)):
+        heading = table.roles[role]
+        parse = partial(values.parse_degrees, hemispheres=hemispheres)
+        angles = convert(table, [heading], parse, lenient=table.request.skip_invalid)[:, 0]
+        outside = (angles < low) | (angles > high)
+        for row in np.flatnonzero(outside)[:1]:
+            hint = (
+                "Are the two columns swapped? Name them with --columns. " if abs(angles[row]) <= 180 else ""
+            )
+            raise table.error(
+                row,
+                f'{role} {angles[row]:g} for sample "{names[row]}" is outside {low} to {high}. '
+                f"{hint}If these are not degrees, give --planar.",
+            )
+        if (
+            role == "longitude"
+            and heading.casefold().rstrip(")] ").endswith(("(w", "°w", "[w"))
+            and (angles > 0).any()
+        ):
+            table.request.note(
+                f'{table.name}: "{heading}" counts westwards, so its values were made negative.'
+            )
+            angles = -np.abs(angles)
+        found[role] = angles
+    east = found["longitude"]
+    found["longitude"] = np.where(east > 180, (east - 360).round(12), east)
+    return found
+
+
+def _times(table: Table) -> dict[str, np.ndarray]:
+    request = table.request
+    present = [role for role in ("time", "date", "year") if role in table.roles]
+    declared = [role for role in present if request.roles.get(role)]
+    wanted = bool(declared) or request.generation_time is not None
+    if not wanted and present == ["date"]:
+        request.note(f"{table.name} has dates. They are used as times only if you give --generation-time.")
+        return {}
+    if not wanted and "date" in present:
+        present.remove("date")
+    if not present or request.roles.get("time") == "":
+        return {}
+    role = (declared or present)[0]
+    heading = table.roles[role]
+    cells = [cell for cell in pd.unique(table.column(heading)) if cell.lower() not in BLANKS]
+    dated = role == "date" or any(cell.count("-") + cell.count("/") > 1 for cell in cells)
+    lenient = wanted and request.skip_invalid
+    try:
+        if dated:
+            parse = partial(values.parse_date, order=request.date_order or values.date_order(cells))
+            times = convert(table, [heading], parse, lenient=lenient)[:, 0]
+        else:
+            times = numbers(table, [heading], lenient=lenient)[:, 0]
+    except InputError as error:
+        if wanted:
+            raise
+        request.note(f"No times were taken from {error}")
+        return {}
+    if request.generation_time is not None:
+        request.note(f'Time is "{heading}" divided by {request.generation_time:g} years a generation.')
+        return {"time": times / request.generation_time}
+    if dated or role == "year":
+        request.note(f'Time is "{heading}", at one generation a year. Give --generation-time to change that.')
+    return {"time": times}

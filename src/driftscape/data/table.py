@@ -1,0 +1,273 @@
+"""A table of text cells under its headings, whatever it was saved as."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, islice
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data.files import InputFile
+from driftscape.data.request import BLANKS, Request
+from driftscape.data.roles import assign_roles, find_column, role_of
+from driftscape.data.rows import WHITESPACE, Row, cell_text, read_rows
+from driftscape.data.values import is_number
+from driftscape.errors import InputError, counted
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text, with what is needed to say where a bad one is.
+
+    Attributes
+    ----------
+    headings
+        One a column, all different. A column without a heading is called ``column 3``.
+    written
+        The headings as they were written; all empty if the table has no header.
+    cells
+        Strings, shape (rows, columns).
+    lines
+        Each row's line number in the file, or row number where there are no lines.
+    widths
+        How many cells each row really had; the rest are padding.
+    """
+
+    name: str
+    request: Request
+    written: list[str]
+    cells: np.ndarray
+    lines: np.ndarray
+    widths: np.ndarray
+    separator: str = ""
+
+    @cached_property
+    def headings(self) -> list[str]:
+        seen: Counter[str] = Counter()
+        headings = []
+        for number, heading in enumerate(self.written, 1):
+            seen[heading] += 1
+            unique = heading if seen[heading] == 1 else f"{heading} (column {number})"
+            headings.append(unique if heading else f"column {number}")
+        return headings
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        """The index of each heading."""
+        return {heading: index for index, heading in enumerate(self.headings)}
+
+    @cached_property
+    def roles(self) -> dict[str, str]:
+        """The heading of each column that has a known meaning."""
+        roles = assign_roles(self.headings, self.request.roles)
+        for role, name in self.request.roles.items():
+            if role in roles and (name.isdecimal() or find_column(name, [roles[role]])):
+                self.request.roles_found.add(role)
+        return roles
+
+    @property
+    def has_header(self) -> bool:
+        return any(self.written)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def place(self, row: int) -> str:
+        """The file and line of a row, for a message."""
+        return f"{self.name}, {'line' if self.separator else 'row'} {self.lines[row]:,}"
+
+    def error(self, row: int, problem: str) -> InputError:
+        """An error that names the line of a row."""
+        return InputError(f"{self.place(row)}: {problem}")
+
+    def block(self, headings: Sequence[str]) -> np.ndarray:
+        """The cells of some columns, which every row must reach."""
+        columns = [self.positions[heading] for heading in headings]
+        for row in np.flatnonzero(self.widths <= max(columns, default=-1))[:1]:
+            raise self.error(row, _wrong_width(self.widths[row], len(self.written)))
+        return self.cells[:, columns]
+
+    def column(self, heading: str) -> np.ndarray:
+        """The cells of one column, which every row must reach."""
+        return self.block([heading])[:, 0]
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """Some of the rows, by mask or by index."""
+        table = replace(self, cells=self.cells[rows], lines=self.lines[rows], widths=self.widths[rows])
+        vars(table).update(headings=self.headings, roles=self.roles)
+        return table
+
+    def only(self, headings: Iterable[str]) -> "Table":
+        """Some of the columns, each keeping its role."""
+        columns = sorted(self.positions[heading] for heading in set(headings))
+        kept = [self.headings[column] for column in columns]
+        widths = np.searchsorted(columns, self.widths)
+        written = [self.written[column] for column in columns]
+        table = replace(self, written=written, cells=self.cells[:, columns], widths=widths)
+        vars(table)["headings"] = kept
+        vars(table)["roles"] = {role: heading for role, heading in self.roles.items() if heading in kept}
+        return table
+
+    def filtered(self) -> "Table":
+        """The rows that meet those conditions of ``--where`` that are about this table's columns."""
+        table = self
+        for condition in list(self.request.unmet):
+            heading = find_column(condition.column, self.headings) or self.roles.get(condition.column)
+            if heading is not None:
+                keep = condition.select(pd.Series(table.column(heading), dtype=object), self.name)
+                self.request.unmet.remove(condition)
+                self.request.note(
+                    f'--where "{condition}" kept {keep.sum():,} of {counted(len(keep), "row")}.'
+                )
+                table = table.take(keep)
+        return table
+
+
+def table_from_frame(frame: pd.DataFrame, name: str, request: Request) -> Table:
+    """Take a DataFrame as a table. An index of names becomes its first column."""
+    headless = isinstance(frame.columns, pd.RangeIndex)
+    written = ["" if headless else cell_text(heading) for heading in frame.columns]
+    columns = [frame.iloc[:, index] for index in range(frame.shape[1])]
+    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
+        for level in reversed(range(frame.index.nlevels)):
+            heading = cell_text(frame.index.names[level])
+            if not heading or heading not in written:
+                written.insert(0, heading)
+                columns.insert(0, frame.index.get_level_values(level).to_series())
+    if not len(frame) or not columns:
+        raise InputError(f"{name} is empty.")
+    cells = np.empty((len(frame), len(columns)), object)
+    for index, column in enumerate(columns):
+        codes, values = pd.factorize(column.map(cell_text) if column.dtype == object else column)
+        cells[:, index] = np.array([*map(cell_text, values), ""], object)[codes]
+    return Table(
+        name, request, written, cells, np.arange(1, len(frame) + 1), np.full(len(frame), len(columns))
+    )
+
+
+def read_table(file: InputFile, header: bool | None = None) -> Table:
+    """Read delimited text or a workbook, finding its header, if any, below any title."""
+    rows, separator = read_rows(file)
+    head = list(islice(rows, 60))
+    if not head:
+        raise InputError(f"{file.name} is empty.")
+    first = _first_row(head, file.request)
+    if first:
+        file.request.note(f"{file.name}: skipped {counted(first, 'line')} above the table.")
+    written = head[first][1]
+    if _is_header(written, [cells for _, cells in head[first + 1 :]]) if header is None else header:
+        first += 1
+        written = [written[0].lstrip("# "), *written[1:]]
+        if written[0] == "" and separator == WHITESPACE:
+            del written[0]
+        # R leaves out the heading of its row names.
+        if head[first:] and all(len(cells) == len(written) + 1 and cells[-1] for _, cells in head[first:]):
+            written = ["", *written]
+    else:
+        written = [""] * _usual(len(cells) for _, cells in head[first:])
+    return table_from_rows(file, written, chain(head[first:], rows), separator)
+
+
+def table_from_rows(file: InputFile, written: list[str], rows: Iterable[Row], separator: str) -> Table:
+    """Gather rows under their headings, refusing those that do not fit."""
+    width = len(written)
+    flat: list[str] = []
+    lines, widths, skipped = [], [], 0
+    for line, cells in rows:
+        if cells == written or (cells[0].startswith("#") and (len(cells) != width or not any(cells[1:]))):
+            skipped += 1
+            continue
+        found = len(cells)
+        if found != width:
+            if any(cells[width:]) or (found < width and separator == WHITESPACE):
+                raise file.error(line, _wrong_width(found, width))
+            cells = cells[:width] + [""] * (width - found)
+        flat += cells
+        lines.append(line)
+        widths.append(found)
+    if not lines:
+        raise InputError(f"{file.name} has no rows of data.")
+    if skipped:
+        file.request.note(f"{file.name}: skipped {counted(skipped, 'line')} of comment or repeated header.")
+    grid = np.array(flat, object).reshape(-1, width)
+    # Spreadsheets save empty columns on either side of a table.
+    used = [index for index, heading in enumerate(written) if heading or grid[:, index].any()]
+    left, right = used[0], used[-1] + 1
+    if widths[-1] < right <= min(widths[:-1], default=right):
+        raise file.error(lines[-1], _wrong_width(widths[-1], right))
+    return Table(
+        file.name,
+        file.request,
+        written[left:right],
+        grid[:, left:right],
+        np.array(lines),
+        np.array(widths) - left,
+        separator,
+    )
+
+
+def _wrong_width(found: int, expected: int) -> str:
+    cause = "Is the row cut short?" if found < expected else "Does a name or a number hold the separator?"
+    return f"the row has {counted(found, 'cell')} where the table has {expected:,}. {cause}"
+
+
+def _usual(numbers: Iterable[int]) -> int:
+    tally = Counter(numbers)
+    return max(tally, key=lambda number: (tally[number], number))
+
+
+def _first_row(head: list[Row], request: Request) -> int:
+    """The index of the header, or of the first row of data, below titles and comments."""
+    rows = [cells for _, cells in head]
+    body = rows[len(rows) // 2 :]
+    width = _usual(map(len, body))
+    filled = _usual(sum(map(bool, cells)) for cells in body)
+    declared = {name.casefold() for name in request.roles.values() if name and not name.isdecimal()}
+    fits = [
+        index
+        for index, cells in enumerate(rows[:20])
+        if len(cells) >= width - 1 and sum(map(bool, cells)) >= min(filled, max(2, filled // 2))
+    ]
+    for index in fits:
+        known = {
+            role_of(cell) or cell
+            for cell in rows[index][:200]
+            if role_of(cell) or cell.casefold() in declared
+        }
+        if len(known) >= 2:
+            return index
+    for index in fits:
+        cells, below = rows[index], rows[index + 1 : index + 2]
+        if cells[0].startswith("#") and not role_of(cells[0]):
+            continue
+        # A row that is wider or narrower than the table is a title if a header follows it.
+        if (
+            len(cells) != width
+            and below
+            and len(below[0]) == width
+            and _is_header(below[0], rows[index + 2 :], True)
+        ):
+            continue
+        return index
+    return 0
+
+
+def _is_header(cells: list[str], below: list[list[str]], only_words: bool = False) -> bool:
+    """Whether a row names the columns, and is not the first row of data."""
+    numeric = [is_number(cell) for cell in cells[:500]]
+    if only_words:
+        return not any(numeric) and any(is_number(cell) for row in below[:1] for cell in row)
+    if (any(role_of(cell) for cell in cells[:200]) and not any(numeric)) or role_of(cells[0]):
+        return True
+    words = [not number and cell.lower() not in BLANKS for cell, number in zip(cells, numeric, strict=False)]
+    if not any(numeric):
+        return any(words)
+    if not cells[0] and any(row[0] for row in below):
+        return True
+    # Words above a column of numbers.
+    return any(
+        word and all(index < len(row) and is_number(row[index]) for row in below)
+        for index, word in enumerate(words if below else [])
+    )
