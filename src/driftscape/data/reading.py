@@ -2,21 +2,20 @@
 
 import dataclasses
 import difflib
-import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from driftscape.data import formats
 from driftscape.data.completeness import find_gaps, settle_columns
 from driftscape.data.contigs import with_contigs
 from driftscape.data.counts import AlleleCounts, Origin
 from driftscape.data.distance_matrix import distances_for
 from driftscape.data.files import InputFile
 from driftscape.data.filters import filter_data
-from driftscape.data.formats.any_table import load_table
+from driftscape.data.formats.any_table import load_table, open_source
+from driftscape.data.formats.recognise import MAY_BE_READS, read_counts
 from driftscape.data.join import Sheet, join, read_sheet
 from driftscape.data.request import FilePath, Request, split_names
 from driftscape.data.roles import require_column
@@ -53,7 +52,7 @@ def read(
     pool_by
         ``"site"``, ``"grid"`` or columns of the samples table; see ``AlleleCounts.pool_by``.
     format
-        Overrides the recognised format; one of ``driftscape.data.formats.FORMATS``.
+        Overrides the recognised format; one of ``driftscape.data.formats.recognise.FORMATS``.
     loci
         The names of the loci to keep, or ``"@FILE"`` with one name a line.
     where
@@ -136,7 +135,7 @@ def read(
     if samples is not None:
         sheet = read_sheet(load_table(samples, "the samples table", request))
         request.sheet = sheet.frame.set_axis(next(iter(sheet.keys.values()), sheet.frame.index))
-    counts, format_name = formats.read_counts(data, request)
+    counts, format_name = read_counts(data, request)
     if request.contigs is not None:
         counts = with_contigs(counts, load_table(request.contigs, "the contigs table", request))
     if not counts.census.loci:
@@ -173,10 +172,7 @@ def _choose_samples(counts: AlleleCounts, sheet: Sheet | None, request: Request)
             )
     distances = counts.distances
     if request.distances is not None:
-        source = request.distances
-        distances = distances_for(
-            samples, InputFile(source, request) if isinstance(source, str | os.PathLike) else source, request
-        )
+        distances = distances_for(samples, open_source(request.distances, request), request)
     keep = np.ones(len(samples), bool)
     table = samples.reset_index()
     for condition in request.unmet:
@@ -216,7 +212,7 @@ def _complete(counts: AlleleCounts, request: Request) -> AlleleCounts:
         samples = samples.assign(pool_size=samples.get("pool_size", np.nan)).fillna(
             {"pool_size": request.pool_size}
         )
-    if "pool_size" in samples and counts.origin and not formats.FORMATS[counts.origin.format].may_be_reads:
+    if "pool_size" in samples and counts.origin and counts.origin.format not in MAY_BE_READS:
         samples = samples.drop(columns="pool_size")
         notices.append(f"Pool sizes were ignored, since {counts.name} holds genotypes and not reads.")
     times_wanted = request.generation_time is not None or any(

@@ -1,61 +1,124 @@
-"""Allele calls gathered row by row, for the formats that name each gene copy."""
+"""Allele calls, for the formats that name each gene copy, and the codes that mean "missing" in them."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
+import pandas as pd
 
 from driftscape.data import limits
-from driftscape.data.files import InputFile
+from driftscape.data.building import Names, Store, call_chunks
+from driftscape.data.counts import AlleleCounts
 from driftscape.data.request import Request, plain_code
 from driftscape.errors import InputError, counted, listing
 
 
-class Calls:
-    """Rows of allele names, held as numbers."""
+class Coder:
+    """Gathers rows of text cells as numbers, which take far less memory."""
 
-    def __init__(self, file: InputFile) -> None:
-        self.file = file
+    def __init__(self, place: str) -> None:
+        self._place = place
         self._numbers: defaultdict[str, int] = defaultdict(count().__next__)
         self._rows: list[np.ndarray] = []
-        self._cells = 0
+        self._total = 0
 
-    def add(self, alleles: Sequence[str]) -> None:
-        """Append a row."""
-        self._cells += len(alleles)
-        limits.require_cells(self._cells, self.file.name)
-        self._rows.append(np.fromiter(map(self._numbers.__getitem__, alleles), np.int32, len(alleles)))
+    def add(self, cells: Sequence[str]) -> None:
+        """Append a row, as long as the others."""
+        self._total += len(cells)
+        limits.require_cells(self._total, self._place)
+        self._rows.append(np.fromiter(map(self._numbers.__getitem__, cells), np.int32, len(cells)))
 
-    def array(self, loci: int, ploidy: int) -> np.ndarray:
-        """The calls, shape (samples, loci, ploidy), from rows that have each locus's copies side by side."""
+    def finish(self) -> tuple[np.ndarray, list[str]]:
+        """The matrix of numbers, and the cell that each stands for."""
         if not self._rows:
-            raise InputError(f"{self.file.name} has no genotypes.")
-        return np.stack(self._rows).reshape(-1, loci, ploidy)
-
-    def alleles(self, conventions: Iterable[str]) -> list[str | None]:
-        """The allele that each number stands for, or None if it is missing."""
-        tally = sum((np.bincount(row, minlength=len(self._numbers)) for row in self._rows), np.zeros(1, int))
-        return allele_names(list(self._numbers), tally, conventions, self.file.name, self.file.request)
+            raise InputError(f"{self._place} has no genotypes. Is it cut short?")
+        return np.stack(self._rows), list(self._numbers)
 
 
-def allele_names(
-    cells: Sequence[str], tally: np.ndarray, conventions: Iterable[str], place: str, request: Request
-) -> list[str | None]:
-    """Each distinct cell as an allele, or None if it is blank or a missing code, which is then reported."""
-    codes = {code.lower() for code in conventions}
-    names: list[str | None] = []
-    for cell in cells:
-        name = plain_code(cell).upper()
-        # 091 and 91 are one fragment length, whether or not a spreadsheet has been at the file.
-        name = (name.lstrip("0") or "0") if name.isdecimal() else name
-        names.append(
-            None if request.is_missing(cell) or name.lower() in codes | request.missing_codes else name
+def allele_name(cell: str) -> str:
+    """One spelling for an allele: 091 and 91.0 are one fragment length, whatever a spreadsheet did."""
+    name = plain_code(cell).upper()
+    return (name.lstrip("0") or "0") if name.isdecimal() else name
+
+
+@dataclass(frozen=True)
+class Calls:
+    """Each gene copy as an index into ``cells``, shape (samples, loci, copies); ``""`` is no copy."""
+
+    codes: np.ndarray
+    cells: Sequence[str]
+    place: str
+    request: Request
+
+    def to_counts(
+        self, samples: pd.DataFrame, loci: Names, missing: Iterable[str], contigs: Names | None = None
+    ) -> AlleleCounts:
+        """Count the alleles. ``missing`` has the format's own codes, which add to the user's."""
+        gaps = {code.lower() for code in missing} | self.request.missing_codes
+        alleles = [
+            None if self.request.is_missing(cell) or allele_name(cell).lower() in gaps else allele_name(cell)
+            for cell in self.cells
+        ]
+        tally = self._tally()
+        found = [
+            index for index, name in enumerate(alleles) if name is None and self.cells[index] and tally[index]
+        ]
+        if found:
+            self.request.note(
+                f"{self.place}: took {listing(self.cells[index] for index in found)} as missing "
+                f"({counted(int(tally[found].sum()), 'gene copy', 'gene copies')})."
+            )
+        copies = np.array([name is not None for name in alleles])[self.codes].sum(axis=2, dtype=np.int16)
+        ploidy = copies.max(axis=1)
+        if partial := int(((copies > 0) & (copies < ploidy[:, None])).sum()):
+            self.request.note(
+                f"{self.place}: in {counted(partial, 'genotype')} with fewer copies than the sample's "
+                "ploidy, the known copies were counted."
+            )
+        store = Store(call_chunks(self.codes, alleles, loci, self.place, contigs))
+        return AlleleCounts(samples.assign(ploidy=np.maximum(ploidy, 1)), store, self.place)
+
+    def customary_gaps(self) -> list[str]:
+        """The missing codes of a format that fixes none: negative numbers, and 0 unless it is an allele."""
+        names = [
+            allele_name(cell) if seen else "" for cell, seen in zip(self.cells, self._tally(), strict=True)
+        ]
+        gaps = [name for name in names if name[:1] == "-" and name[1:].isdecimal()]
+        real = {name for name in names if name not in gaps and not self.request.is_missing(name)}
+        if real <= {"A", "C", "G", "T", "N", "0"}:
+            gaps.append("N")
+        if "0" not in real or self.request.missing_codes:
+            return gaps
+        if any(not name.isdecimal() or int(name[:9]) > 9 for name in real):
+            return [*gaps, "0"]
+        zero = np.array([name == "0" for name in names])[self.codes]
+        typed = np.array([name in real for name in names])[self.codes].all(axis=2)
+        if gaps or (typed & zero.any(axis=2) & ~zero.all(axis=2)).any():
+            self.request.note(f'{self.place}: took "0" as an allele. If it marks a gap, give --missing 0.')
+            return gaps
+        # Other alleles form heterozygotes and 0 never does, so it is no allele.
+        if (typed & (self.codes != self.codes[..., :1]).any(axis=2)).any():
+            return ["0"]
+        raise InputError(
+            f'{self.place}: "0" could be an allele or mark a gap. '
+            "Give --missing 0 if it is a gap, or --missing -9 if it is an allele."
         )
-    gaps = [index for index, name in enumerate(names) if name is None and tally[index]]
-    if gaps:
-        request.note(
-            f"{place}: took {listing(cells[index] for index in gaps)} as missing "
-            f"({counted(int(tally[gaps].sum()), 'gene copy', 'gene copies')})."
+
+    def _tally(self) -> np.ndarray:
+        return sum(
+            (np.bincount(row.ravel(), minlength=len(self.cells)) for row in self.codes), np.zeros(1, int)
         )
-    return names
+
+
+def split_cells(codes: np.ndarray, parts: Sequence[Sequence[str]], place: str, request: Request) -> Calls:
+    """Calls from cells that each hold a whole genotype; ``parts`` has the alleles of each distinct cell."""
+    ploidy = max(1, *map(len, parts))
+    limits.require_at_most(ploidy, limits.MAX_PLOIDY, "gene copies in a genotype", place)
+    limits.require_cells(codes.size * ploidy, place)
+    coder = Coder(place)
+    for alleles in parts:
+        coder.add([*alleles, *[""] * (ploidy - len(alleles))])
+    table, cells = coder.finish()
+    return Calls(table[codes], cells, place, request)

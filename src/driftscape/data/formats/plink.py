@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data import limits
-from driftscape.data.building import Store, call_chunks
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.files import InputFile
-from driftscape.data.formats.calls import Calls
+from driftscape.data.formats.calls import Calls, Coder
 from driftscape.data.formats.packed import PackedGenotypes, Variant
 from driftscape.data.sample_columns import sample_index
 from driftscape.errors import InputError, counted
@@ -19,8 +18,8 @@ _PED_LEADING = 6
 
 
 def is_bed(file: InputFile) -> bool:
-    """Whether the file starts as a bed file does."""
-    return file.start[:3] in (_BED_MAGIC + b"\x00", _BED_MAGIC + b"\x01")
+    """Whether the file starts as PLINK's binary files do."""
+    return file.start.startswith(_BED_MAGIC) and len(file.start) > len(_BED_MAGIC)
 
 
 def is_ped(file: InputFile) -> bool:
@@ -39,8 +38,8 @@ def read_bed(file: InputFile) -> AlleleCounts:
         raise InputError(
             f"{file.name} does not start as a PLINK bed file does. Is it damaged, or a BED of regions?"
         )
-    if file.start[2] == 0:
-        raise InputError(f"{file.name} is in the old sample-major order. Rewrite it with plink --make-bed.")
+    if file.start[2] != 1:
+        raise InputError(f"{file.name} is a pgen or a sample-major bed. Rewrite it with plink2 --make-bed.")
     fam = file.companion(".fam")
     rows = []
     for line, words in fam.words():
@@ -86,7 +85,7 @@ def read_ped(file: InputFile) -> AlleleCounts:
             raise loci_file.error(line, f"expected three or four columns, but found {len(words)}.")
         loci.append(_locus_name(words[0], words[1], words[-1]))
         contigs.append(_contig(words[0]))
-    calls, rows = Calls(file), []
+    coder, rows = Coder(file.name), []
     for line, words in file.words():
         alleles = words[_PED_LEADING:]
         if len(alleles) == len(loci) and all(len(pair) == 2 for pair in alleles):
@@ -97,12 +96,11 @@ def read_ped(file: InputFile) -> AlleleCounts:
                 f"found {len(words):,} columns, but the {counted(len(loci), 'locus', 'loci')} of {loci_file.name} "
                 f"need {_PED_LEADING + 2 * len(loci):,}. Is one of the files cut short?",
             )
-        calls.add(alleles)
+        coder.add(alleles)
         rows.append(words[:2])
-    samples = _samples(rows, file)
-    alleles_seen = calls.alleles(conventions=("0", "N", "-9"))
-    chunks = call_chunks(calls.array(len(loci), 2), alleles_seen, loci, file.name, contigs)
-    return AlleleCounts(samples, Store(chunks), file.name)
+    codes, cells = coder.finish()
+    calls = Calls(codes.reshape(len(rows), -1, 2), cells, file.name, file.request)
+    return calls.to_counts(_samples(rows, file), loci, ("0", "N", "-9"), contigs)
 
 
 def _samples(rows: list[list[str]], file: InputFile) -> pd.DataFrame:

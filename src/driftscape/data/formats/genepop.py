@@ -1,0 +1,143 @@
+"""GENEPOP: a title, the loci, and then the individuals of each population after a line "Pop"."""
+
+import os
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data import limits
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.files import InputFile, Line
+from driftscape.data.formats.calls import Coder
+from driftscape.data.formats.digits import digit_calls
+from driftscape.data.sample_columns import label_samples
+from driftscape.errors import InputError, counted
+
+_POP = re.compile(r'\s*"?pop"?(?:\s+[^,]*|[\s,;]*)', re.IGNORECASE)
+_INDIVIDUAL = re.compile(r'.*,["\s]*\d+(?:\s+\d+)*\s*')
+_POSITION = re.compile(
+    r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)\s+([-+]?\d+\.?\d*(?:e[-+]?\d+)?)(?:\s.*)?", re.IGNORECASE
+)
+_MOST_LOCI = 2_000_000
+
+
+def is_genepop(file: InputFile) -> bool:
+    """Whether a line "Pop" comes after the loci and before an individual."""
+    lines = (text for _, text in islice(file.lines(), 1, _MOST_LOCI))
+    for number, text in enumerate(lines):
+        if _POP.fullmatch(text):
+            following = next(lines, "")
+            return len(text.split()) == 1 or bool(_INDIVIDUAL.fullmatch(following[:200].rstrip()))
+        # Only names of loci come first, and a table's rows have numbers of their own.
+        if number > 2 and re.search(r"[\s,;]-?\d[\d.]*(?:[\s,;]|$)", text[:200]):
+            break
+    return False
+
+
+def read_genepop(file: InputFile) -> AlleleCounts:
+    """Read the file. Names of the form "x y" give planar coordinates, as in GENEPOP itself."""
+    lines = file.lines()
+    above: list[str] = []
+    for line, text in lines:
+        if (above or line > 1) and _POP.fullmatch(text):
+            break
+        above.append(text)
+        limits.require_at_most(len(above), _MOST_LOCI, "loci", file.name)
+    else:
+        raise InputError(f'{file.name} has no line "Pop", which GENEPOP needs before each population.')
+    coder, loci = Coder(file.name), list[str]()
+    starts, groups, labels = [], [], []
+    for line, group, label, genotypes in _individuals(file, lines):
+        loci = loci or _loci(above, len(genotypes))
+        if len(genotypes) != len(loci):
+            raise file.error(
+                line,
+                f'"{label}" has {counted(len(genotypes), "genotype")}, but the file lists '
+                f"{counted(len(loci), 'locus', 'loci')}. Is the line cut short, or a comma missing?",
+            )
+        coder.add(genotypes)
+        starts.append(line)
+        groups.append(group)
+        labels.append(label)
+
+    def error(row: int, column: int, problem: str) -> InputError:
+        return file.error(starts[row], f'locus "{loci[column]}": {problem}')
+
+    calls = digit_calls(*coder.finish(), error, file.name, file.request)
+    samples = _describe(pd.Series(labels, dtype=object), pd.factorize(np.array(groups))[0], file)
+    return calls.to_counts(label_samples(samples, labels, file.name, file.request), loci, ["0"])
+
+
+def _loci(above: list[str], genotypes: int) -> list[str]:
+    """The names below the title, which may be blank or take more than one line."""
+
+    def names(lines: list[str], separators: str) -> list[str]:
+        return [
+            name for text in lines for part in re.split(separators, text) if (name := part.strip('"; \t'))
+        ]
+
+    usual = names(above[1:], ",")
+    others = [names(above[1:], r"[,\s]"), names(above, ",")]
+    if len(above) > 2 and " " in above[1].strip() and "," not in above[1]:
+        others.append(names(above[2:], ","))
+    return next((found for found in (usual, *others) if len(found) == genotypes), usual)
+
+
+def _individuals(file: InputFile, lines: Iterator[Line]) -> Iterator[tuple[int, int, str, list[str]]]:
+    """Each individual's line, population, name and genotypes, which may run on over further lines."""
+    group, line = 0, 0
+    current: tuple[int, int, str, list[str]] | None = None
+    for line, text in lines:
+        is_pop = bool(_POP.fullmatch(text))
+        if current and (is_pop or "," in text):
+            yield current
+            current = None
+        if is_pop:
+            group += 1
+        elif "," in text:
+            label, _, genotypes = text.rstrip(", \t").rpartition(",")
+            current = (
+                line,
+                group,
+                " ".join(label.strip('" \t').split()),
+                genotypes.replace('"', " ").split(),
+            )
+        elif current:
+            current[3].extend(text.split())
+        else:
+            raise file.error(line, "expected a name, a comma and then the genotypes.")
+    if current:
+        yield current
+    elif line:
+        raise file.error(line, 'no individual follows the last "Pop". Is the file cut short?')
+
+
+def _describe(labels: pd.Series, groups: np.ndarray, file: InputFile) -> pd.DataFrame:
+    members = labels.groupby(groups)
+    last = members.last()
+    shared = members.agg(lambda names: names.iloc[0] if names.nunique() == 1 else _stem(list(names)))
+    positioned = all(_POSITION.fullmatch(label) for label in last)
+    names = shared if shared.is_unique and all(shared) and not positioned else (last.index + 1).astype(str)
+    samples = pd.DataFrame({"population": np.asarray(names, object)[groups]})
+    if positioned:
+        own = all(_POSITION.fullmatch(label) for label in labels)
+        points = np.array(
+            [label.split()[:2] for label in (labels if own else last.to_numpy()[groups])], float
+        )
+        whose = "each individual" if own else "the last individual of each population"
+        file.request.note(f"{file.name}: took planar x and y from the name of {whose}, as GENEPOP does.")
+        roles = file.request.roles
+        return samples.assign(x=points[:, 0], y=points[:, 1]) if roles.get("x") != "" else samples
+    if last.is_unique and list(last) != list(names):
+        # GENEPOP's own name for a population, by which a table of places may know it.
+        samples["last_individual"] = last.to_numpy()[groups]
+    return samples
+
+
+def _stem(names: list[str]) -> str:
+    """What names such as Bay_01 and Bay_02 have in common, without the numbering."""
+    prefix = os.path.commonprefix(names)  # noqa: RUF071 (these are not paths)
+    return re.sub(r"[-_. ]+\d*$|(?<=\D)\d*$|^\d+$", "", prefix)

@@ -1,0 +1,196 @@
+"""Tables of individuals' genotypes: dosages, a column for each gene copy, or calls such as A/T."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from driftscape.data.building import Store, biallelic_chunks
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.formats.calls import Calls, allele_name, split_cells
+from driftscape.data.formats.digits import digit_calls
+from driftscape.data.formats.headings import allele_groups
+from driftscape.data.formats.matrix import Matrix
+from driftscape.data.values import is_number
+from driftscape.errors import InputError, counted, listing
+
+_IUPAC = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
+
+
+def holds_alleles(matrix: Matrix) -> bool:
+    """Whether the values name alleles, and are not dosages."""
+    request = matrix.table.request
+    cells = [cell for cell in matrix.coded[1] if not request.is_missing(cell)]
+    tally = np.bincount(matrix.coded[0].ravel())
+    words = sum(
+        n
+        for cell, n in zip(matrix.coded[1], tally, strict=True)
+        if not request.is_missing(cell) and (not is_number(cell) or ":" in cell)
+    )
+    if 2 * words > sum(
+        n for cell, n in zip(matrix.coded[1], tally, strict=True) if not request.is_missing(cell)
+    ) or _in_digits(cells):
+        return True
+    groups = _grouped_columns(matrix)
+    if not groups:
+        return False
+    second = matrix.table.written[matrix.table.positions[matrix.headings[groups[0][1][1]]]]
+    values = {allele_name(cell) for cell in cells}
+    if second in ("", groups[0][0]) or not second[-1].isdecimal():
+        return True
+    # Dosages named snp1, snp2 look like the columns of one locus, and chr1_1, chr1_2, chr2_1... like several.
+    if not all(re.fullmatch(r"-\d+|[0-9]", value) for value in values):
+        return len(groups) > 1 or len(groups[0][1]) == 2
+    if len(groups) == 1:
+        return False
+    if "0" not in values:
+        return True
+    raise InputError(
+        f"{matrix.table.name}: {listing(matrix.headings[:2])} could be the dosages of two loci or the alleles of one. "
+        "Give --format dosages or --format alleles."
+    )
+
+
+def _in_digits(cells: list[str]) -> bool:
+    lengths = {len(cell) for cell in cells if cell.strip("0")}
+    return all(map(str.isdecimal, cells)) and bool(lengths) and (lengths <= {5, 6} or lengths == {4})
+
+
+def _grouped_columns(matrix: Matrix) -> list[tuple[str, range]]:
+    """The loci that take several columns, if that is how most columns are used."""
+    names = matrix.names[1]
+    if matrix.loci_in_rows or names is None:
+        return []
+    groups = [group for group in allele_groups(list(names)) if len(group[1]) > 1]
+    if not groups:
+        return []
+    ploidy = Counter(len(columns) for _, columns in groups).most_common(1)[0][0]
+    groups = [group for group in groups if len(group[1]) == ploidy]
+    return groups if 2 * ploidy * len(groups) > len(names) else []
+
+
+def read_alleles(matrix: Matrix) -> AlleleCounts:
+    """Read alleles in neighbouring columns, or whole genotypes in single cells."""
+    table, request = matrix.table, matrix.table.request
+    cells = [cell for cell in matrix.coded[1] if not request.is_missing(cell)]
+    groups = _grouped_columns(matrix)
+    whole = any(re.search("[/|:]", cell) for cell in cells) or (
+        (len(groups) < 2 or (_in_digits(cells) and len(cells[0]) > 4))
+        and (_in_digits(cells) or all(map(str.isalpha, set(cells) - {"0", "00", "-9"})))
+    )
+    if whole and not (len(groups) == 1 and len(groups[0][1]) == 2 and all(len(cell) == 1 for cell in cells)):
+        calls = _whole_genotypes(matrix, cells)
+        loci, contigs = matrix.loci()
+    else:
+        if not groups or request.ploidy not in (None, len(groups[0][1])):
+            groups = _columns_in_turn(matrix)
+        used = [matrix.headings[column] for _, columns in groups for column in columns]
+        if unpaired := [heading for heading in matrix.headings if heading not in set(used)]:
+            request.note(
+                f"{table.name}: took {listing(unpaired)} as about the samples, having no partner column."
+            )
+        matrix = replace(matrix, headings=used)
+        codes, texts = matrix.coded
+        calls = Calls(
+            matrix.by_sample(codes).reshape(matrix.shape[0], len(groups), -1), texts, table.name, request
+        )
+        loci, contigs = [name for name, _ in groups], None
+        _require_alike(matrix)
+    data = calls.to_counts(matrix.samples(), loci, calls.customary_gaps(), contigs)
+    return data.relabelled(named=matrix.names[0] is not None)
+
+
+def _require_alike(matrix: Matrix) -> None:
+    """Among alleles that are numbers, a word is a missing code or a slip, and not one more allele."""
+    codes, cells = matrix.coded
+    filled = np.array([not matrix.table.request.is_missing(cell) for cell in cells])
+    words = filled & [not is_number(cell) for cell in cells]
+    if 0 < 2 * words[codes].sum() < filled[codes].sum():
+        sample, locus = np.argwhere(matrix.by_sample(words[codes]))[0]
+        word = cells[matrix.by_sample(codes)[sample, locus]]
+        raise InputError(
+            f'{matrix.place(sample, locus)}: "{word[:20]}" is not an allele. If it marks a gap, give --missing.'
+        )
+
+
+def _columns_in_turn(matrix: Matrix) -> list[tuple[str, range]]:
+    ploidy, width = matrix.table.request.ploidy or 2, len(matrix.headings)
+    if matrix.loci_in_rows:
+        raise InputError(
+            f"{matrix.table.name}: alleles in separate cells need one row a sample. Transpose the table."
+        )
+    if width % ploidy:
+        raise InputError(
+            f"{matrix.table.name} has {counted(width, 'column')} of alleles, which does not fit {ploidy} for each "
+            "locus. Give --ploidy, or name the other columns with --sample-columns."
+        )
+    names = matrix.loci()[0]
+    return [(names[start], range(start, start + ploidy)) for start in range(0, width, ploidy)]
+
+
+def _whole_genotypes(matrix: Matrix, filled: list[str]) -> Calls:
+    table, request = matrix.table, matrix.table.request
+    codes, cells = matrix.by_sample(matrix.coded[0]), matrix.coded[1]
+    if _in_digits(filled):
+        request.note(f"{table.name}: read each value as two alleles of equally many digits.")
+
+        def error(sample: int, locus: int, problem: str) -> InputError:
+            return InputError(f"{matrix.place(sample, locus)}: {problem}")
+
+        return digit_calls(codes, cells, error, table.name, request)
+    letters = {cell.upper() for cell in filled}
+    ambiguity_codes = letters <= {*"ACGTN0", *_IUPAC} and bool(letters & _IUPAC.keys())
+    if ambiguity_codes:
+        request.note(f"{table.name}: read single letters as diploid genotypes in IUPAC codes.")
+    separated = any(re.search("[/|:]", cell) for cell in filled)
+    parts = []
+    for cell in cells:
+        if request.is_missing(cell) or cell == "-9":
+            parts.append([cell])
+        elif ambiguity_codes:
+            parts.append(list(_IUPAC.get(cell.upper(), cell * 2)))
+        else:
+            parts.append([part.strip() for part in re.split("[/|:]", cell)] if separated else list(cell))
+    return split_cells(codes, parts, table.name, request)
+
+
+def read_dosages(matrix: Matrix) -> AlleleCounts:
+    """Read the copies of one allele in each individual. Negative values can only be gaps."""
+    table, request = matrix.table, matrix.table.request
+    samples, dosages = matrix.samples(), matrix.numbers()
+    if (negative := dosages < 0).any():
+        codes = listing(f"{value:g}" for value in np.unique(dosages[negative]))
+        request.note(f"{table.name}: took {codes} as missing ({counted(int(negative.sum()), 'genotype')}).")
+        dosages[negative] = np.nan
+    if (gaps := int(np.isnan(dosages).sum() - negative.sum())) > 0:
+        request.note(f"{table.name}: {counted(gaps, 'genotype')} blank or marked as missing.")
+    ploidy = np.full(len(samples), np.nan)
+    sheet = request.sheet
+    if "ploidy" in samples:
+        ploidy = samples["ploidy"].to_numpy(float)
+    elif sheet is not None and "ploidy" in sheet:
+        by_name = sheet["ploidy"].groupby(level=0).first().reindex(samples.index).to_numpy(float)
+        ploidy = (
+            sheet["ploidy"].to_numpy(float)
+            if np.isnan(by_name).all() and len(sheet) == len(samples)
+            else by_name
+        )
+    if request.ploidy is None and np.isnan(ploidy).any():
+        hint = (
+            "No value is above 1: for haploids give --ploidy 1"
+            if not (dosages > 1).any()
+            else "--ploidy changes that"
+        )
+        request.note(f"{table.name} was read as dosages of diploids. {hint}.")
+    ploidy = np.where(np.isnan(ploidy), request.ploidy or 2, ploidy)
+    for sample, locus in np.argwhere(dosages > ploidy[:, None])[:1]:
+        value = f"{dosages[sample, locus]:g}"
+        raise InputError(
+            f"{matrix.place(sample, locus)}: the dosage {value} is above the ploidy of {ploidy[sample]:g}. "
+            f"If it marks a gap, give --missing {value}. Otherwise give --ploidy, --sizes for counts, "
+            "--format alleles or --format baypass, or name a column that is no locus with --sample-columns."
+        )
+    sizes = np.broadcast_to(ploidy, dosages.T.shape)
+    store = Store(biallelic_chunks(dosages.T, sizes, *matrix.loci()))
+    return AlleleCounts(samples.assign(ploidy=ploidy), store, table.name, named=matrix.names[0] is not None)

@@ -1,0 +1,177 @@
+"""Counts for whole populations, one line a locus: TreeMix, BayPass and PoPoolation's sync."""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import batched, chain, islice
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data.building import UNNAMED_ALLELES, Store, loci_per_chunk, make_chunk, numbered_loci
+from driftscape.data.chunk import Chunk
+from driftscape.data.columns import distinct
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.files import InputFile
+from driftscape.data.request import BLANKS
+from driftscape.data.rows import Row
+from driftscape.data.sample_columns import named_samples, sample_index
+from driftscape.errors import InputError, counted
+
+_COUNT = re.compile(r"\d{1,9}", re.ASCII)
+_PAIR = re.compile(r"\d{1,9},\d{1,9}", re.ASCII)
+_BASE_COUNTS = re.compile(r"(?:\d{1,9}|\.)(?::(?:\d{1,9}|\.)){5}", re.ASCII)
+_BASES = np.array(["A", "T", "C", "G"], object)
+_SYNC_LEADING = 3
+
+
+def _words(file: InputFile) -> Iterator[Row]:
+    """Like ``InputFile.words``, without the quotes that a spreadsheet puts round "1,2"."""
+    return (
+        (line, [word.strip('"') for word in words] if words[-1][-1] == '"' else words)
+        for line, words in file.words()
+    )
+
+
+def is_treemix(file: InputFile) -> bool:
+    """Whether a line of names is followed by as many pairs of counts."""
+    rows = [words for _, words in islice(_words(file), 3)]
+    if len(rows) < 2 or not all(map(_PAIR.fullmatch, rows[1])) or any("," in word for word in rows[0]):
+        return False
+    # Frequencies with decimal commas look the same, but they come with their sizes.
+    return file.request.sizes is None and (len(rows[0]) == len(rows[1]) or len(rows[1]) > 1)
+
+
+def is_sync(file: InputFile) -> bool:
+    """Whether the lines end in six counts with colons between them."""
+    return any(
+        _BASE_COUNTS.fullmatch(word)
+        for _, words in islice(_words(file), 3)
+        for word in words[_SYNC_LEADING:][:5]
+    )
+
+
+def is_baypass(file: InputFile) -> bool:
+    """Whether bare counts come in pairs: the file's name, pool sizes or steady totals must show that."""
+    rows = [words for _, words in islice(file.words(), 200)]
+    width = len(rows[0]) if rows else 1
+    rows = [words for words in rows if len(words) == width]
+    if (
+        width % 2
+        or len(rows) < 2
+        or file.request.sizes is not None
+        or not all(map(_COUNT.fullmatch, chain(*rows)))
+    ):
+        return False
+    if "baypass" in file.name.lower() or file.request.has_pool_sizes or file.request.reads:
+        return True
+    counts = np.array(rows, np.int64)
+    totals = counts[:, ::2] + counts[:, 1::2]
+    return bool(totals.max() > 4 and len(rows) > 4 and (totals >= 0.9 * totals.max(axis=0)).mean() > 0.6)
+
+
+def _cells(
+    file: InputFile,
+    rows: Iterable[Row],
+    width: int,
+    leading: int,
+    pattern: re.Pattern[str],
+    parts: int,
+    form: str,
+) -> Iterator[tuple[list[Row], np.ndarray]]:
+    """Batches of rows, and the numbers in their cells, shape (rows, cells, parts)."""
+    for batch in batched(rows, max(1, loci_per_chunk(width) // 8)):
+        for line, words in batch:
+            if len(words) != width:
+                raise file.error(
+                    line, f"found {len(words):,} columns where there should be {width:,}. Is it cut short?"
+                )
+        codes, cells = distinct(np.array([words for _, words in batch], object)[:, leading:])
+        table = np.zeros((len(cells), parts), np.int32)
+        for index, cell in enumerate(cells):
+            if file.request.is_missing(cell) or (
+                parts > 1 and all(part.lower() in BLANKS for part in re.split("[,:]", cell))
+            ):
+                file.request.note(f'{file.name}: took "{cell}" as missing.')
+            elif pattern.fullmatch(cell):
+                table[index] = [0 if part == "." else int(part) for part in re.split("[,:]", cell)]
+            else:
+                line = batch[np.argwhere(codes == index)[0, 0]][0]
+                raise file.error(line, f'"{cell[:40]}" is not {form}. Is the file damaged or cut short?')
+        yield list(batch), table[codes]
+
+
+def _pair_chunks(batches: Iterable[tuple[list[Row], np.ndarray]]) -> Iterator[Chunk]:
+    done = 0
+    for rows, numbers in batches:
+        counts = numbers.reshape(len(rows), -1, 2).transpose(0, 2, 1).reshape(2 * len(rows), -1)
+        yield make_chunk(counts, numbered_loci(len(rows), done), None, [UNNAMED_ALLELES] * len(rows))
+        done += len(rows)
+
+
+def _first(file: InputFile, rows: Iterator[Row]) -> Row:
+    first = next(rows, None)
+    if first is None:
+        raise InputError(f"{file.name} is empty.")
+    return first
+
+
+def read_treemix(file: InputFile) -> AlleleCounts:
+    """Read names and then, for each population, the counts of the two alleles as ``a,b``."""
+    rows = _words(file)
+    _, names = _first(file, rows)
+    samples = pd.DataFrame(index=sample_index(names, file.name))
+    store = Store(_pair_chunks(_cells(file, rows, len(names), 0, _PAIR, 2, "two counts, as in 5,1")))
+    return AlleleCounts(samples, store, file.name, reads=file.request.reads)
+
+
+def read_baypass(file: InputFile) -> AlleleCounts:
+    """Read two columns a population, without names: the counts, or reads, of the two alleles."""
+    rows = file.words()
+    line, words = first = _first(file, rows)
+    if len(words) % 2:
+        raise file.error(line, f"BayPass has two columns a population, but here are {len(words):,}.")
+    samples = pd.DataFrame(index=sample_index(named_samples(len(words) // 2), file.name))
+    reads = file.request.reads or file.request.has_pool_sizes
+    file.request.note(
+        f"{file.name} was read as BayPass: one row a SNP, and two columns of {'reads' if reads else 'gene copies'} "
+        "for each population." + ("" if reads else " For sequenced pools, give --pool-size.")
+    )
+    store = Store(_pair_chunks(_cells(file, chain([first], rows), len(words), 0, _COUNT, 1, "a count")))
+    return AlleleCounts(samples, store, file.name, reads=reads, named=False)
+
+
+def read_sync(file: InputFile) -> AlleleCounts:
+    """Read contig, position, reference and then A:T:C:G:N:deletion for each pool. A header may name them."""
+    rows = _words(file)
+    line, words = first = _first(file, rows)
+    if len(words) <= _SYNC_LEADING:
+        raise file.error(line, "expected a contig, a position, a base and then the counts of each pool.")
+    if words[1].isdecimal():
+        rows = chain([first], rows)
+        comments = [text.lstrip("# ").split() for text in file.head if text.startswith("#")]
+        header = next(
+            (names for names in comments if len(names) == len(words) and names[1].lower().startswith("pos")),
+            None,
+        )
+    else:
+        header = words
+    names = header[_SYNC_LEADING:] if header else named_samples(len(words) - _SYNC_LEADING)
+    samples = pd.DataFrame(index=sample_index(names, file.name))
+    batches = _cells(file, rows, len(words), _SYNC_LEADING, _BASE_COUNTS, 6, "six counts, as in 0:5:4:0:0:0")
+    return AlleleCounts(
+        samples, Store(_sync_chunks(file, batches)), file.name, reads=True, named=bool(header)
+    )
+
+
+def _sync_chunks(file: InputFile, batches: Iterable[tuple[list[Row], np.ndarray]]) -> Iterator[Chunk]:
+    ignored = 0
+    for rows, numbers in batches:
+        ignored += int(numbers[:, :, 4:].sum())
+        counts = numbers[:, :, :4].transpose(0, 2, 1)
+        seen = counts.any(axis=2)
+        seen[~seen.any(axis=1), 0] = True
+        loci = np.array([f"{words[0]}:{words[1]}" for _, words in rows], object)
+        contigs = np.array([words[0] for _, words in rows], object)
+        yield Chunk(loci, contigs, seen.sum(axis=1), _BASES[seen.nonzero()[1]], counts[seen])
+    if ignored:
+        file.request.note(f"{file.name}: {counted(ignored, 'read')} of N or a deletion were not counted.")

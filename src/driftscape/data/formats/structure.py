@@ -1,0 +1,248 @@
+"""STRUCTURE, whose layout is kept in another file and so has to be worked out from this one."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain, groupby, islice
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data.building import numbered_loci
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.files import InputFile
+from driftscape.data.formats.calls import Calls, Coder
+from driftscape.data.formats.headings import allele_groups
+from driftscape.data.request import BLANKS
+from driftscape.data.roles import role_of
+from driftscape.data.rows import Row, read_rows
+from driftscape.data.sample_columns import label_samples, named_samples
+from driftscape.errors import InputError, counted
+
+_INTEGER = re.compile(r"-?\d{1,9}", re.ASCII)
+_SUFFIXES = (".str", ".stru", ".struct", ".structure", ".ustr")
+_MOST_EXTRA = 12
+_SETTLE = "Give --extra-columns N, the number of columns before the first allele, the label included."
+
+
+def _rows(file: InputFile) -> Iterator[Row]:
+    for line, cells in read_rows(file)[0]:
+        if not cells[0].startswith("#") or (
+            len(cells[0]) > 1 and _INTEGER.fullmatch(cells[-1]) and len(cells) > 6
+        ):
+            yield line, " ".join(cells).split()
+
+
+def _is_allele(word: str) -> bool:
+    return bool(_INTEGER.fullmatch(word)) or word.lower() in BLANKS
+
+
+def _count_headers(rows: list[list[str]]) -> int:
+    """Marker names, recessive alleles and map distances come first, in rows unlike the rest."""
+    widths = [len(words) for words in rows]
+    width = max(widths[-3:], key=widths.count)
+    return next((n for n, words in enumerate(rows[:4]) if len(words) == width and _is_allele(words[-1])), 0)
+
+
+def is_structure(file: InputFile) -> bool:
+    """Whether the file is labelled rows of whole numbers that are not a table of dosages."""
+    if file.request.rows_per_sample is not None or file.request.extra_columns is not None:
+        return True
+    rows = [words for _, words in islice(_rows(file), 41)]
+    if len(rows) < 2 or file.request.sizes is not None:
+        return False
+    headers = _count_headers(rows)
+    body = rows[headers:-1] if len(rows) - headers > 2 and len(rows[-1]) < len(rows[-2]) else rows[headers:]
+    width = len(body[0])
+    alleles = {word for words in body for word in words[max(1, min(_MOST_EXTRA, width // 2)) :]}
+    if width < 2 or not alleles or not all(map(_is_allele, alleles)):
+        return False
+    header = rows[0] if headers else []
+    if file.plain_path.suffix.lower() in _SUFFIXES:
+        return True
+    if any(len(words) != width for words in body[:3]) or sum(map(bool, map(role_of, header[:20]))) > 2:
+        return False
+    if role_of(header[0] if header else "") == "locus" or {"locus", "count"} & set(map(role_of, header[:20])):
+        return False
+    labels = [words[0] for words in body]
+    pairs = labels[::2][: len(labels) // 2]
+    numbered = all(map(_INTEGER.fullmatch, labels))
+    if (
+        pairs == labels[1::2]
+        and len(set(labels)) > 1
+        and (len(set(pairs)) == len(pairs) or _copies(labels[:36]) > 1)
+    ):
+        return not numbered or len(pairs) > 2 or "-9" in alleles or bool(header)
+    if header:
+        return width > 2 * len(header) and not any(map(role_of, header[:3]))
+    dosages = alleles <= {"0", "1", "2", "9", "-1", "-9"} | BLANKS | {"NA"} and "0" in alleles
+    in_order = numbered and labels == [str(number) for number in range(1, len(labels) + 1)]
+    return not dosages and (in_order or not numbered)
+
+
+def read_structure(file: InputFile) -> AlleleCounts:
+    """Read one row an individual or one a gene copy, with or without marker names and extra columns."""
+    request = file.request
+    stream = _rows(file)
+    head = list(islice(stream, 9))
+    if not head:
+        raise InputError(f"{file.name} is empty.")
+    n_headers = _count_headers([words for _, words in head])
+    width = len(head[n_headers][1])
+    markers = _markers([words for _, words in head[:n_headers]], width)
+    coder, lines = Coder(file.name), []
+    for line, words in chain(head[n_headers:], stream):
+        if len(words) != width:
+            raise file.error(
+                line, f"the row has {len(words):,} columns where the first has {width:,}. Is it cut short?"
+            )
+        coder.add(words)
+        lines.append(line)
+    codes, cells = coder.finish()
+    texts = np.array(cells, object)
+    whole = np.array([_is_allele(cell) or request.is_missing(cell) for cell in cells])
+
+    n_rows = _rows_per_sample(list(texts[codes[:, 0]]), lines, file)
+    stacked = codes.reshape(-1, n_rows, width)
+    extra, across = _columns(stacked, texts, whole, markers, file)
+    for row, column in np.argwhere(~whole[codes[:, extra:]])[:1]:
+        raise file.error(
+            lines[row],
+            f'"{cells[codes[row, extra + column]][:20]}" is not an allele. If it marks a gap, give --missing.',
+        )
+    n_samples, n_loci = len(stacked), (width - extra) // across
+    alleles = stacked[:, :, extra:].reshape(n_samples, n_rows, n_loci, across).transpose(0, 2, 1, 3)
+    calls = Calls(alleles.reshape(n_samples, n_loci, -1), cells, file.name, request)
+
+    leading = texts[stacked[:, 0, :extra]]
+    names = ["label", "population", *(f"column {number}" for number in range(3, extra + 1))][:extra]
+    samples = pd.DataFrame(dict(zip(names[1:], leading.T[1:], strict=True)), index=range(n_samples))
+    request.note(
+        f"{file.name} was read as {counted(n_rows, 'row')} an individual, {counted(across, 'column')} a locus, "
+        f"after {counted(extra, 'other column')} ({', '.join(names) or 'no label'}). "
+        "--rows-per-sample, --ploidy and --extra-columns change that."
+    )
+    labels = leading[:, 0] if extra else named_samples(n_samples)
+    samples = label_samples(samples, labels, file.name, request)
+    loci = markers if markers and len(markers) == n_loci else numbered_loci(n_loci)
+    return calls.to_counts(samples, loci, calls.customary_gaps()).relabelled(named=extra > 0)
+
+
+def _markers(headers: list[list[str]], width: int) -> list[str]:
+    """The loci, from a row that may also head the other columns or name each column of a locus."""
+    # Map distances start with -1; a title is a row of words above the names.
+    rows = [words for words in headers if words[0] != "-1"]
+    worded = [words for words in rows if not all(map(_is_allele, words))]
+    names = (worded[-1:] or rows[:1] or [[]])[0]
+    if not names and headers:
+        return list(numbered_loci(len(headers[0])))
+    while names and (
+        role_of(names[0]) in ("sample", "population") or re.search("pop|flag|locdata", names[0].lower())
+    ):
+        names = names[1:]
+    groups = allele_groups(names)
+    doubled = (
+        len(groups) > 1 and all(len(columns) == 2 for _, columns in groups) and 2 * len(groups) == len(names)
+    )
+    return [name for name, _ in groups] if doubled and width <= 2 * len(names) else names
+
+
+def _copies(labels: list[str]) -> int:
+    """How many rows running have each label, if that is always the same; else zero."""
+    runs = {len(list(run)) for _, run in groupby(labels)}
+    return runs.pop() if len(runs) == 1 else 0
+
+
+def _rows_per_sample(labels: list[str], lines: list[int], file: InputFile) -> int:
+    n_rows = file.request.rows_per_sample
+    runs = [len(list(run)) for _, run in groupby(labels)]
+    if n_rows is None:
+        n_rows = max(set(runs), key=lambda run: (runs.count(run), run))
+        if n_rows > 12 or (n_rows > 1 and runs.count(n_rows) < len(runs) - max(1, len(runs) // 10)):
+            raise InputError(
+                f"{file.name}: the labels do not show how many rows an individual has. Give --rows-per-sample 1 or 2."
+            )
+        start = 0
+        for run in runs:
+            if run % n_rows:
+                raise file.error(
+                    lines[start],
+                    f'"{labels[start]}" has {counted(run, "row")} where the others have {n_rows}. Is the file cut short?',
+                )
+            start += run
+    if len(labels) % n_rows:
+        raise file.error(
+            lines[-1], f"the last individual has fewer than {n_rows} rows. Is the file cut short?"
+        )
+    return n_rows
+
+
+def _columns(
+    stacked: np.ndarray, texts: np.ndarray, whole: np.ndarray, markers: list[str], file: InputFile
+) -> tuple[int, int]:
+    """The number of columns before the first allele, and of columns for each locus."""
+    request, (_, n_rows, width) = file.request, stacked.shape
+    extra = request.extra_columns
+    if n_rows > 1 and request.ploidy not in (None, n_rows):
+        raise InputError(
+            f"{file.name} has {n_rows} rows an individual, which does not fit --ploidy {request.ploidy}."
+        )
+    across = 1 if n_rows > 1 else request.ploidy or 2
+    if extra is None and markers:
+        extra = width - across * len(markers)
+    elif extra is None:
+        # A column of words or decimals cannot be a locus; a stray one is a fault, reported with its line.
+        worded = np.flatnonzero(whole[stacked[:, :, :_MOST_EXTRA]].mean(axis=(0, 1)) < 0.5)
+        extra = max([0, *worded]) + 1
+        extra += (width - extra) % across
+        while extra + across < width and _describes_samples(stacked, texts, extra, across, file):
+            extra += across
+    if (
+        not 0 <= extra < width
+        or (width - extra) % across
+        or (markers and width - extra != across * len(markers))
+        or (request.extra_columns is None and extra > _MOST_EXTRA)
+    ):
+        named = f"{counted(len(markers), 'marker name')} and " if markers else ""
+        raise InputError(
+            f"{file.name} has {named}rows of {width:,} columns, which does not fit {counted(across, 'column')} a "
+            "locus. Give --ploidy, --rows-per-sample or --extra-columns to say how it is laid out."
+        )
+    return int(extra), across
+
+
+def _describes_samples(
+    stacked: np.ndarray, texts: np.ndarray, start: int, across: int, file: InputFile
+) -> bool:
+    """Whether the columns that would be the first locus are a population, a flag or the like."""
+    columns = stacked[:, :, start : start + across]
+    if (columns != columns[:, :1]).any():
+        return False
+    values = [list(texts[column]) for column in columns[:, 0].T]
+    own = {value for column in values for value in column}
+    if not all(value.isdecimal() for value in own):
+        return False
+    later = stacked[:, :, start + across :]
+    # The loci at the far end show what alleles look like.
+    alleles = [
+        int(cell)
+        for cell in texts[np.unique(later[:, :, later.shape[2] // 2 :])]
+        if cell.isdecimal() and int(cell)
+    ]
+    numbers = [int(value) for value in own]
+    if not alleles or min(numbers) > max(len(stacked), 50):
+        return False
+    if min(alleles) > 50:
+        return max(numbers) < min(alleles) and min(numbers) <= 50
+    sorted_in_blocks = all(len(set(column)) == len(list(groupby(column))) for column in values)
+    flags = set(values[-1]) <= {"0", "1"}
+    if across > 1 and not (sorted_in_blocks and (flags or (values[0] == values[1] and len(own) > 1))):
+        if not (flags and max(numbers) > max(alleles)):
+            return False
+    outbred = across > 1 or (later != later[:, :1]).any(axis=(0, 1)).mean() > 0.5
+    if max(numbers) > max(alleles) and outbred and (start == 1 or sorted_in_blocks):
+        return True
+    if sorted_in_blocks and (len(stacked) >= 12 or (across == 1 and outbred and (start == 1 or flags))):
+        return True
+    if not sorted_in_blocks and (start > 1 or not outbred or len(stacked) < 12):
+        return False
+    raise InputError(f"{file.name}: column {start + 1} could hold populations or alleles. {_SETTLE}")
