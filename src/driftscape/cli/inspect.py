@@ -66,7 +66,8 @@ def _summary(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
         ]
         yield (
             "Places",
-            f"{counted(places['sites'], 'site')} over {width} by {height} {places['unit']}; {', '.join(axes)}",
+            f"{counted(places['sites'], 'site')} over {width} by {height} {places['unit']}; "
+            f"{', '.join(axes)}",
         )
     if "largest_own_distance" in places:
         yield "Distances", f"your own, up to {places['largest_own_distance']:,.5g}"

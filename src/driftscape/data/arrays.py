@@ -22,7 +22,8 @@ def as_numbers(values: Any, what: str) -> np.ndarray:
         return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise InputError(
-            f"{what} must be an array of numbers, but got {type(values).__name__}. Files go to driftscape.read."
+            f"{what} must be an array of numbers, but got {type(values).__name__}. "
+            "Files go to driftscape.read."
         ) from None
 
 
@@ -33,7 +34,8 @@ def require_length(values: Any, expected: int, what: str, shape: tuple[int, ...]
         if len(values) == 2 * expected and not hint:
             hint = " Are there two rows for each individual?"
         raise InputError(
-            f"{what} has length {len(values):,}, but counts has shape {shape}, which is (samples, loci).{hint}"
+            f"{what} has length {len(values):,}, but counts has shape {shape}, which is (samples, "
+            f"loci).{hint}"
         )
 
 

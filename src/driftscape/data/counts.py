@@ -38,6 +38,8 @@ class Census:
     called_copies: np.ndarray
     untyped_loci: int = 0
     multiallelic_loci: int = 0
+    free_alleles: int = 0
+    """Alleles seen, less one at each locus: the number of SNPs that would be as many frequencies."""
 
     @property
     def variable_loci(self) -> int:
@@ -164,17 +166,18 @@ class AlleleCounts:
     @cached_property
     def census(self) -> Census:
         """Totals over all loci, counted once."""
-        loci = untyped = multiallelic = 0
+        loci = untyped = multiallelic = free = 0
         variable: Counter[str] = Counter()
         typed, copies = np.zeros(len(self.samples), np.int64), np.zeros(len(self.samples))
         for chunk in self.chunks():
             loci += len(chunk.loci)
             untyped += int((chunk.observed_alleles == 0).sum())
             multiallelic += int((chunk.observed_alleles > 2).sum())
+            free += int(np.maximum(chunk.observed_alleles - 1, 0).sum())
             variable.update(chunk.contigs[chunk.observed_alleles > 1].tolist())
             typed += (chunk.sizes > 0).sum(axis=0, dtype=np.int32)
             copies += chunk.sizes.sum(axis=0)
-        return Census(loci, dict(variable), typed, copies.round(6), untyped, multiallelic)
+        return Census(loci, dict(variable), typed, copies.round(6), untyped, multiallelic, free)
 
     @property
     def places(self) -> Places | None:
@@ -216,7 +219,8 @@ class AlleleCounts:
             rows = self.samples.index.get_indexer(names)
             if (rows < 0).any():
                 raise InputError(
-                    f"{self.name} has no sample {listing(names[rows < 0])}; it has {listing(self.samples.index)}."
+                    f"{self.name} has no sample {listing(names[rows < 0])}; "
+                    f"it has {listing(self.samples.index)}."
                 )
         if not len(rows):
             raise InputError(f"No sample of {self.name} is left.")

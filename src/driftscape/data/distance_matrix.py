@@ -1,7 +1,6 @@
 """The user's own distances between samples."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from driftscape.data.columns import numbers
 from driftscape.data.files import InputFile
 from driftscape.data.join import labellings, match_names, rows_in_order
 from driftscape.data.request import Request
-from driftscape.data.rows import cell_text, read_rows
+from driftscape.data.rows import Row, cell_text, read_rows
 from driftscape.data.table import Table
 from driftscape.data.values import is_number
 from driftscape.errors import InputError, counted, listing
@@ -47,7 +46,8 @@ def distances_for(samples: pd.DataFrame, source: Any, request: Request) -> np.nd
         ours, rows = max(matches, key=lambda match: (match[1] >= 0).sum())
         if (rows < 0).all():
             raise InputError(
-                f"No sample of the data ({listing(samples.index, 3)}) is named in {place} ({listing(names, 3)})."
+                f"No sample of the data ({listing(samples.index, 3)}) is named in {place} "
+                f"({listing(names, 3)})."
             )
         request.note(f"Distances come from {place}, matched by {ours}.")
     distances = np.pad(matrix, (0, 1), constant_values=np.nan)[np.ix_(rows, rows)]
@@ -64,17 +64,17 @@ def checked_distances(matrix: np.ndarray, names: Sequence[str], place: str, requ
     matrix = matrix.copy()
     above = np.triu(np.ones(matrix.shape, bool), 1)
     for empty, other in ((above, above.T), (above.T, above)):
-        if not np.nan_to_num(matrix[empty]).any() and np.nan_to_num(matrix[other]).any():
+        if not (matrix[empty] > 0).any() and not (matrix[empty] < 0).any() and (matrix[other] > 0).any():
             matrix[empty] = matrix.T[empty]
             request.note(f"{place} has one triangle of distances, which was mirrored.")
-    tolerance = _ROUNDING * np.max(matrix, where=np.isfinite(matrix), initial=0)
+    finite = np.where(np.isfinite(matrix), matrix, np.nan)
+    tolerance = _ROUNDING * np.nan_to_num(finite).max(initial=0)
     diagonal = np.eye(len(matrix), dtype=bool)
     for bad, problem in (
         (np.isinf(matrix) | ((matrix < 0) & ~diagonal), "is not a distance"),
         (diagonal & (np.abs(matrix) > tolerance), "should be zero. Are these similarities?"),
         (
-            np.abs(np.nan_to_num(matrix) - np.nan_to_num(matrix.T)) * ~np.isnan(matrix + matrix.T)
-            > tolerance,
+            np.abs(finite - finite.T) > tolerance,
             "differs from the way back. Make the matrix symmetric",
         ),
     ):
@@ -97,63 +97,67 @@ def _in_column_order(matrix: np.ndarray, rows: list[str], columns: list[str], pl
         raise InputError(
             f"{place} has more than one row for {listing(pd.Index(rows)[pd.Index(rows).duplicated()])}."
         )
-    if sorted(rows) != sorted(columns):
+    order = match_names(columns, rows)[0]
+    if sorted(order) != list(range(len(rows))):
         raise InputError(
             f"{place}: its rows and columns differ in {listing(sorted(set(rows) ^ set(columns)))}."
         )
-    return matrix[pd.Index(rows).get_indexer(columns)]
+    return matrix[order]
 
 
 def _read_matrix(file: InputFile) -> tuple[np.ndarray, list[str] | None]:
-    """A square or lower-triangular matrix, with names along the top, down the side, both or neither."""
-    stream, separator = read_rows(file)
-    rows = []
-    for line, cells in stream:
-        limits.require_at_most(len(cells) - 1, limits.MAX_DISTANCE_ROWS, "columns", file.name)
-        while not cells[-1]:
-            cells.pop()
-        if not cells[0].startswith("#"):
-            rows.append((line, cells))
-    # A title, or PHYLIP's count, stands alone on its line. So does the zero that starts a triangle.
-    while (
-        rows
-        and len(rows[0][1]) == 1
-        and rows[0][1][0].strip("0.,")
-        and (
-            len(rows) < 3
-            or len(rows[1][1]) > 2
-            or len(rows[1][1]) == len(rows[-1][1])
-            or is_number(rows[0][1][0])
-        )
-    ):
-        del rows[0]
-    if len(rows) < 2:
-        raise InputError(f"{file.name} does not hold a matrix of distances.")
+    """A square or triangular matrix, with names along the top, down the side, both or neither."""
+    rows, separator = _matrix_rows(file)
     top, side = rows[0][1], [cells[0] for _, cells in rows[1:]]
     header = None
-    if (
-        not top[0]
-        or (sorted(top[-len(side) :]) == sorted(side) and top[0].strip("0.,"))
-        or (not any(map(is_number, top)) and len(top) > 1)
-    ):
+    # A bare matrix also has its first column along the top, but after a zero.
+    from_zero = len(top) > len(side) and is_number(top[0])
+    named_both_ways = sorted(top[-len(side) :]) == sorted(side) and len(side) > 1 and not from_zero
+    if not top[0] or named_both_ways or (len(top) > 1 and not any(map(is_number, top))):
         header, rows = top[-len(side) :], rows[1:]
     count = len(rows)
-    labelled = max(len(cells) for _, cells in rows) > count or not is_number(rows[-1][1][0] or "0")
-    labelled = labelled or (header is not None and sorted(header) == sorted(side))
+    widest = max(len(cells) for _, cells in rows)
+    labelled = named_both_ways or widest > count or not is_number(rows[-1][1][0] or "0")
     grid = np.full((count, count), "", object)
     for index, (line, cells) in enumerate(rows):
-        if len(cells) - labelled > count:
+        values = cells[1:] if labelled else cells
+        if len(values) > count:
             raise file.error(
-                line,
-                f"{counted(len(cells) - labelled, 'distance')} in a matrix of {count:,} rows; it must be square.",
+                line, f"{counted(len(values), 'distance')} in {count:,} rows; the matrix must be square."
             )
-        grid[index, : len(cells) - labelled] = cells[labelled:]
+        grid[index, : len(values)] = values
     lines = np.array([line for line, _ in rows])
-    table = Table(file.name, file.request, [""] * count, grid, lines, np.full(count, count), separator)
-    if header is not None and len(header) == count:
-        table = replace(table, written=header)
+    written = header if header and len(header) == count else [""] * count
+    table = Table(file.name, file.request, written, grid, lines, np.full(count, count), separator)
     matrix = numbers(table, table.headings)
     names = [cells[0] for _, cells in rows] if labelled else header
     if names is not None:
         matrix = _in_column_order(matrix, names, header or names, file.name)
     return matrix, header or names
+
+
+def _is_title(rows: list[list[str]]) -> bool:
+    """Whether the first row is a title or PHYLIP's count, and not the tip of a triangle."""
+    first = rows[0]
+    if first == [str(len(rows) - 1)]:
+        return True
+    short = len(first) == 1 or (len(first) == 2 and len(rows[-1]) > 4)
+    return short and [len(rows[1]), len(rows[2])] != [len(first) + 1, len(first) + 2]
+
+
+def _matrix_rows(file: InputFile) -> tuple[list[Row], str]:
+    stream, separator = read_rows(file)
+    rows = []
+    for line, cells in stream:
+        while not cells[-1]:
+            cells.pop()
+        if not cells[0].startswith("#"):
+            rows.append((line, cells))
+        limits.require_at_most(
+            max(len(cells), len(rows)) - 2, limits.MAX_DISTANCE_ROWS, "rows or columns", file.name
+        )
+    while len(rows) > 2 and _is_title([cells for _, cells in rows]):
+        file.request.note(f"{file.name}: skipped line {rows.pop(0)[0]}, above the matrix.")
+    if len(rows) < 2:
+        raise InputError(f"{file.name} does not hold a matrix of distances.")
+    return rows, separator

@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import unicodedata
 import zlib
 from collections.abc import Callable, Iterator
@@ -36,6 +37,15 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Bytes that are not UTF-8 are decoded to these stand-ins, one for each.
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_AS_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+# Full-width letters and digits, no-break spaces, and marks without width.
+_PLAIN_FORMS = {
+    **{0xFEE0 + code: chr(code) for code in range(33, 127)},
+    **dict.fromkeys((0xA0, 0x202F), " "),
+    **dict.fromkeys((0xFEFF, 0x200B), ""),
+}
 
 
 class InputFile:
@@ -86,7 +96,7 @@ class InputFile:
         """An error that names this file and a line of it."""
         return InputError(f"{self.name}, line {line:,}: {problem}")
 
-    def blocks(self, size: int = _BLOCK_BYTES, skip: int = 0) -> Iterator[bytes]:
+    def blocks(self, size: int = 0, skip: int = 0) -> Iterator[bytes]:
         """The unpacked bytes after the first ``skip``; each block but the last has ``size`` of them."""
         try:
             with self.path.open("rb") as raw:
@@ -97,7 +107,7 @@ class InputFile:
                 unpack = next((f for start, f in _UNPACKERS.items() if magic.startswith(start)), None)
                 stream = unpack(raw) if unpack else raw
                 total = len(stream.read(skip))
-                while block := stream.read(size):
+                while block := stream.read(size or _BLOCK_BYTES):
                     total += len(block)
                     limits.require_plausible_expansion(total, raw.tell(), self.name)
                     yield block
@@ -115,7 +125,14 @@ class InputFile:
     @cached_property
     def start(self) -> bytes:
         """The first bytes, unpacked."""
-        return next(self.blocks(4096), b"")
+        start = next(self.blocks(4096), b"")
+        with self.path.open("rb") as raw:
+            packed = raw.read(len(start)) != start
+        if packed:
+            # Unpacking is far quicker than parsing, so a file that expands without end shows here first.
+            for _ in islice(self.blocks(limits.FREE_EXPANSION_BYTES // 4), 8):
+                pass
+        return start
 
     def content(self) -> bytes:
         """All the bytes, unpacked."""
@@ -124,6 +141,10 @@ class InputFile:
             content += block
             limits.require_at_most(len(content), limits.MAX_WHOLE_FILE_BYTES, "bytes", self.name)
         return bytes(content)
+
+    def last_byte(self) -> bytes:
+        """The last byte, unpacked. This reads the whole file."""
+        return b"".join(block[-1:] for block in self.blocks())[-1:]
 
     def lines(self) -> Iterator[Line]:
         """The lines that are not blank, without their ends."""
@@ -140,14 +161,12 @@ class InputFile:
                 unfinished, waiting = [], 0
             unfinished.append(rest)
             waiting += len(rest)
-            place = f"{self.name}, line {number + 1:,}"
+            place = f"{self.name}, line {number + len(whole) + 1:,}"
             limits.require_at_most(waiting, limits.MAX_LINE_CHARACTERS, "characters in a line", place)
             for line, content in enumerate(whole, number + 1):
                 if not content.isascii():
-                    content = unicodedata.normalize(
-                        "NFC", content.replace("\ufeff", "").replace("\u200b", "")
-                    )
-                if content and not content.isspace():
+                    content = unicodedata.normalize("NFC", content.translate(_PLAIN_FORMS))
+                if content and not content.isspace() and not content.startswith("```"):
                     yield line, content
             number += len(whole)
 
@@ -162,26 +181,21 @@ class InputFile:
 
     def _text(self) -> Iterator[str]:
         encoding = self._marked_encoding() or self.request.encoding
-        decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")(
+            "strict" if encoding else "surrogateescape"
+        )
         line_ends = io.IncrementalNewlineDecoder(None, translate=True)
-        only_ascii = True
         for block in chain(self.blocks(), [b""]):
             try:
-                held = decoder.getstate()[0]
                 text = decoder.decode(block, final=not block)
             except UnicodeError:
-                if encoding or not only_ascii:
-                    raise InputError(
-                        f"{self.name} is not valid {encoding or 'UTF-8'} text. Give its --encoding."
-                    ) from None
-                encoding = "cp1252"
-                decoder = codecs.getincrementaldecoder(encoding)("replace")
-                text = decoder.decode(held + block)
+                raise InputError(f"{self.name} is not valid {encoding} text. Give its --encoding.") from None
+            if not text.isascii() and _NOT_UTF8.search(text):
+                text = text.translate(_AS_WINDOWS_1252)
                 self.request.note(
-                    f"{self.name} is not UTF-8, so it was read as Windows-1252. "
+                    f"{self.name} has letters that are not UTF-8, which were read as Windows-1252. "
                     "If names look wrong, give its --encoding."
                 )
-            only_ascii = only_ascii and text.isascii()
             yield line_ends.decode(text.removesuffix("\x1a"), final=not block)
 
     def _marked_encoding(self) -> str | None:

@@ -13,7 +13,8 @@ from driftscape.data.table import Table
 from driftscape.data.values import is_number
 from driftscape.errors import InputError, counted, listing
 
-_MEASURED = (*COORDINATES, "time", "ploidy", "pool_size", "individuals")
+_MEASURED = (*COORDINATES, "time", "ploidy", "pool_size")
+_UNNAMED = "The data have no sample names to compare with {}"
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,15 @@ class Sheet:
     name: str
     frame: pd.DataFrame
     keys: dict[str, np.ndarray]
+
+    @property
+    def has_names(self) -> bool:
+        """Whether there is a column of names, beyond the row numbers that R and pandas write."""
+        count = len(self.frame)
+        numbering = [[str(number) for number in range(start, start + count)] for start in (0, 1)]
+        return any(
+            heading != "column 1" or list(names) not in numbering for heading, names in self.keys.items()
+        )
 
 
 def read_sheet(table: Table) -> Sheet:
@@ -78,10 +88,6 @@ def _with_usual_headings(table: Table) -> Table:
     return replace(table, written=written)
 
 
-def _exact(name: str) -> str:
-    return name
-
-
 def _loose(name: str) -> str:
     return "_".join(name.casefold().split())
 
@@ -95,13 +101,13 @@ def labellings(samples: pd.DataFrame) -> Iterator[tuple[str, list[str]]]:
 
 
 def match_names(wanted: list[str], offered: np.ndarray | list[str]) -> tuple[np.ndarray, bool]:
-    """The first position in ``offered`` of each name (-1 if none), and whether case and spaces were ignored."""
+    """Each name's first position in ``offered`` (or -1), and whether case and spaces were ignored."""
 
     def match(spelling: Callable[[str], str]) -> np.ndarray:
         first = {spelling(name): row for row, name in reversed(list(enumerate(offered))) if name}
         return np.array([first.get(spelling(name), -1) for name in wanted])
 
-    rows = match(_exact)
+    rows = match(str)
     if (rows < 0).any() and all(
         len(set(map(_loose, names))) == len(set(names)) for names in (wanted, offered)
     ):
@@ -110,19 +116,20 @@ def match_names(wanted: list[str], offered: np.ndarray | list[str]) -> tuple[np.
     return rows, False
 
 
-def rows_in_order(samples: pd.DataFrame, count: int, place: str, request: Request) -> np.ndarray:
-    """The row for each sample in a file without names: one row a sample, or one a population."""
+def rows_in_order(
+    samples: pd.DataFrame, count: int, place: str, request: Request, reason: str = "{} has no sample names"
+) -> np.ndarray:
+    """The row for each sample where names cannot be compared: one row a sample, or one a population."""
+    reason = reason.format(place)
     if count == len(samples):
-        request.note(f"{place} has no sample names, so its rows were taken in the order of the data.")
+        request.note(f"{reason}, so its rows were taken in the order of the data.")
         return np.arange(count)
     if "population" in samples:
         rows, populations = pd.factorize(samples["population"])
         if count == len(populations):
-            request.note(
-                f"{place} has no names, so its rows were taken as the populations, in the data's order."
-            )
+            request.note(f"{reason}, so its rows were taken as the populations, in the order of the data.")
             return rows
-    hint = "It needs one row a sample, or a column of names."
+    hint = "It needs one row for each, in their order."
     if count == 2 * len(samples):
         hint = "Does it have two rows for each individual? It needs one."
     raise InputError(
@@ -137,19 +144,14 @@ def join(
 
     Samples that are not ``named`` take the names in the sheet.
     """
-    rows = _rows_by_name(samples, sheet, request, named) if sheet.keys else None
-    index = samples.index
-    if rows is None:
-        rows = rows_in_order(samples, len(sheet.frame), sheet.name, request) if not sheet.keys else None
-    if rows is None:
+    rows, index = _rows_by_name(samples, sheet, request, named), samples.index
+    if rows is None and not sheet.has_names:
+        rows = rows_in_order(samples, len(sheet.frame), sheet.name, request)
+    elif rows is None:
         names = next(iter(sheet.keys.values()))
-        if len(names) != len(samples) or len(set(names)) != len(names):
-            raise InputError(
-                f"The data have {counted(len(samples), 'sample')} without names, so {sheet.name} needs "
-                f"as many rows, in their order, each with its own name. It has {len(names):,}."
-            )
-        request.note(f"The data have no sample names, so they were taken from {sheet.name}, in its order.")
-        rows, index = np.arange(len(names)), pd.Index(names, name="sample", dtype=object)
+        rows = rows_in_order(samples, len(names), sheet.name, request, _UNNAMED)
+        if len(set(names)) == len(names) == len(samples) and all(names):
+            index = pd.Index(names, name="sample", dtype=object)
     added = sheet.frame.reindex(rows).set_axis(index)
     replaced = [column for column in samples.columns if column in added]
     if any(column in added for column in COORDINATES):
@@ -163,15 +165,7 @@ def _rows_by_name(samples: pd.DataFrame, sheet: Sheet, request: Request, named: 
     best: tuple[int, str, str, np.ndarray, bool] | None = None
     for ours, wanted in labellings(samples):
         for heading, offered in sheet.keys.items():
-            # A column of the data stands in for the names only where the sheet has one row a value.
-            if ours != "name" and len(set(offered)) < len(offered):
-                continue
-            # Populations numbered 1, 2, 3 must not be matched to individuals numbered likewise.
-            if (
-                ours not in ("name", "label")
-                and role_of(heading) == "sample"
-                and len(offered) > 2 * len(set(wanted))
-            ):
+            if ours != "name" and not _may_stand_in(wanted, ours == "label", offered, role_of(heading)):
                 continue
             rows, loose = match_names(wanted, offered)
             found = int((rows >= 0).sum())
@@ -179,14 +173,15 @@ def _rows_by_name(samples: pd.DataFrame, sheet: Sheet, request: Request, named: 
                 best = (found, ours, heading, rows, loose)
         if best and ours == "name" and 2 * best[0] >= len(samples) and "label" not in samples:
             break
-    if not named and (best is None or best[0] < len(samples)):
+    if (not named or not sheet.has_names) and (best is None or best[0] < len(samples)):
         return None
     if best is None:
         heading, offered = next(iter(sheet.keys.items()))
         raise InputError(
-            f'No sample of the data ({listing(samples.index, 3)}) is named in {sheet.name}, whose column "{heading}" '
-            f"has {listing(offered, 3)}. Make the names agree, or give --columns sample=NAME. If the data have "
-            "one column a sample, give --loci-in-rows."
+            f"No sample of the data ({listing(samples.index, 3)}) is named in {sheet.name}, "
+            f'whose column "{heading}" '
+            f"has {listing(offered, 3)}. Make the names agree, or give --columns sample=NAME "
+            "(no NAME joins by order). If the data have one column a sample, give --loci-in-rows."
         )
     found, ours, heading, rows, loose = best
     _refuse_conflicting_rows(sheet, heading, rows, request)
@@ -197,6 +192,16 @@ def _rows_by_name(samples: pd.DataFrame, sheet: Sheet, request: Request, named: 
         + (f"; {counted(spare, 'row')} there matched no sample." if spare else ".")
     )
     return rows
+
+
+def _may_stand_in(wanted: list[str], labels: bool, offered: np.ndarray, role: str | None) -> bool:
+    """Whether a column of the data, such as the population, can be joined to a column of the sheet."""
+    if len(set(offered)) < len(offered):
+        return False
+    # Populations numbered 1, 2, 3 must not be matched to individuals numbered likewise.
+    groups = len(set(wanted))
+    of_individuals = role == "sample" or (role != "population" and len(offered) >= len(wanted))
+    return not of_individuals or len(offered) <= groups or (labels and 2 * groups > len(wanted))
 
 
 def _refuse_conflicting_rows(sheet: Sheet, heading: str, rows: np.ndarray, request: Request) -> None:

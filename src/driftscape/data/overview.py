@@ -90,7 +90,10 @@ def _describe_places(places: Places) -> dict[str, Any]:
 def _warnings(data: AlleleCounts) -> Iterator[str]:
     census, names, places = data.census, data.samples.index, data.places
     if places is None:
-        yield "There are no places, so only nonspatial models can be fitted. Give --samples TABLE or --distances."
+        yield (
+            "There are no places, so only nonspatial models can be fitted. "
+            "Give --samples TABLE or --distances."
+        )
     elif places.coordinates is not None:
         yield from _odd_places(places, np.asarray(names))
     try:
@@ -99,11 +102,19 @@ def _warnings(data: AlleleCounts) -> Iterator[str]:
         yield str(error)
     if not census.variable_loci:
         yield "No locus is variable, so there is nothing to fit."
-    elif census.variable_loci < len(names):
+    elif census.free_alleles < len(names):
         yield (
-            f"There are fewer variable loci ({census.variable_loci:,}) than samples ({len(names):,}). "
-            "Pooling (--pool-by) gives steadier estimates."
+            f"There is little information for {len(names):,} samples: "
+            f"{counted(census.variable_loci, 'variable locus', 'variable loci')}. "
+            "Pooling (--pool-by, --cell-size) gives steadier estimates."
         )
+    if "time" in data.samples:
+        times = data.samples["time"].to_numpy()
+        if (far := _far_out(times[:, None])).any():
+            yield (
+                "Times far from all the others: "
+                f"{listing(f'{time:g}' for time in np.unique(times[far]))}. See --where."
+            )
     missing = 1 - census.typed_loci / census.loci
     # Only samples that stand out: sparse data as a whole already show in the missing fraction.
     worst = [
@@ -113,11 +124,15 @@ def _warnings(data: AlleleCounts) -> Iterator[str]:
     ]
     if worst:
         yield (
-            f"{counted(len(worst), 'sample')} with far more missing than the rest (up to {missing.max():.0%}): "
+            f"{counted(len(worst), 'sample')} with far more missing than the rest (up to "
+            f"{missing.max():.0%}): "
             f"{listing(names[worst])}. See --max-sample-missing."
         )
     if odd := [contig for contig in census.variable_by_contig if _NOT_AUTOSOMAL.fullmatch(contig)]:
-        yield f"Loci on {listing(odd)} are counted like the others, though sex chromosomes and organelles drift faster."
+        yield (
+            f"Loci on {listing(odd)} are counted like the others, "
+            "though sex chromosomes and organelles drift faster."
+        )
 
 
 def _odd_places(places: Places, names: np.ndarray) -> Iterator[str]:
@@ -126,10 +141,19 @@ def _odd_places(places: Places, names: np.ndarray) -> Iterator[str]:
     if len(points) > 1 and not np.ptp(flat, axis=0).any():
         yield "All samples are at one place."
     if places.geographic and (origin := ~points.any(axis=1)).any():
-        yield f"Longitude 0, latitude 0 is in the ocean, and often stands for a gap: {listing(names[origin])}."
+        yield (
+            f"Longitude 0, latitude 0 is in the ocean, and often stands for a gap: {listing(names[origin])}."
+        )
     if not places.geographic and (np.abs(points) <= [180, 90]).all() and (points % 1).any(axis=0).all():
         yield "x and y are taken as planar. If they are degrees, give --columns longitude=x,latitude=y."
-    away = np.linalg.norm(flat - np.median(flat, axis=0), axis=1)
+    if (far := _far_out(flat)).any():
+        yield (
+            f"Far from all the others: {listing(names[far])}. Is a sign lost, or are the coordinates swapped?"
+        )
+
+
+def _far_out(points: np.ndarray) -> np.ndarray:
+    """Mark the points that are ten times further from the middle than four in five are."""
+    away = np.linalg.norm(points - np.median(points, axis=0), axis=1)
     usual = np.quantile(away, 0.8)
-    if len(points) >= 8 and usual > 0 and (far := away > 10 * usual).any():
-        yield f"Far from all the others: {listing(names[far])}. Is a sign lost, or are the two coordinates swapped?"
+    return (away > 10 * usual) & (usual > 0) & (len(points) >= 8)

@@ -10,7 +10,7 @@ EARTH_RADIUS_KM = 6371.0
 
 
 def unwrap_longitudes(longitudes: np.ndarray) -> np.ndarray:
-    """Add 360 to some longitudes, so that the widest empty arc is at the edge and neighbours stay together."""
+    """Add 360 to some longitudes, so that the widest empty arc is at the edge of their range."""
     wrapped = np.where((longitudes < -180) | (longitudes >= 180), (longitudes + 180) % 360 - 180, longitudes)
     ordered = np.sort(wrapped)
     west = ordered[np.diff(ordered, prepend=ordered[-1] - 360).argmax()]

@@ -135,6 +135,7 @@ def read(
     if samples is not None:
         sheet = read_sheet(load_table(samples, "the samples table", request))
         request.sheet = sheet.frame.set_axis(next(iter(sheet.keys.values()), sheet.frame.index))
+    request.joins_by_order = distances is not None or (sheet is not None and not sheet.has_names)
     counts, format_name = read_counts(data, request)
     if request.contigs is not None:
         counts = with_contigs(counts, load_table(request.contigs, "the contigs table", request))
@@ -182,7 +183,10 @@ def _choose_samples(counts: AlleleCounts, sheet: Sheet | None, request: Request)
         before, keep = keep.sum(), keep & (condition.select(table[column], counts.name) | unknown)
         request.note(f'--where "{condition}" kept {keep.sum():,} of {counted(before, "sample")}.')
     if sheet is not None and (absent := keep & ~found & (counts.census.typed_loci > 0)).any():
-        problem = f"{sheet.name} has no row for {counted(int(absent.sum()), 'sample')}: {listing(samples.index[absent])}."
+        problem = (
+            f"{sheet.name} has no row for {counted(int(absent.sum()), 'sample')}: "
+            f"{listing(samples.index[absent])}."
+        )
         if not request.skip_invalid:
             raise InputError(
                 f"{problem} Make the names agree, or give --skip-invalid to leave those samples out."
@@ -231,7 +235,10 @@ def _complete(counts: AlleleCounts, request: Request) -> AlleleCounts:
     counts = counts.relabelled(*notices, samples=samples, reads=counts.reads or "pool_size" in samples)
     while gap := next(find_gaps(counts.samples, counts.distances), None):
         lacking, what = gap
-        problem = f"There is no {what} for {counted(int(lacking.sum()), 'sample')}: {listing(counts.samples.index[lacking])}."
+        problem = (
+            f"There is no {what} for {counted(int(lacking.sum()), 'sample')}: "
+            f"{listing(counts.samples.index[lacking])}."
+        )
         if not request.skip_invalid or lacking.all():
             raise InputError(f"{problem} Fill that in, or give --skip-invalid to leave those samples out.")
         counts = counts.select_samples(~lacking).relabelled(f"{problem} They were left out.")

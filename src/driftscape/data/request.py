@@ -89,6 +89,8 @@ class Request:
     roles_found: set[str] = field(init=False, default_factory=set)
     sheet: pd.DataFrame | None = field(init=False, default=None)
     """The samples table, which some formats need before they can be read."""
+    joins_by_order: bool = field(init=False, default=False)
+    """Whether a file may have to be matched to the samples by their order, so none may be dropped early."""
 
     def __post_init__(self) -> None:
         self.unmet = parse_conditions(self.where)

@@ -94,16 +94,14 @@ def parse_roles(columns: str | Iterable[str] | Mapping[str, str] | None) -> dict
 
 
 def assign_roles(headings: Sequence[str], declared: Mapping[str, str]) -> dict[str, str]:
-    """Map roles to headings: first as declared, by name or by column number, then by synonym."""
+    """Map roles to headings: first as declared, then by synonym."""
     roles = {}
     for role, name in declared.items():
         found = find_column(name, headings) if name else None
-        if found is None and name.isdecimal() and 1 <= int(name) <= len(headings):
-            found = headings[int(name) - 1]
         if found is not None:
             roles[role] = found
     taken = set(roles.values())
-    usual = [(role, heading) for heading in headings if heading not in taken and (role := role_of(heading))]
+    usual = [(known, heading) for heading in headings if heading not in taken and (known := role_of(heading))]
 
     def preference(pair: tuple[str, str]) -> int:
         words = SYNONYMS[pair[0]]

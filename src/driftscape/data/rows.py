@@ -90,10 +90,11 @@ def _find_separator(lines: list[str]) -> str:
         aligned = by_spaces > scores[best] and not any(line.endswith("\t") for line in body)
         return WHITESPACE if aligned and by_spaces >= len(bare) - 1 else best
     # Names such as "scaffold;HRSCAF=18" hold the mark, and only spaces set the numbers apart.
-    last = bare[-1]
-    if by_spaces >= len(bare) and is_number(words[-1][-1]) and not re.search(rf"{re.escape(best)}\s", last):
-        if best != "," and not any(is_number(cell.strip()) for cell in last.split(best)):
-            return WHITESPACE
+    numbers_apart = is_number(words[-1][-1]) and not any(
+        is_number(cell.strip()) for cell in bare[-1].split(best)
+    )
+    if best != "," and by_spaces == len(bare) and numbers_apart:
+        return WHITESPACE
     # Spaces between cells that themselves hold the mark: decimal commas, or calls such as 0|1.
     cell = re.compile(rf"[-+]?\w+{re.escape(best)}\w+")
     inside = all(cell.fullmatch(word) for line in words[len(bare) // 2 :] for word in line if best in word)

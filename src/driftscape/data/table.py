@@ -1,7 +1,8 @@
 """A table of text cells under its headings, whatever it was saved as."""
 
+import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice
@@ -15,6 +16,8 @@ from driftscape.data.roles import assign_roles, find_column, role_of
 from driftscape.data.rows import WHITESPACE, Row, cell_text, read_rows
 from driftscape.data.values import is_number
 from driftscape.errors import InputError, counted
+
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -61,9 +64,15 @@ class Table:
     @cached_property
     def roles(self) -> dict[str, str]:
         """The heading of each column that has a known meaning."""
-        roles = assign_roles(self.headings, self.request.roles)
-        for role, name in self.request.roles.items():
-            if role in roles and (name.isdecimal() or find_column(name, [roles[role]])):
+        # Column numbers are for a table without a header: the samples table if there is one.
+        numbered = not self.has_header and self.request.sheet is None
+        declared = {
+            role: f"column {name}" if numbered and name.isdecimal() else name
+            for role, name in self.request.roles.items()
+        }
+        roles = assign_roles(self.headings, declared)
+        for role, name in declared.items():
+            if role in roles and find_column(name, [roles[role]]):
                 self.request.roles_found.add(role)
         return roles
 
@@ -110,12 +119,15 @@ class Table:
         vars(table)["roles"] = {role: heading for role, heading in self.roles.items() if heading in kept}
         return table
 
-    def filtered(self) -> "Table":
-        """The rows that meet those conditions of ``--where`` that are about this table's columns."""
+    def filtered(self, about_samples: Callable[[str], bool] = lambda heading: True) -> "Table":
+        """The rows that meet those conditions of ``--where`` that are about this table's columns.
+
+        If another file is to be joined by order, conditions ``about_samples`` wait until it has been.
+        """
         table = self
         for condition in list(self.request.unmet):
             heading = find_column(condition.column, self.headings) or self.roles.get(condition.column)
-            if heading is not None:
+            if heading is not None and not (self.request.joins_by_order and about_samples(heading)):
                 keep = condition.select(pd.Series(table.column(heading), dtype=object), self.name)
                 self.request.unmet.remove(condition)
                 self.request.note(
@@ -162,6 +174,9 @@ def read_table(file: InputFile, header: bool | None = None) -> Table:
         written = [written[0].lstrip("# "), *written[1:]]
         if written[0] == "" and separator == WHITESPACE:
             del written[0]
+        if len(head) > first + 1 and _holds_units(head[first][1], head[first + 1][1]):
+            file.request.note(f"{file.name}: skipped the row of units on line {head[first][0]}.")
+            first += 1
         # R leaves out the heading of its row names.
         if head[first:] and all(len(cells) == len(written) + 1 and cells[-1] for _, cells in head[first:]):
             written = ["", *written]
@@ -176,7 +191,7 @@ def table_from_rows(file: InputFile, written: list[str], rows: Iterable[Row], se
     flat: list[str] = []
     lines, widths, skipped = [], [], 0
     for line, cells in rows:
-        if cells == written or (cells[0].startswith("#") and (len(cells) != width or not any(cells[1:]))):
+        if cells == written or (cells[0].startswith("#") and _is_comment(cells, width)):
             skipped += 1
             continue
         found = len(cells)
@@ -187,6 +202,9 @@ def table_from_rows(file: InputFile, written: list[str], rows: Iterable[Row], se
         flat += cells
         lines.append(line)
         widths.append(found)
+    if len(lines) > 2 and _TOTAL.fullmatch(next(filter(None, flat[-width:]))):
+        file.request.note(f"{file.name}: skipped the row of totals on line {lines.pop():,}.")
+        del flat[-width:], widths[-1]
     if not lines:
         raise InputError(f"{file.name} has no rows of data.")
     if skipped:
@@ -206,6 +224,17 @@ def table_from_rows(file: InputFile, written: list[str], rows: Iterable[Row], se
         np.array(widths) - left,
         separator,
     )
+
+
+def _is_comment(cells: list[str], width: int) -> bool:
+    """Whether a row that starts with # is a remark, and not a sample such as #12."""
+    return cells[0] == "#" or len(cells) != width or not any(cells[1:])
+
+
+def _holds_units(cells: list[str], below: list[str]) -> bool:
+    """Whether a row without a name has only words, above numbers."""
+    words = [cell for cell in cells if cell.lower() not in BLANKS]
+    return not cells[0] and bool(words) and not any(map(is_number, words)) and any(map(is_number, below))
 
 
 def _wrong_width(found: int, expected: int) -> str:
@@ -230,14 +259,18 @@ def _first_row(head: list[Row], request: Request) -> int:
         for index, cells in enumerate(rows[:20])
         if len(cells) >= width - 1 and sum(map(bool, cells)) >= min(filled, max(2, filled // 2))
     ]
-    for index in fits:
-        known = {
-            role_of(cell) or cell
-            for cell in rows[index][:200]
-            if role_of(cell) or cell.casefold() in declared
-        }
-        if len(known) >= 2:
-            return index
+
+    def known(cells: list[str]) -> int:
+        return len(
+            {role_of(cell) or cell for cell in cells[:200] if role_of(cell) or cell.casefold() in declared}
+        )
+
+    # A title may have some of the usual headings among its words, so the row with most of them wins.
+    named = [(len(cells) - width in (0, -1), known(cells), -index) for index, cells in enumerate(rows[:20])]
+    if best := max(
+        (rank for rank in named if rank[1] >= 2 and (-rank[2] in fits or rank[2] == 0)), default=None
+    ):
+        return -best[2]
     for index in fits:
         cells, below = rows[index], rows[index + 1 : index + 2]
         if cells[0].startswith("#") and not role_of(cells[0]):

@@ -100,6 +100,9 @@ def parse_date(cell: str, order: str | None) -> float:
     """A date as a year with its fraction. A month stands for its 15th day. Raises ValueError."""
     if re.fullmatch(r"\d{4}([.,]\d+)?", cell):
         return float(cell.replace(",", "."))
+    if re.fullmatch(r"\d{5}", cell):
+        # A spreadsheet's serial number of days.
+        cell = (datetime.date(1899, 12, 30) + datetime.timedelta(int(cell))).isoformat()
     month_name = re.search(rf"\b({'|'.join(_MONTHS)})[a-z]*", cell.lower())
     if iso := re.fullmatch(r"(\d{4})(?:[-/.](\d\d?)(?:[-/.](\d\d?))?|(\d\d)(\d\d))(?:[T ].*)?", cell):
         year, month, day = int(iso[1]), int(iso[2] or iso[4]), int(iso[3] or iso[5] or 15)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data.arrays import as_numbers, counts_from_frequencies, require_valid_counts
-from driftscape.data.building import Store, biallelic_chunks
+from driftscape.data.building import Names, Store, biallelic_chunks
 from driftscape.data.columns import numbers
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.formats.any_table import load_table
@@ -47,7 +47,8 @@ def read_count_matrix(matrix: Matrix) -> AlleleCounts:
     counts, sizes = matrix.numbers(), _sizes(matrix)
     if not (counts > 1).any() and (sizes > 2).any():
         matrix.table.request.note(
-            f"{matrix.table.name} has only 0 and 1, which were taken as counts. Otherwise give --format frequencies."
+            f"{matrix.table.name} has only 0 and 1, which were taken as counts. "
+            "Otherwise give --format frequencies."
         )
     return _counted(matrix, counts, sizes, whole=True)
 
@@ -67,8 +68,10 @@ def _sizes(matrix: Matrix) -> np.ndarray:
     table, given = matrix.table, matrix.table.request.sizes
     if not has_sizes(matrix):
         raise InputError(
-            f"{table.name} holds frequencies or counts, which need the gene copies behind them. Give --sizes with "
-            "a matrix of the same shape, a table of sample and size, or one number; for read depths add --reads."
+            f"{table.name} holds frequencies or counts, which need the gene copies behind them. "
+            "Give --sizes with "
+            "a matrix of the same shape, a table of sample and size, or one number; "
+            "for read depths add --reads."
         )
     if given is None:
         table.request.note(
@@ -86,6 +89,7 @@ def _sizes(matrix: Matrix) -> np.ndarray:
 
 
 def _sizes_from_table(matrix: Matrix, table: Table) -> np.ndarray:
+    names: tuple[Names | None, Names | None]
     if table.has_header and len(table.headings) > 1 and "size" in table.roles:
         label = table.roles.get("sample", table.headings[0])
         sizes, names = numbers(table, [table.roles["size"]], whole=True), (table.column(label), None)
@@ -99,7 +103,8 @@ def _sizes_from_table(matrix: Matrix, table: Table) -> np.ndarray:
             found = match_names(list(ours), list(theirs))[0]
             if (found < 0).any():
                 raise InputError(
-                    f"{table.name} has no sizes for the {('samples', 'loci')[axis]} {listing(np.array(ours)[found < 0])}. "
+                    f"{table.name} has no sizes for the {('samples', 'loci')[axis]} "
+                    f"{listing(np.array(ours)[found < 0])}. "
                     f"Is it transposed, or from other data than {matrix.table.name}?"
                 )
             sizes = sizes.take(found, axis=axis)

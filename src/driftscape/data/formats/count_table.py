@@ -79,7 +79,14 @@ def _one_row_a_sample(table: Table) -> bool:
 
 def _chosen_rows(table: Table) -> Table:
     """Apply --where and --loci first, so that faults in rows that are not wanted do not matter."""
-    table = table.filtered()
+    whole, name = table, _name_column(table)
+
+    def about_samples(heading: str) -> bool:
+        return name is not None and len(_group(*whole.block([name, heading]).T)[1]) == len(
+            set(whole.column(name))
+        )
+
+    table = table.filtered(about_samples)
     wanted = table.request.loci
     if wanted is None or "locus" not in table.roles or (isinstance(wanted, str) and wanted.startswith("@")):
         return table
@@ -145,6 +152,16 @@ def _names(table: Table, heading: str) -> np.ndarray:
     return names
 
 
+def _note_near_copies(table: Table, names: set[str], what: str) -> None:
+    """A slip in one row of a long table makes a new sample or locus."""
+    spellings = pd.Series({name: "".join(name.casefold().split()) for name in sorted(names)})
+    if len(alike := spellings[spellings.duplicated(keep=False)].sort_values(kind="stable")):
+        table.request.note(
+            f"{table.name}: {listing(alike.index)} differ only in case or spaces, "
+            f"but were kept as different {what}."
+        )
+
+
 def _samples(table: Table) -> tuple[np.ndarray, pd.DataFrame, bool]:
     """Each row's sample, the samples, and whether rows that repeat a cell are to be summed."""
     roles, request = table.roles, table.request
@@ -157,6 +174,7 @@ def _samples(table: Table) -> tuple[np.ndarray, pd.DataFrame, bool]:
     names = _names(table, heading) if heading else np.full(len(table), "", object)
     described = [roles[role] for role in SAMPLE_ROLES if role in roles]
     variant, first = _group(names, *(table.column(column) for column in described))
+    _note_near_copies(table, set(names[first]), "samples")
     labels = names[first] if heading else [f"of {table.place(row)}" for row in first]
     frame = (
         describe_samples(table.only(described).take(first), labels)
@@ -180,16 +198,17 @@ def _samples(table: Table) -> tuple[np.ndarray, pd.DataFrame, bool]:
                 raise table.error(
                     first[index],
                     f'sample "{labels[index]}" has {column} {values[index]:g} here and '
-                    f"{values[chosen[merged[index]]]:g} above. Give each sample its own name, or --pool-by site.",
+                    f"{values[chosen[merged[index]]]:g} above. Give each sample its own name, "
+                    "or --pool-by site.",
                 )
     sample, rows = merged[variant], first[chosen]
     samples = frame.iloc[chosen].reset_index(drop=True)
     used = {roles[role] for role in _LOCUS_ROLES if role in roles} | {heading, *described}
+    used |= {*samples, "sample", "time", *COORDINATES}
     for column, written in zip(table.headings, table.written, strict=True):
         cells = table.cells[:, table.positions[column]]
-        if written and column not in used and column not in (*samples, "sample", *COORDINATES, "time"):
-            if (cells == cells[rows][sample]).all():
-                samples[column] = cells[rows]
+        if written and column not in used and (cells == cells[rows][sample]).all():
+            samples[column] = cells[rows]
     return (
         sample,
         samples.set_axis(sample_index(_sample_names(table, names[rows], samples), table.name)),
@@ -228,6 +247,7 @@ def _loci(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     names = _names(table, roles["locus"]) if "locus" in roles else np.full(len(table), "locus_1", object)
     contigs = table.column(roles["contig"]) if "contig" in roles else np.full(len(table), "", object)
     locus, first = _group(names, contigs)
+    _note_near_copies(table, set(names[first]), "loci")
     if len(set(names[first])) < len(first):
         table.request.note(
             f"{table.name} uses some locus names on several contigs; they were taken as different loci."
@@ -245,12 +265,14 @@ def _check_repeats(
         row = repeats[0]
         raise table.error(
             row,
-            f"{_cell(table, row)}already counted on line {table.lines[(cell == cell[row]).argmax()]:,}. Remove one "
+            f"{_cell(table, row)}already counted on line "
+            f"{table.lines[(cell == cell[row]).argmax()]:,}. Remove one "
             "of the rows, add an allele column, or give --pool-by site to sum them.",
         )
     copies = int(pd.DataFrame({"cell": cell, "count": counts, "size": sizes}).duplicated().sum())
     table.request.note(
-        f"{table.name}: {counted(len(repeats), 'row')} shared a place, time and locus with another and were added to it."
+        f"{table.name}: {counted(len(repeats), 'row')} shared a place, "
+        "time and locus with another and were added to it."
         + (
             f" {copies:,} had the very same numbers: if those are copies, narrow the rows with --where."
             if copies
@@ -277,7 +299,7 @@ def _by_allele(
     allele, first = _group(locus, names)
     limits.require_cells((len(first) + len(loci)) * n_samples, table.name)
     limits.require_at_most(
-        np.bincount(locus[first]).max(), limits.MAX_ALLELES, "alleles at a locus", table.name
+        int(np.bincount(locus[first]).max()), limits.MAX_ALLELES, "alleles at a locus", table.name
     )
     _check_repeats(table, allele * n_samples + sample, counts, sizes, summed)
 
@@ -295,14 +317,16 @@ def _by_allele(
     for row in np.flatnonzero((sizes < size[locus, sample]) | (listed[locus, sample] > sizes + 1e-6))[:1]:
         raise table.error(
             row,
-            f"{_cell(table, row)}the alleles sum to {listed[locus[row], sample[row]]:g}, with a size of {sizes[row]:g} "
+            f"{_cell(table, row)}the alleles sum to {listed[locus[row], sample[row]]:g}, "
+            f"with a size of {sizes[row]:g} "
             "here. Every allele's row needs the same size: all gene copies typed at the locus.",
         )
     rest = np.where(size - listed > 1e-6, size - listed, 0)
     partial = np.flatnonzero(rest.any(axis=1))
     if len(partial):
         table.request.note(
-            f"{table.name}: at {counted(len(partial), 'locus', 'loci')} ({listing(loci[partial], 3)}) the alleles listed "
+            f"{table.name}: at {counted(len(partial), 'locus', 'loci')} ({listing(loci[partial], 3)}) "
+            "the alleles listed "
             f'do not add up to the size, so the remaining copies are one more allele, "{UNNAMED_ALLELES[1]}".'
         )
     owner = np.r_[locus[first], partial]

@@ -56,7 +56,8 @@ def read_fstat(file: InputFile) -> AlleleCounts:
     if len(set(populations)) < n_populations and str(n_populations) not in populations:
         raise file.error(
             line,
-            f"the file ends after {len(set(populations))} of its {n_populations} populations. Is it cut short?",
+            f"the file ends after {len(set(populations))} of its {n_populations} populations. "
+            "Is it cut short?",
         )
     samples = pd.DataFrame({"population": populations}, sample_index(named_samples(len(lines)), file.name))
     return calls.to_counts(samples, loci, ["0"]).relabelled(named=False)

@@ -103,15 +103,7 @@ def _read_body(file: InputFile) -> tuple[Table, int]:
     limits.require_cells(n_samples * n_loci, place)
     if not n_loci:
         raise InputError(f"{place}: the file says that it has no loci.")
-    # The row of titles may be empty, and then it is not among the rows.
-    second = head[start + 1][1]
-    untitled = (
-        len(second) > 2
-        and bool(second[2])
-        and (role_of(second[1]) == "population" or head[start + 1][0] == head[start][0] + 2)
-    )
-    untitled = untitled and role_of([*head[start + 2][1], ""][1]) != "population"
-    start += 1 if untitled else 2
+    start = _find_headings(head, start)
     written = head[start][1]
     width = max(len(cells) for _, cells in head[start:])
     written = [written[0] or "sample", *written[1:], *[""] * (width - len(written))]
@@ -123,6 +115,15 @@ def _read_body(file: InputFile) -> tuple[Table, int]:
             "Is it cut short? If not, correct that number.",
         )
     return table, n_loci
+
+
+def _find_headings(head: list[Row], totals: int) -> int:
+    for index in range(totals + 1, len(head)):
+        if role_of([*head[index][1], ""][1]) == "population":
+            return index
+    # The row of titles may be empty, and then it is not among the rows.
+    line, cells = head[totals + 1]
+    return totals + (1 if line == head[totals][0] + 2 and any(cells[2:3]) else 2)
 
 
 def _ploidy(table: Table, n_loci: int) -> int:

@@ -13,7 +13,8 @@ from driftscape.data.counts import AlleleCounts
 from driftscape.data.files import InputFile, Line
 from driftscape.data.formats.calls import Coder
 from driftscape.data.formats.digits import digit_calls
-from driftscape.data.sample_columns import label_samples
+from driftscape.data.sample_columns import describe_samples, label_samples
+from driftscape.data.table import table_from_frame
 from driftscape.errors import InputError, counted
 
 _POP = re.compile(r'\s*"?pop"?(?:\s+[^,]*|[\s,;]*)', re.IGNORECASE)
@@ -27,12 +28,13 @@ _MOST_LOCI = 2_000_000
 def is_genepop(file: InputFile) -> bool:
     """Whether a line "Pop" comes after the loci and before an individual."""
     lines = (text for _, text in islice(file.lines(), 1, _MOST_LOCI))
-    for number, text in enumerate(lines):
+    rows = 0
+    for text in lines:
         if _POP.fullmatch(text):
-            following = next(lines, "")
-            return len(text.split()) == 1 or bool(_INDIVIDUAL.fullmatch(following[:200].rstrip()))
-        # Only names of loci come first, and a table's rows have numbers of their own.
-        if number > 2 and re.search(r"[\s,;]-?\d[\d.]*(?:[\s,;]|$)", text[:200]):
+            return len(text.split()) == 1 or bool(_INDIVIDUAL.fullmatch(next(lines, "")[:200].rstrip()))
+        # Only names of loci come first, so many lines of several cells belong to a table.
+        rows += len(re.findall(r"[^\s,;]+", text[:100])) > 2
+        if rows > 200:
             break
     return False
 
@@ -42,7 +44,9 @@ def read_genepop(file: InputFile) -> AlleleCounts:
     lines = file.lines()
     above: list[str] = []
     for line, text in lines:
-        if (above or line > 1) and _POP.fullmatch(text):
+        if not above and line > 1:
+            above.append("")  # The title is blank.
+        if above and _POP.fullmatch(text):
             break
         above.append(text)
         limits.require_at_most(len(above), _MOST_LOCI, "loci", file.name)
@@ -80,9 +84,9 @@ def _loci(above: list[str], genotypes: int) -> list[str]:
         ]
 
     usual = names(above[1:], ",")
-    others = [names(above[1:], r"[,\s]"), names(above, ",")]
-    if len(above) > 2 and " " in above[1].strip() and "," not in above[1]:
-        others.append(names(above[2:], ","))
+    others = [names(above[2:], ","), names(above[1:], r"[,\s]"), names(above, ",")]
+    if above[0] and len(above) > 1 and " " not in above[1].strip():
+        del others[0]  # One word below the title is a locus, and not more of the title.
     return next((found for found in (usual, *others) if len(found) == genotypes), usual)
 
 
@@ -129,8 +133,9 @@ def _describe(labels: pd.Series, groups: np.ndarray, file: InputFile) -> pd.Data
         )
         whose = "each individual" if own else "the last individual of each population"
         file.request.note(f"{file.name}: took planar x and y from the name of {whose}, as GENEPOP does.")
-        roles = file.request.roles
-        return samples.assign(x=points[:, 0], y=points[:, 1]) if roles.get("x") != "" else samples
+        # By way of a table, so that --columns can say that they are degrees.
+        table = table_from_frame(samples.assign(x=points[:, 0], y=points[:, 1]), file.name, file.request)
+        return describe_samples(table, list(labels))
     if last.is_unique and list(last) != list(names):
         # GENEPOP's own name for a population, by which a table of places may know it.
         samples["last_individual"] = last.to_numpy()[groups]

@@ -20,17 +20,9 @@ _IUPAC = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
 
 def holds_alleles(matrix: Matrix) -> bool:
     """Whether the values name alleles, and are not dosages."""
-    request = matrix.table.request
-    cells = [cell for cell in matrix.coded[1] if not request.is_missing(cell)]
-    tally = np.bincount(matrix.coded[0].ravel())
-    words = sum(
-        n
-        for cell, n in zip(matrix.coded[1], tally, strict=True)
-        if not request.is_missing(cell) and (not is_number(cell) or ":" in cell)
-    )
-    if 2 * words > sum(
-        n for cell, n in zip(matrix.coded[1], tally, strict=True) if not request.is_missing(cell)
-    ) or _in_digits(cells):
+    cells = _filled_cells(matrix)
+    words, filled = _words(matrix)
+    if 2 * words.sum() > filled or _in_digits(cells):
         return True
     groups = _grouped_columns(matrix)
     if not groups:
@@ -47,9 +39,31 @@ def holds_alleles(matrix: Matrix) -> bool:
     if "0" not in values:
         return True
     raise InputError(
-        f"{matrix.table.name}: {listing(matrix.headings[:2])} could be the dosages of two loci or the alleles of one. "
+        f"{matrix.table.name}: {listing(matrix.headings[:2])} could be the dosages of two loci or the "
+        "alleles of one. "
         "Give --format dosages or --format alleles."
     )
+
+
+def _filled_cells(matrix: Matrix) -> list[str]:
+    return [cell for cell in matrix.coded[1] if not matrix.table.request.is_missing(cell)]
+
+
+def _words(matrix: Matrix) -> tuple[np.ndarray, int]:
+    """A mask of the values that are neither numbers nor gaps, and how many values are not gaps."""
+    codes, cells = matrix.coded
+    filled = np.array([not matrix.table.request.is_missing(cell) for cell in cells])
+    words = filled & [not is_number(cell) or ":" in cell for cell in cells]
+    return matrix.by_sample(words[codes]), int(filled[codes].sum())
+
+
+def _one_cell_a_genotype(cells: list[str], groups: list[tuple[str, list[int]]]) -> bool:
+    if any(re.search("[/|:]", cell) for cell in cells):
+        return True
+    # A lone series of headings, such as snp1, snp2, snp3, names loci and not the alleles of one.
+    if len(groups) > 1 or (groups and len(groups[0][1]) == 2 and max(map(len, cells), default=0) < 2):
+        return False
+    return _in_digits(cells) or all(map(str.isalpha, set(cells) - {"0", "00", "-9"}))
 
 
 def _in_digits(cells: list[str]) -> bool:
@@ -57,7 +71,7 @@ def _in_digits(cells: list[str]) -> bool:
     return all(map(str.isdecimal, cells)) and bool(lengths) and (lengths <= {5, 6} or lengths == {4})
 
 
-def _grouped_columns(matrix: Matrix) -> list[tuple[str, range]]:
+def _grouped_columns(matrix: Matrix) -> list[tuple[str, list[int]]]:
     """The loci that take several columns, if that is how most columns are used."""
     names = matrix.names[1]
     if matrix.loci_in_rows or names is None:
@@ -73,20 +87,15 @@ def _grouped_columns(matrix: Matrix) -> list[tuple[str, range]]:
 def read_alleles(matrix: Matrix) -> AlleleCounts:
     """Read alleles in neighbouring columns, or whole genotypes in single cells."""
     table, request = matrix.table, matrix.table.request
-    cells = [cell for cell in matrix.coded[1] if not request.is_missing(cell)]
-    groups = _grouped_columns(matrix)
-    whole = any(re.search("[/|:]", cell) for cell in cells) or (
-        (len(groups) < 2 or (_in_digits(cells) and len(cells[0]) > 4))
-        and (_in_digits(cells) or all(map(str.isalpha, set(cells) - {"0", "00", "-9"})))
-    )
-    if whole and not (len(groups) == 1 and len(groups[0][1]) == 2 and all(len(cell) == 1 for cell in cells)):
+    cells, groups = _filled_cells(matrix), _grouped_columns(matrix)
+    if _one_cell_a_genotype(cells, groups):
         calls = _whole_genotypes(matrix, cells)
         loci, contigs = matrix.loci()
     else:
         if not groups or request.ploidy not in (None, len(groups[0][1])):
             groups = _columns_in_turn(matrix)
         used = [matrix.headings[column] for _, columns in groups for column in columns]
-        if unpaired := [heading for heading in matrix.headings if heading not in set(used)]:
+        if unpaired := sorted(set(matrix.headings) - set(used)):
             request.note(
                 f"{table.name}: took {listing(unpaired)} as about the samples, having no partner column."
             )
@@ -103,18 +112,17 @@ def read_alleles(matrix: Matrix) -> AlleleCounts:
 
 def _require_alike(matrix: Matrix) -> None:
     """Among alleles that are numbers, a word is a missing code or a slip, and not one more allele."""
-    codes, cells = matrix.coded
-    filled = np.array([not matrix.table.request.is_missing(cell) for cell in cells])
-    words = filled & [not is_number(cell) for cell in cells]
-    if 0 < 2 * words[codes].sum() < filled[codes].sum():
-        sample, locus = np.argwhere(matrix.by_sample(words[codes]))[0]
-        word = cells[matrix.by_sample(codes)[sample, locus]]
+    words, filled = _words(matrix)
+    if 0 < 2 * words.sum() < filled:
+        sample, locus = np.argwhere(words)[0]
+        word = matrix.coded[1][matrix.by_sample(matrix.coded[0])[sample, locus]]
         raise InputError(
-            f'{matrix.place(sample, locus)}: "{word[:20]}" is not an allele. If it marks a gap, give --missing.'
+            f'{matrix.place(sample, locus)}: "{word[:20]}" is not an allele. If it marks a gap, '
+            "give --missing."
         )
 
 
-def _columns_in_turn(matrix: Matrix) -> list[tuple[str, range]]:
+def _columns_in_turn(matrix: Matrix) -> list[tuple[str, list[int]]]:
     ploidy, width = matrix.table.request.ploidy or 2, len(matrix.headings)
     if matrix.loci_in_rows:
         raise InputError(
@@ -122,11 +130,12 @@ def _columns_in_turn(matrix: Matrix) -> list[tuple[str, range]]:
         )
     if width % ploidy:
         raise InputError(
-            f"{matrix.table.name} has {counted(width, 'column')} of alleles, which does not fit {ploidy} for each "
+            f"{matrix.table.name} has {counted(width, 'column')} of alleles, "
+            f"which does not fit {ploidy} for each "
             "locus. Give --ploidy, or name the other columns with --sample-columns."
         )
     names = matrix.loci()[0]
-    return [(names[start], range(start, start + ploidy)) for start in range(0, width, ploidy)]
+    return [(names[start], list(range(start, start + ploidy))) for start in range(0, width, ploidy)]
 
 
 def _whole_genotypes(matrix: Matrix, filled: list[str]) -> Calls:
@@ -185,11 +194,21 @@ def read_dosages(matrix: Matrix) -> AlleleCounts:
         request.note(f"{table.name} was read as dosages of diploids. {hint}.")
     ploidy = np.where(np.isnan(ploidy), request.ploidy or 2, ploidy)
     for sample, locus in np.argwhere(dosages > ploidy[:, None])[:1]:
-        value = f"{dosages[sample, locus]:g}"
+        value = f"{dosages[sample, locus]:.10g}"
+        cure = (
+            f"If it marks a gap, give --missing {value}; for polyploids, --ploidy; and if the column is "
+            "not a locus, --sample-columns."
+        )
+        if (dosages > ploidy[:, None]).sum() > 0.2 * dosages.size:
+            cure = (
+                f"If it marks a gap, give --missing {value}. Otherwise say what the table is: "
+                "counts with --sizes, "
+                "one row a sample and locus with --columns locus=NAME,count=NAME,size=NAME, "
+                "polyploids with --ploidy, or --format alleles, baypass or structure."
+            )
         raise InputError(
-            f"{matrix.place(sample, locus)}: the dosage {value} is above the ploidy of {ploidy[sample]:g}. "
-            f"If it marks a gap, give --missing {value}. Otherwise give --ploidy, --sizes for counts, "
-            "--format alleles or --format baypass, or name a column that is no locus with --sample-columns."
+            f"{matrix.place(sample, locus)}: {value} is above the ploidy of {ploidy[sample]:g}, "
+            f"so it is no dosage. {cure}"
         )
     sizes = np.broadcast_to(ploidy, dosages.T.shape)
     store = Store(biallelic_chunks(dosages.T, sizes, *matrix.loci()))

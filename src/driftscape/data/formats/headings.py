@@ -1,41 +1,36 @@
-"""Telling from their headings which neighbouring columns hold the alleles of one locus."""
+"""Telling from their headings which columns hold the alleles of one locus."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 
 _SUFFIXED = re.compile(r"(.*?)[._\- ]?(?:allele|al|(?<=[._\- ])a)?[._\- ]?(\d+|[a-z])", re.IGNORECASE)
-_FIRST = {"1": "123456789", "0": "0123456789", "a": "abcdefghi"}
+_SERIES = ("12345678", "01234567", "abcdefgh")
+_AGAIN = re.compile(r"([._\-]\d|[._\- ]?b)?")
 
 
-def allele_groups(headings: Sequence[str]) -> list[tuple[str, range]]:
+def allele_groups(headings: Sequence[str]) -> list[tuple[str, list[int]]]:
     """Each locus and its columns, for headings such as ``L, ""``; ``L, L``; ``L, L.1``; ``L_a, L_b``."""
     groups, start = [], 0
+    by_stem: defaultdict[str, dict[str, int]] = defaultdict(dict)
     while start < len(headings):
-        name, end = _group_at(headings, start)
-        groups.append((name, range(start, end)))
+        first, end = headings[start], start + 1
+        while end < len(headings) and _continues(first, headings[end]):
+            end += 1
+        found = _SUFFIXED.fullmatch(first) if end == start + 1 and len(first) < 200 else None
+        if found and found[1] and found[2].lower() not in by_stem[found[1]]:
+            by_stem[found[1]][found[2].lower()] = start
+        else:
+            groups.append((first, list(range(start, end))))
         start = end
-    return groups
+    for stem, columns in by_stem.items():
+        suffixes = sorted(columns)
+        if len(suffixes) > 1 and any(suffixes == list(series[: len(suffixes)]) for series in _SERIES):
+            groups.append((stem, [columns[suffix] for suffix in suffixes]))
+        else:
+            groups += [(headings[column], [column]) for column in columns.values()]
+    return sorted(groups, key=lambda group: min(group[1]))
 
 
-def _split(heading: str) -> tuple[str, str]:
-    found = _SUFFIXED.fullmatch(heading) if len(heading) < 200 else None
-    return (found[1], found[2].lower()) if found else ("", "")
-
-
-def _group_at(headings: Sequence[str], start: int) -> tuple[str, int]:
-    first, end = headings[start], start + 1
-    again = (
-        re.compile(rf"(?:{re.escape(first)}(?:[._\-]\d|[._\- ]?b)?)?")
-        if headings[end : end + 1] and headings[end].startswith(first)
-        else None
-    )
-    while end < len(headings) and (not headings[end] or (again and again.fullmatch(headings[end]))):
-        end += 1
-    if end > start + 1:
-        return first, end
-    stem, suffix = _split(first)
-    for expected in _FIRST.get(suffix, "")[1:] if stem else "":
-        if end == len(headings) or _split(headings[end]) != (stem, expected):
-            break
-        end += 1
-    return (stem if end > start + 1 else first), end
+def _continues(first: str, heading: str) -> bool:
+    return not heading or (heading.startswith(first) and bool(_AGAIN.fullmatch(heading, len(first))))

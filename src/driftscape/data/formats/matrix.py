@@ -151,18 +151,19 @@ def find_matrix(table: Table, loci_in_rows: bool | None = None) -> Matrix:
         known |= set(split_names(request.sample_columns))
 
     codes, cells = distinct(table.cells)
-    filled = np.array([cell.lower() not in BLANKS for cell in cells])[codes].sum(axis=0)
+    present = np.array([not request.is_missing(cell) for cell in cells])
+    filled = present[codes].sum(axis=0)
 
     def mostly(test: list[bool]) -> np.ndarray:
-        return 2 * np.array(test)[codes].sum(axis=0) > filled
+        return (2 * (present & test)[codes].sum(axis=0) >= filled) & (filled > 0)
 
     numeric = mostly([is_number(cell) and ":" not in cell for cell in cells])
-    calls = mostly([cell.lower() not in BLANKS and bool(_CALL.fullmatch(cell)) for cell in cells])
+    calls = mostly([bool(_CALL.fullmatch(cell)) for cell in cells])
     first = table.headings[0]
     if (
         label is None
         and first != roles.get("contig")
-        and _names_rows(table, first in known, numeric[0], calls[0], calls[1:].any())
+        and _names_rows(table, first in known, numeric[0], calls[0], bool(calls[1:].any()))
     ):
         label = first
     free = np.array([heading not in known and heading != label for heading in table.headings])
@@ -175,10 +176,17 @@ def find_matrix(table: Table, loci_in_rows: bool | None = None) -> Matrix:
             f"{table.name} has no columns of genotypes or counts; it has {listing(table.headings, 12)}. "
             "A table of places goes with --samples. Otherwise give --format or --columns."
         )
-    if (aside := free & ~values & ~spacer).any():
+    aside = free & ~values & ~spacer
+    for index in np.flatnonzero(aside) if label is None else ():
+        if len(set(table.cells[:, index])) == len(table):
+            label, aside[index] = table.headings[index], False
+            request.note(f'{table.name}: took the names of its rows from "{label}".')
+            break
+    if aside.any():
         names = [heading for heading, out in zip(table.headings, aside, strict=True) if out]
         request.note(
-            f"{table.name}: {counted(len(names), 'column')} did not hold genotypes or counts: {listing(names)}."
+            f"{table.name}: {counted(len(names), 'column')} did not hold genotypes or counts: "
+            f"{listing(names)}."
         )
     return Matrix(
         table, [name for name, held in zip(table.headings, values, strict=True) if held], label, loci_in_rows

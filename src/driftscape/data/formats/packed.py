@@ -64,6 +64,7 @@ class PackedGenotypes:
 
     def _mismatch(self, problem: str) -> InputError:
         return InputError(
-            f"{self.file.name} {problem}, so it does not fit {counted(self.n_samples, 'sample')} and the loci of "
+            f"{self.file.name} {problem}, "
+            f"so it does not fit {counted(self.n_samples, 'sample')} and the loci of "
             f"{self.variant_file.name}. Is one of the files cut short, or from another data set?"
         )

@@ -93,7 +93,8 @@ def read_ped(file: InputFile) -> AlleleCounts:
         if len(alleles) != 2 * len(loci) or not loci:
             raise file.error(
                 line,
-                f"found {len(words):,} columns, but the {counted(len(loci), 'locus', 'loci')} of {loci_file.name} "
+                f"found {len(words):,} columns, "
+                f"but the {counted(len(loci), 'locus', 'loci')} of {loci_file.name} "
                 f"need {_PED_LEADING + 2 * len(loci):,}. Is one of the files cut short?",
             )
         coder.add(alleles)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import batched, chain, islice
+from itertools import batched, chain, dropwhile, islice
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from driftscape.data.columns import distinct
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.files import InputFile
 from driftscape.data.request import BLANKS
-from driftscape.data.rows import Row
+from driftscape.data.rows import Row, read_rows
 from driftscape.data.sample_columns import named_samples, sample_index
+from driftscape.data.values import parse_number
 from driftscape.errors import InputError, counted
 
 _COUNT = re.compile(r"\d{1,9}", re.ASCII)
@@ -27,27 +28,40 @@ _SYNC_LEADING = 3
 def _words(file: InputFile) -> Iterator[Row]:
     """Like ``InputFile.words``, without the quotes that a spreadsheet puts round "1,2"."""
     return (
-        (line, [word.strip('"') for word in words] if words[-1][-1] == '"' else words)
+        (line, [word.strip('"') for word in words] if '"' in words[-1] else words)
         for line, words in file.words()
     )
 
 
+def _sync_rows(file: InputFile) -> Iterator[Row]:
+    """The rows from the header, or else from the first site, onwards."""
+    rows = ((line, " ".join(cells).split()) for line, cells in read_rows(file)[0])
+    return dropwhile(lambda row: not _has_bases(row[1]) and not _is_sync_header(row[1]), rows)
+
+
+def _has_bases(words: list[str]) -> bool:
+    return any(map(_BASE_COUNTS.fullmatch, words[_SYNC_LEADING:][:5]))
+
+
+def _is_sync_header(words: list[str]) -> bool:
+    return len(words) > _SYNC_LEADING and words[1].lower().startswith("pos")
+
+
 def is_treemix(file: InputFile) -> bool:
-    """Whether a line of names is followed by as many pairs of counts."""
-    rows = [words for _, words in islice(_words(file), 3)]
+    """Whether a line of names is followed by pairs of counts."""
+    rows = [words for _, words in islice(_words(file), 30)]
     if len(rows) < 2 or not all(map(_PAIR.fullmatch, rows[1])) or any("," in word for word in rows[0]):
         return False
-    # Frequencies with decimal commas look the same, but they come with their sizes.
+    # Frequencies with decimal commas look much the same.
+    cells = list(chain(*rows[1:]))
+    if all(re.fullmatch(r"0,\d+|1,0+", cell) for cell in cells) and max(map(len, cells)) > 3:
+        return False
     return file.request.sizes is None and (len(rows[0]) == len(rows[1]) or len(rows[1]) > 1)
 
 
 def is_sync(file: InputFile) -> bool:
     """Whether the lines end in six counts with colons between them."""
-    return any(
-        _BASE_COUNTS.fullmatch(word)
-        for _, words in islice(_words(file), 3)
-        for word in words[_SYNC_LEADING:][:5]
-    )
+    return any(_has_bases(re.split(r'[\s,;"]+', text[:1000])) for text in file.head[:10])
 
 
 def is_baypass(file: InputFile) -> bool:
@@ -133,7 +147,8 @@ def read_baypass(file: InputFile) -> AlleleCounts:
     samples = pd.DataFrame(index=sample_index(named_samples(len(words) // 2), file.name))
     reads = file.request.reads or file.request.has_pool_sizes
     file.request.note(
-        f"{file.name} was read as BayPass: one row a SNP, and two columns of {'reads' if reads else 'gene copies'} "
+        f"{file.name} was read as BayPass: one row a SNP, "
+        f"and two columns of {'reads' if reads else 'gene copies'} "
         "for each population." + ("" if reads else " For sequenced pools, give --pool-size.")
     )
     store = Store(_pair_chunks(_cells(file, chain([first], rows), len(words), 0, _COUNT, 1, "a count")))
@@ -142,25 +157,29 @@ def read_baypass(file: InputFile) -> AlleleCounts:
 
 def read_sync(file: InputFile) -> AlleleCounts:
     """Read contig, position, reference and then A:T:C:G:N:deletion for each pool. A header may name them."""
-    rows = _words(file)
-    line, words = first = _first(file, rows)
-    if len(words) <= _SYNC_LEADING:
-        raise file.error(line, "expected a contig, a position, a base and then the counts of each pool.")
-    if words[1].isdecimal():
-        rows = chain([first], rows)
-        comments = [text.lstrip("# ").split() for text in file.head if text.startswith("#")]
-        header = next(
-            (names for names in comments if len(names) == len(words) and names[1].lower().startswith("pos")),
-            None,
+    rows = _sync_rows(file)
+    first = next(rows, None)
+    if first is None:
+        raise InputError(
+            f"{file.name} has no line with a contig, a position, a base and counts such as 0:5:4:0:0:0."
         )
-    else:
-        header = words
+    words = first[1]
+    header = None if _has_bases(words) else words
+    rows = (row for row in chain([] if header else [first], rows) if not row[1][0].startswith("#"))
     names = header[_SYNC_LEADING:] if header else named_samples(len(words) - _SYNC_LEADING)
     samples = pd.DataFrame(index=sample_index(names, file.name))
     batches = _cells(file, rows, len(words), _SYNC_LEADING, _BASE_COUNTS, 6, "six counts, as in 0:5:4:0:0:0")
     return AlleleCounts(
         samples, Store(_sync_chunks(file, batches)), file.name, reads=True, named=bool(header)
     )
+
+
+def _position(file: InputFile, line: int, word: str) -> str:
+    try:
+        # R writes 100000 as 1e+05.
+        return word if word.isdecimal() else f"{parse_number(word):.0f}"
+    except ValueError:
+        raise file.error(line, f'the position "{word[:20]}" is not a number.') from None
 
 
 def _sync_chunks(file: InputFile, batches: Iterable[tuple[list[Row], np.ndarray]]) -> Iterator[Chunk]:
@@ -170,7 +189,7 @@ def _sync_chunks(file: InputFile, batches: Iterable[tuple[list[Row], np.ndarray]
         counts = numbers[:, :, :4].transpose(0, 2, 1)
         seen = counts.any(axis=2)
         seen[~seen.any(axis=1), 0] = True
-        loci = np.array([f"{words[0]}:{words[1]}" for _, words in rows], object)
+        loci = np.array([f"{words[0]}:{_position(file, line, words[1])}" for line, words in rows], object)
         contigs = np.array([words[0] for _, words in rows], object)
         yield Chunk(loci, contigs, seen.sum(axis=1), _BASES[seen.nonzero()[1]], counts[seen])
     if ignored:

@@ -120,7 +120,8 @@ def _for_each_sample(
             else places.reset_index(drop=True).reindex(populations.codes)
         )
     file.request.note(
-        f"{file.name}: its {len(places):,} coordinates fit neither individuals nor populations, and were not used."
+        f"{file.name}: its {len(places):,} coordinates fit neither individuals nor populations, "
+        "and were not used."
     )
     return pd.DataFrame()
 
@@ -180,12 +181,13 @@ def _sizes(value: Any, values: np.ndarray, has_counts: bool, file: InputFile) ->
         return np.broadcast_to(sizes[:, None] if sizes.shape == values.shape[:1] else sizes, values.shape)
     except (TypeError, ValueError):
         raise InputError(
-            f"{file.name} needs sample.sizes that fit its matrix of shape {values.shape}, or one number as --sizes."
+            f"{file.name} needs sample.sizes that fit its matrix of shape {values.shape}, "
+            "or one number as --sizes."
         ) from None
 
 
 def _infer_sizes(frequencies: np.ndarray, file: InputFile) -> np.ndarray:
-    """conStruct keeps no sizes: take the fewest gene copies that give nine in ten of a sample's frequencies."""
+    """conStruct keeps no sizes: take the fewest gene copies that give most of a sample's frequencies."""
     candidates = np.arange(1, _LARGEST_INFERRED_SIZE + 1)
     sizes = []
     for row in frequencies:
@@ -199,7 +201,8 @@ def _infer_sizes(frequencies: np.ndarray, file: InputFile) -> np.ndarray:
         sizes.append(candidates[fits.argmax()])
     span = f"{min(sizes)}" if min(sizes) == max(sizes) else f"{min(sizes)} to {max(sizes)}"
     file.request.note(
-        f"{file.name} has no sample sizes; its frequencies imply {span} gene copies. --sizes N overrides that."
+        f"{file.name} has no sample sizes; its frequencies imply {span} gene copies. "
+        "--sizes N overrides that."
     )
     return np.array(sizes, float)
 
@@ -218,7 +221,8 @@ def _own_distances(value: Any, samples: pd.DataFrame, file: InputFile) -> np.nda
             agreement = np.corrcoef(distances[pairs], places.distances()[pairs])[0, 1]
         if agreement > 0.998:
             file.request.note(
-                f"{file.name}: its distances follow its coordinates, so distances in {places.unit} were taken from "
+                f"{file.name}: its distances follow its coordinates, "
+                f"so distances in {places.unit} were taken from "
                 f"those. To use the matrix, give --distances {file.name}::NAME."
             )
             return None

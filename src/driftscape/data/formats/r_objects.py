@@ -62,7 +62,8 @@ def only_object(file: InputFile, objects: dict[str, Any], usable: Callable[[Any]
     if not names:
         parts = [part for value in objects.values() for part in members(value)]
         raise InputError(
-            f"{file.name} holds no {kind}; it has {listing([*objects, *parts], 12) or 'nothing'}. Pick one as "
+            f"{file.name} holds no {kind}; it has {listing([*objects, *parts], 12) or 'nothing'}. "
+            "Pick one as "
             f"{file.name}::NAME, or pass the arrays to AlleleCounts.from_arrays in Python."
         )
     return objects[names[0]]

@@ -56,10 +56,21 @@ def is_structure(file: InputFile) -> bool:
     alleles = {word for words in body for word in words[max(1, min(_MOST_EXTRA, width // 2)) :]}
     if width < 2 or not alleles or not all(map(_is_allele, alleles)):
         return False
-    header = rows[0] if headers else []
+    header = next(
+        (words for words in reversed(rows[:headers]) if words[0] != "-1"), rows[0] if headers else []
+    )
     if file.plain_path.suffix.lower() in _SUFFIXES:
         return True
-    if any(len(words) != width for words in body[:3]) or sum(map(bool, map(role_of, header[:20]))) > 2:
+    titled_table = (
+        len(header) == width
+        and role_of(header[0]) == "sample"
+        and len({words[0] for words in body}) == len(body)
+    )
+    if (
+        titled_table
+        or any(len(words) != width for words in body[:3])
+        or sum(map(bool, map(role_of, header[:20]))) > 2
+    ):
         return False
     if role_of(header[0] if header else "") == "locus" or {"locus", "count"} & set(map(role_of, header[:20])):
         return False
@@ -107,7 +118,8 @@ def read_structure(file: InputFile) -> AlleleCounts:
     for row, column in np.argwhere(~whole[codes[:, extra:]])[:1]:
         raise file.error(
             lines[row],
-            f'"{cells[codes[row, extra + column]][:20]}" is not an allele. If it marks a gap, give --missing.',
+            f'"{cells[codes[row, extra + column]][:20]}" is not an allele. '
+            "If it marks a gap, give --missing.",
         )
     n_samples, n_loci = len(stacked), (width - extra) // across
     alleles = stacked[:, :, extra:].reshape(n_samples, n_rows, n_loci, across).transpose(0, 2, 1, 3)
@@ -117,7 +129,8 @@ def read_structure(file: InputFile) -> AlleleCounts:
     names = ["label", "population", *(f"column {number}" for number in range(3, extra + 1))][:extra]
     samples = pd.DataFrame(dict(zip(names[1:], leading.T[1:], strict=True)), index=range(n_samples))
     request.note(
-        f"{file.name} was read as {counted(n_rows, 'row')} an individual, {counted(across, 'column')} a locus, "
+        f"{file.name} was read as {counted(n_rows, 'row')} an individual, "
+        f"{counted(across, 'column')} a locus, "
         f"after {counted(extra, 'other column')} ({', '.join(names) or 'no label'}). "
         "--rows-per-sample, --ploidy and --extra-columns change that."
     )
@@ -159,14 +172,16 @@ def _rows_per_sample(labels: list[str], lines: list[int], file: InputFile) -> in
         n_rows = max(set(runs), key=lambda run: (runs.count(run), run))
         if n_rows > 12 or (n_rows > 1 and runs.count(n_rows) < len(runs) - max(1, len(runs) // 10)):
             raise InputError(
-                f"{file.name}: the labels do not show how many rows an individual has. Give --rows-per-sample 1 or 2."
+                f"{file.name}: the labels do not show how many rows an individual has. "
+                "Give --rows-per-sample 1 or 2."
             )
         start = 0
         for run in runs:
             if run % n_rows:
                 raise file.error(
                     lines[start],
-                    f'"{labels[start]}" has {counted(run, "row")} where the others have {n_rows}. Is the file cut short?',
+                    f'"{labels[start]}" has {counted(run, "row")} where the others have {n_rows}. '
+                    "Is the file cut short?",
                 )
             start += run
     if len(labels) % n_rows:
@@ -204,7 +219,8 @@ def _columns(
     ):
         named = f"{counted(len(markers), 'marker name')} and " if markers else ""
         raise InputError(
-            f"{file.name} has {named}rows of {width:,} columns, which does not fit {counted(across, 'column')} a "
+            f"{file.name} has {named}rows of {width:,} columns, "
+            f"which does not fit {counted(across, 'column')} a "
             "locus. Give --ploidy, --rows-per-sample or --extra-columns to say how it is laid out."
         )
     return int(extra), across
@@ -235,11 +251,12 @@ def _describes_samples(
         return max(numbers) < min(alleles) and min(numbers) <= 50
     sorted_in_blocks = all(len(set(column)) == len(list(groupby(column))) for column in values)
     flags = set(values[-1]) <= {"0", "1"}
-    if across > 1 and not (sorted_in_blocks and (flags or (values[0] == values[1] and len(own) > 1))):
-        if not (flags and max(numbers) > max(alleles)):
-            return False
+    new_values = max(numbers) > max(alleles)
+    twice_the_same = values[0] == values[-1] and len(own) > 1
+    if across > 1 and not ((flags and new_values) or (sorted_in_blocks and (flags or twice_the_same))):
+        return False
     outbred = across > 1 or (later != later[:, :1]).any(axis=(0, 1)).mean() > 0.5
-    if max(numbers) > max(alleles) and outbred and (start == 1 or sorted_in_blocks):
+    if new_values and outbred and (start == 1 or sorted_in_blocks):
         return True
     if sorted_in_blocks and (len(stacked) >= 12 or (across == 1 and outbred and (start == 1 or flags))):
         return True

@@ -55,6 +55,7 @@ def read_vcf(file: InputFile) -> AlleleCounts:
     reads = request.reads or request.has_pool_sizes or ("AD" in keys and "GT" not in keys)
     parser = _Parser(file, names, "AD" if reads else "GT")
     store = Store(parser.chunks(chain([first], lines)))
+    parser.require_whole_last_call()
     parser.report()
     samples = pd.DataFrame(index=sample_index(names, file.name))
     if not reads:
@@ -114,6 +115,7 @@ class _Parser:
         self.file, self.samples, self.field = file, samples, field
         self.ploidy = np.zeros(len(samples), np.int64)
         self.tally: Counter[str] = Counter()
+        self.last: Record | None = None
 
     def error(self, line: int, problem: str) -> InputError:
         return InputError(
@@ -166,8 +168,10 @@ class _Parser:
         return "\t".join(cells[:width])
 
     def _parse(self, batch: list[Record]) -> Chunk:
+        self.last = batch[-1]
         records = [fields for _, fields in batch]
-        alleles = [[ref] if alt == "." else [ref, *alt.split(",")] for _, _, _, ref, alt, *_ in records]
+        # An ALT of "." keeps a row too, since valid files call that allele.
+        alleles = [[ref, *alt.split(",")] for _, _, _, ref, alt, *_ in records]
         n_alleles = np.array([len(names) for names in alleles])
         place = f"{self.file.name}, line {batch[n_alleles.argmax()][0]:,}"
         limits.require_at_most(n_alleles.max(), limits.MAX_ALLELES, "alleles", place)
@@ -196,9 +200,10 @@ class _Parser:
                 refuse(needed[codes] > n_alleles[:, None], "names an allele that is not in ALT")
             self._count_calls(parts, codes, table)
         else:
+            listed = n_alleles - [names[1] == "." for names in alleles]
             given = np.array([len(depths) if set(depths) - {".", "0"} else 0 for depths in parts])[codes]
             refuse(
-                (given > 0) & (given != n_alleles[:, None]),
+                (given > 0) & (given != listed[:, None]),
                 "does not have one depth for each allele, REF included",
             )
             for code, depths in enumerate(parts):
@@ -229,6 +234,16 @@ class _Parser:
         if (half := (called > 0) & (called < ploidy)).any():
             self.tally["half"] += int(half[codes].sum())
 
+    def require_whole_last_call(self) -> None:
+        """A file cut inside its last call would pass 0/1 off as the haploid 0."""
+        if self.last is None or self.field != "GT" or is_bcf(self.file):
+            return
+        line, fields = self.last
+        call = fields[_FIXED].rpartition("\t")[2]
+        short = ":" not in call and len(re.findall(r"\d+|\.", call)) < self.ploidy[-1]
+        if short and call != "." and self.file.last_byte() not in b"\r\n\0":
+            raise self.error(line, f'the file ends inside the call "{call}". Is it cut short?')
+
     def report(self) -> None:
         name, note, tally = self.file.name, self.file.request.note, self.tally
         if tally["records"] and tally["without"] == tally["records"]:
@@ -244,7 +259,8 @@ class _Parser:
             note(f"{name}: {counted(tally['without'], 'record')} without {self.field} were taken as missing.")
         if tally["half"]:
             note(
-                f"{name}: in {counted(tally['half'], 'half-missing call')} such as 0/. the known copies were counted."
+                f"{name}: in {counted(tally['half'], 'half-missing call')} such as 0/. "
+                "the known copies were counted."
             )
         if tally["failed"]:
             fate = (
