@@ -3,6 +3,7 @@
 import gzip
 import sys
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -199,6 +200,20 @@ def test_structure_asks_when_a_column_could_be_either(file):
     assert [read(path, extra_columns=extra).census.loci for extra in (1, 3)] == [2, 1]
 
 
+@pytest.mark.parametrize("start", ["{n} {pop}", "# # # # # s{n}", "s{n} {pop} 0 0 0 0"])
+def test_structure_with_numbers_for_labels_or_filler_columns(file, start):
+    rows = [
+        (1, 1, 120, 200),
+        (1, 1, 122, 200),
+        (2, 1, 120, 202),
+        (2, 1, 120, 200),
+        (3, 2, 124, 200),
+        (3, 2, 120, 204),
+    ]
+    data = read(file("".join(f"{start.format(n=n, pop=pop)} {a} {b}\n" for n, pop, a, b in rows)))
+    assert observed(data) == [[(0, 0, 1), (1, 0, 0), (1, 2, 1)], [(0, 0, 1), (0, 1, 0), (2, 1, 1)]]
+
+
 def test_structure_with_half_an_individual(tmp_path):
     path = writers.structure(make_panel(), tmp_path, two_rows=True)
     path.write_text("\n".join(path.read_text().splitlines()[:-1]))
@@ -265,8 +280,13 @@ def test_samples_without_names_take_those_of_the_table(file):
 
 
 def r_frame(**columns):
-    frame = pd.DataFrame(columns).convert_dtypes()
-    return frame.set_axis(frame.columns.astype(object), axis=1)
+    frame = pd.DataFrame(columns)
+    return frame.astype(
+        {
+            name: "Int32" if kind.kind == "i" else float if kind.kind == "f" else "category"
+            for name, kind in frame.dtypes.items()
+        }
+    )
 
 
 def r_matrix(values, rows, columns):
@@ -307,6 +327,14 @@ def test_a_construct_list(save_r):
     assert counts_of(read(path, sizes=20))[0] == [5, 2, 0]
 
 
+def test_a_genind_that_lacks_a_slot(save_r):
+    slots = {"tab": r_matrix([[2, 0], [1, 1]], ["a", "b"], ["s.100", "s.104"]), "type": np.array(["codom"])}
+    with pytest.raises(InputError, match=r"missing.*loc\.fac"):
+        read(save_r("broken.rds", slots))
+    (chunk,) = read(save_r("whole.rds", {**slots, "loc.fac": pd.Categorical(["s", "s"])})).chunks()
+    assert (list(chunk.alleles), chunk.counts.tolist()) == (["100", "104"], [[2, 1], [0, 1]])
+
+
 def test_r_data_frames_are_chosen_by_name(save_r):
     counts = r_frame(sample=["a", "b"], locus="s", count=[1, 2], size=4)
     path = save_r("both.rda", {"counts": counts, "sites": r_frame(sample=["b", "a"], x=[2.0, 1.0])})
@@ -321,3 +349,36 @@ def test_damaged_r_files(save_r, file):
     for end in range(8, len(whole), 37):
         with pytest.raises(InputError, match="cut short"):
             read(file(whole[:end], "cut.rds"))
+
+
+def test_genpop_and_the_old_genind_of_frequencies(save_r):
+    slots = {"type": np.array(["codom"]), "loc.fac": pd.Categorical(["s", "s"])}
+    genpop = {"tab": r_matrix([[30, 2], [5, 9]], ["N", "S"], ["s.1", "s.2"]), "class": np.array(["genpop"])}
+    assert counts_of(read(save_r("genpop.rds", slots | genpop))) == [[30, 5], [2, 9]]
+    old = {
+        "tab": r_matrix([[1, 0], [0.5, 0.5]], ["1", "2"], ["s.1", "s.2"]),
+        "ind.names": np.array(["a", "b"]),
+    }
+    data = read(save_r("old.rds", slots | old))
+    assert (list(data.samples.index), counts_of(data)) == (["a", "b"], [[2, 1], [0, 1]])
+
+
+def test_dates_in_an_r_data_frame(tmp_path):
+    def with_attributes(value, converter):
+        converted = converter.convert_to_r_object(value.content)
+        attributes = converter.convert_to_r_attributes(value.attributes)
+        return build_r_object(
+            converted.info.type, value=converted.value, is_object=True, attributes=attributes
+        )
+
+    days = SimpleNamespace(content=np.array([0.0, 730.0]), attributes={"class": "Date"})
+    labels = {"names": np.array(["sample", "date"]), "row.names": np.array([1, 2], np.int32)}
+    frame = SimpleNamespace(
+        content=[np.array(["a", "b"]), days], attributes={"class": "data.frame", **labels}
+    )
+    rdata.write_rds(tmp_path / "dates.rds", frame, constructor_dict={SimpleNamespace: with_attributes})
+    counts = pd.DataFrame({"sample": ["a", "b"], "locus": "s", "count": 1, "size": 2})
+    assert list(read(counts, samples=tmp_path / "dates.rds", generation_time=1).samples["time"]) == [
+        1970,
+        1972,
+    ]

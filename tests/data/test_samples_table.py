@@ -35,6 +35,10 @@ def places(table, **options):
         '"lon" "lat"\n"b" 4.75 -10.5\n"a" -3.5 50.25\n"c" 120 0.125\n',
         '"","lon","lat"\n"1",-3.5,50.25\n"2",4.75,-10.5\n"3",120,0.125\n',
         "row,plant,lon,lat\n1,c,120,0.125\n2,b,4.75,-10.5\n3,a,-3.5,50.25\n4,spare,0,0\n",
+        "tree,GPS_lon,EW,GPS_lat,NS\na,3.5,W,50.25,N\nb,4.75,E,10.5,S\nc,120,E,0.125,N\n",
+        "id,Longitude (E/W),Latitude (N/S)\na,-3.5,50.25\nb,4.75,-10.5\nc,120,0.125\n",
+        "V1,V2\n-3.5,50.25\n4.75,-10.5\n120,0.125",
+        "Sample and population data\nid lon lat\na -3.5 50.25\nb 4.75 -10.5\nc 120 0.125",
         "b 4.75 -10.5\na -3.5 50.25\nc 120 0.125",
         "-3.5\t50.25\n4.75\t-10.5\n120\t0.125",
         "-3,5;50,25\n4,75;-10,5\n120,0;0,125",
@@ -53,7 +57,7 @@ def test_a_workbook_with_a_title_dates_and_two_sheets(tmp_path):
     for name, place, year in zip("abc", PLACES, (2000, 2004, 2010), strict=True):
         sheet.append([None, name, *place, datetime.date(year, 1, 1)])
     book.save(tmp_path / "sites.xlsx")
-    assert places(f"{tmp_path}/sites.xlsx::Sites") == PLACES
+    assert places(f"{tmp_path}/sites.xlsx::Sites") == places(tmp_path / "sites.xlsx") == PLACES
     assert list(read(COUNTS, samples=f"{tmp_path}/sites.xlsx::Sites", generation_time=2).samples["time"]) == [
         1000,
         1002,
@@ -87,6 +91,7 @@ def test_bare_columns_are_announced_and_can_be_numbered(file):
         ("id,lon,lat\na,1,2\nb,1,2\nd,1,2", r'no row for 1 sample: "c"'),
         ("id,lon,lat\nx,1,2\ny,1,2\nz,1,2", r'"a", "b", "c".* has "x", "y", "z"'),
         ("id,lon,lat\na,1,2\nb,1,2\nc,1,2\nb,3,4", r'differing rows for "b"'),
+        ("id,lon,lon_min,lat,lat_min\na,1,30,2,0\nb,1,0,2,0\nc,1,0,2,0", "in one column"),
         ("id,lon,height\na,1,2\nb,1,2\nc,1,2", r"no latitude.*--columns"),
         ("id,lon,lat,lat\na,1,2,3\nb,1,2,3\nc,1,2,3", r"could each be latitude"),
         ("id\tx\ty\na\t1,250\t2\nb\t1,500\t2\nc\t1\t2", r"line 2: .*--decimal"),
@@ -101,6 +106,15 @@ def test_faults_are_named(file, text, message):
         read(COUNTS, samples=file(text))
 
 
+def test_hemispheres_in_the_headings(file):
+    assert places(file("id,Longitude (°W),Lat S\na,1,2\nb,3,4\nc,5,6")) == [[-1, -2], [-3, -4], [-5, -6]]
+
+
+def test_a_population_map_without_a_header(file):
+    data = read(COUNTS, samples=file("b\tsouth\na\tnorth\nc\tsouth\n"), pool_by="population")
+    assert data.samples["pooled_samples"].to_dict() == {"north": 1, "south": 2}
+
+
 def test_skip_invalid_drops_and_says_so(file):
     data = read(COUNTS, samples=file("id,lon,lat\na,1,2\nb,unknown,2\n"), skip_invalid=True)
     assert list(data.samples.index) == ["a"]
@@ -111,6 +125,11 @@ def test_names_that_look_like_numbers_or_gaps_stay_distinct(file):
     counts = file("sample,locus,count,size\n4,s,1,9\n04,s,2,9\nNA,s,3,9\n4.0,s,4,9\n", "counts.csv")
     data = read(counts, samples=file("sample,x,y\nNA,3,0\n4.0,4,0\n04,2,0\n4,1,0\n"))
     assert data.samples["x"].to_dict() == {"4": 1, "04": 2, "NA": 3, "4.0": 4}
+
+
+def test_accents_match_however_they_are_stored(file):
+    table = pd.DataFrame({"sample": ["A\u030are\u00a02"], "x": [7]})
+    assert read(file("sample,locus,count,size\n\u00c5re 2,s,1,2"), samples=table).samples["x"].item() == 7
 
 
 def test_a_table_of_populations_is_joined_by_population(file):

@@ -102,6 +102,41 @@ def test_numbered_snps_are_dosages_and_other_columns_are_kept(file):
     assert list(data.samples["habitat"]) == ["wet wood", "meadow"]
 
 
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("FID IID PAT MAT SEX PHENOTYPE s_A t_G\nf a 0 0 1 -9 0 1\nf b 0 0 2 -9 2 NA\n", "plink.raw"),
+        ("CHR SNP (C)M POS COUNTED ALT a CM\n1 s 0 10 A G 0 2\n1 t 0 20 C T 1 NA\n", "plink.traw"),
+        ("0\t0\t1\n1\t2\t-1\n", "vcftools.012"),
+        ('"s" "t"\n"a" 0 1\n"b" 2 NA\n', "from_r.txt"),
+        ("id,1,2\n101,0,1\n102,2,\n", "numbered.csv"),
+        ("plant,snpA,snpB\n101,0,1\n205,2,\n", "lettered.csv"),
+        (
+            "rs# alleles chrom pos strand center QCcode a b\n"
+            "s A/G 1 1 + NA NA AA GG\nt C/T 1 2 + NA NA CT NN\n",
+            "hmp",
+        ),
+        ("sample,chrom,pos,ref_count,alt_count\na,1,5,2,0\na,1,9,1,1\nb,1,5,0,2\n", "long.csv"),
+    ],
+)
+def test_tables_that_other_programs_write(file, text, name):
+    assert observed(read(file(text, name))) == [[(0, 2), (2, 0)], [(1, 0), (1, 0)]]
+
+
+def test_sizes_in_the_samples_table(file):
+    data = read(file("id,s\na,0.1\nb,0.3"), samples=pd.DataFrame({"id": ["b", "a"], "size": [20, 10]}))
+    assert observed(data) == [[(1, 6), (9, 14)]]
+
+
+def test_conditions_wait_for_a_join_by_order(file):
+    places = file("1 0\n2 0\n3 0\n", "places.txt")
+    for text in ("id,sex,s\na,F,0\nb,M,1\nc,F,2", "id,sex,locus,count,size\na,F,s,0,2\nb,M,s,1,2\nc,F,s,2,2"):
+        assert read(file(text), samples=places, planar=True, where="sex=F").samples["x"].to_dict() == {
+            "a": 1,
+            "c": 3,
+        }
+
+
 def test_mixed_ploidy_dosages(file):
     expected = [[(0, 1, 1), (1, 1, 3)]]
     assert observed(read(file("id,ploidy,s\na,1,1\nb,2,1\nc,4,3"))) == expected

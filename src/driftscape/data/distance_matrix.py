@@ -99,9 +99,9 @@ def _in_column_order(matrix: np.ndarray, rows: list[str], columns: list[str], pl
         )
     order = match_names(columns, rows)[0]
     if sorted(order) != list(range(len(rows))):
-        raise InputError(
-            f"{place}: its rows and columns differ in {listing(sorted(set(rows) ^ set(columns)))}."
-        )
+        odd = sorted(set(rows) ^ set(columns))
+        cause = f"differ in {listing(odd)}" if odd else "have a blank or repeated name"
+        raise InputError(f"{place}: its rows and columns {cause}.")
     return matrix[order]
 
 

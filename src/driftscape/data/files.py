@@ -23,6 +23,7 @@ type Line = tuple[int, str]
 """A line's number, counted from one, and its text."""
 
 _BLOCK_BYTES = 1 << 20
+_TRIAL_BYTES = 1_000_000
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\x00": lzma.open,
@@ -46,6 +47,11 @@ _PLAIN_FORMS = {
     **dict.fromkeys((0xA0, 0x202F), " "),
     **dict.fromkeys((0xFEFF, 0x200B), ""),
 }
+
+
+def plain_text(text: str) -> str:
+    """One spelling for text that looks the same, so that names from two files can be compared."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN_FORMS))
 
 
 class InputFile:
@@ -97,41 +103,43 @@ class InputFile:
         return InputError(f"{self.name}, line {line:,}: {problem}")
 
     def blocks(self, size: int = 0, skip: int = 0) -> Iterator[bytes]:
-        """The unpacked bytes after the first ``skip``; each block but the last has ``size`` of them."""
+        """The unpacked bytes after the first ``skip``, in blocks of ``size`` if that is given."""
+        return (block for block, _ in self._blocks(size, skip))
+
+    def _blocks(self, size: int = 0, skip: int = 0) -> Iterator[tuple[bytes, int]]:
+        """Each block, and how far into the file itself it reaches."""
         try:
-            with self.path.open("rb") as raw:
-                magic = raw.read(14)
-                if magic[:4] == b"\x1f\x8b\x08\x04" and magic[12:] == b"BC":
-                    self._require_bgzf_end(raw)
-                raw.seek(0)
-                unpack = next((f for start, f in _UNPACKERS.items() if magic.startswith(start)), None)
-                stream = unpack(raw) if unpack else raw
+            unpack = self._unpacker()
+            with self.path.open("rb") as packed:
+                stream = unpack(packed) if unpack else packed
                 total = len(stream.read(skip))
                 while block := stream.read(size or _BLOCK_BYTES):
                     total += len(block)
-                    limits.require_plausible_expansion(total, raw.tell(), self.name)
-                    yield block
+                    limits.require_plausible_expansion(total, packed.tell(), self.name)
+                    yield block, packed.tell()
         except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
             if isinstance(error, OSError) and error.strerror:
                 raise InputError(f"{self.name} cannot be read: {error.strerror}.") from None
             raise InputError(f"{self.name} is cut short or damaged ({error}). Copy it again.") from None
 
-    def _require_bgzf_end(self, raw: io.BufferedReader) -> None:
-        # A bgzip file that is cut between two blocks is still a valid gzip file.
-        raw.seek(-len(_BGZF_END), os.SEEK_END)
-        if raw.read() != _BGZF_END:
-            raise EOFError("the closing block of bgzip is missing")
+    def _unpacker(self) -> Callable[..., Any] | None:
+        with self.path.open("rb") as raw:
+            magic = raw.read(14)
+            if magic[:4] == b"\x1f\x8b\x08\x04" and magic[12:] == b"BC":
+                # A bgzip file that is cut between two blocks is still a valid gzip file.
+                raw.seek(-len(_BGZF_END), os.SEEK_END)
+                if raw.read() != _BGZF_END:
+                    raise EOFError("the closing block of bgzip is missing")
+        return next((unpack for start, unpack in _UNPACKERS.items() if magic.startswith(start)), None)
 
     @cached_property
     def start(self) -> bytes:
         """The first bytes, unpacked."""
         start = next(self.blocks(4096), b"")
-        with self.path.open("rb") as raw:
-            packed = raw.read(len(start)) != start
-        if packed:
-            # Unpacking is far quicker than parsing, so a file that expands without end shows here first.
-            for _ in islice(self.blocks(limits.FREE_EXPANSION_BYTES // 4), 8):
-                pass
+        # Unpacking is far quicker than parsing, so let a file that expands without end show it now.
+        for _, position in self._blocks():
+            if position > _TRIAL_BYTES:
+                break
         return start
 
     def content(self) -> bytes:
@@ -164,8 +172,7 @@ class InputFile:
             place = f"{self.name}, line {number + len(whole) + 1:,}"
             limits.require_at_most(waiting, limits.MAX_LINE_CHARACTERS, "characters in a line", place)
             for line, content in enumerate(whole, number + 1):
-                if not content.isascii():
-                    content = unicodedata.normalize("NFC", content.translate(_PLAIN_FORMS))
+                content = plain_text(content)
                 if content and not content.isspace() and not content.startswith("```"):
                     yield line, content
             number += len(whole)

@@ -1,5 +1,6 @@
 """The samples table, and its join to the samples of the data."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -7,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data.request import BLANKS, Request
-from driftscape.data.roles import SAMPLE_ROLES, role_of
-from driftscape.data.sample_columns import COORDINATES, describe_samples
+from driftscape.data.roles import COORDINATES, SAMPLE_ROLES, role_of
+from driftscape.data.sample_columns import describe_samples
 from driftscape.data.table import Table
 from driftscape.data.values import is_number
 from driftscape.errors import InputError, counted, listing
@@ -37,7 +38,9 @@ class Sheet:
 
 def read_sheet(table: Table) -> Sheet:
     """Interpret a table as the samples table."""
-    if not table.has_header:
+    if all(re.fullmatch(r"([VX]\d)?", heading) for heading in table.written):
+        # R's own headings say no more than none.
+        table = replace(table, written=[""] * len(table.written))
         table = _with_usual_headings(table)
     roles = table.roles
     taken = {roles[role] for role in SAMPLE_ROLES if role in roles and role != "population"}
@@ -61,6 +64,11 @@ def read_sheet(table: Table) -> Sheet:
     }
     names = next(iter(keys.values()), np.array([f"number {row + 1}" for row in range(len(table))]))
     frame = describe_samples(table.only(h for h in table.headings if h != roles.get("sample")), names)
+    if not any(column in frame for column in _MEASURED) and any(map(is_number, table.cells[0, 1:])):
+        table.request.note(
+            f"{table.name} has no coordinates among {listing(table.headings, 8)}. "
+            "If it should, give --columns longitude=NAME,latitude=NAME."
+        )
     return Sheet(table.name, frame, keys)
 
 

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from driftscape.data.places import EARTH_RADIUS_KM, Places, unwrap_longitudes
 from driftscape.data.request import BLANKS, split_names
-from driftscape.data.roles import find_column, require_column
+from driftscape.data.roles import COORDINATES, find_column, require_column
 from driftscape.data.rows import cell_text
-from driftscape.data.sample_columns import COORDINATES, sample_index, unique_names
+from driftscape.data.sample_columns import sample_index, unique_names
 from driftscape.errors import InputError, counted, listing
 
 

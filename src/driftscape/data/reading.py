@@ -134,7 +134,9 @@ def read(
     sheet = None
     if samples is not None:
         sheet = read_sheet(load_table(samples, "the samples table", request))
-        request.sheet = sheet.frame.set_axis(next(iter(sheet.keys.values()), sheet.frame.index))
+        request.sheet = (
+            sheet.frame.set_axis(next(iter(sheet.keys.values()))) if sheet.has_names else sheet.frame
+        )
     request.joins_by_order = distances is not None or (sheet is not None and not sheet.has_names)
     counts, format_name = read_counts(data, request)
     if request.contigs is not None:

@@ -10,8 +10,8 @@ _SYNONYMS = {
     "sample": "sample sampleid samplename sampleno samplecode samples individual individualid individuals "
     "ind indid indiv iid id name specimen specimenid isolate accession label",
     "population": "population pop populationid popid populationname popname pops deme colony",
-    "longitude": "longitude lon long lng decimallongitude longdd londd longitudedd",
-    "latitude": "latitude lat decimallatitude latdd latitudedd",
+    "longitude": "longitude lon long lng",
+    "latitude": "latitude lat",
     "x": "x easting utmx utme utmeasting xcoord xcoordinate coordx",
     "y": "y northing utmy utmn utmnorthing ycoord ycoordinate coordy",
     "time": "time generation generations",
@@ -19,28 +19,26 @@ _SYNONYMS = {
     "year": "year samplingyear collectionyear sampleyear yr",
     "ploidy": "ploidy",
     "pool_size": "poolsize haploidpoolsize",
-    "locus": "locus loci locusid locusname marker markerid markername snp snpid rsid variant variantid",
+    "locus": "locus loci locusid locusname marker markerid markername snp snpid rs rsid variant variantid",
     "allele": "allele",
     "contig": "contig block chromosome chrom chr scaffold linkagegroup",
-    "count": "count counts allelecount altcount ac",
+    "position": "pos position",
+    "count": "count counts allelecount altcount altreads ac",
+    "other_count": "othercount refcount refreads",
     "frequency": "frequency freq allelefrequency af",
     "size": "size sizes samplesize genecopies copies total an nchrobs n",
     "depth": "depth coverage readdepth dp",
 }
 SYNONYMS = {role: words.split() for role, words in _SYNONYMS.items()}
-SAMPLE_ROLES = (
-    "population",
-    "longitude",
-    "latitude",
-    "x",
-    "y",
-    "time",
-    "date",
-    "year",
-    "ploidy",
-    "pool_size",
-)
+COORDINATES = ("longitude", "latitude", "x", "y")
+SAMPLE_ROLES = ("population", *COORDINATES, "time", "date", "year", "ploidy", "pool_size")
 _ROLE_OF = {word: role for role, words in SYNONYMS.items() for word in words}
+
+
+_ANGLE_HEADING = re.compile(
+    r"(?:gps|site|sample|pop|mean|dec|decimal)?(latitude|longitude|lat|long|lon)"
+    r"(?:dec|decimal|deg|degrees|dd|dms|wgs84|[nsew])?"
+)
 
 
 def squeeze(heading: str) -> str:
@@ -51,7 +49,9 @@ def squeeze(heading: str) -> str:
 def role_of(heading: str) -> str | None:
     """The role that a heading usually has, if any."""
     word = squeeze(heading)
-    return _ROLE_OF.get(word) or _ROLE_OF.get(re.sub(r"(?<=...)(deg|degrees|wgs84)$", "", word))
+    if word not in _ROLE_OF and (angle := _ANGLE_HEADING.fullmatch(word)):
+        word = angle[1]
+    return _ROLE_OF.get(word)
 
 
 def find_column(name: str, headings: Sequence[str]) -> str | None:

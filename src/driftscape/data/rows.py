@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data import limits
-from driftscape.data.files import InputFile, Line
+from driftscape.data.files import InputFile, Line, plain_text
 from driftscape.data.values import is_number
 from driftscape.errors import InputError, listing
 
@@ -24,6 +24,7 @@ type Row = tuple[int, list[str]]
 """A row's line number and its cells, trimmed."""
 
 WHITESPACE = " "
+_WORKBOOK_ROWS = 1 << 20
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 
@@ -50,7 +51,7 @@ def read_rows(file: InputFile) -> tuple[Iterator[Row], str]:
 def cell_text(value: Any) -> str:
     """Write a typed cell as a text file would have it."""
     if isinstance(value, str):
-        return str(value).strip()
+        return plain_text(str(value)).strip()
     if value is None or pd.isna(value) is True:
         return ""
     if isinstance(value, float | np.floating):
@@ -144,6 +145,7 @@ def _workbook_rows(file: InputFile) -> Iterator[Row]:
         sheet.reset_dimensions()
         width = 0
         for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            limits.require_at_most(number, _WORKBOOK_ROWS, "rows", file.name)
             # A workbook does not store the empty cells at the end of a row.
             width = max(width, len(values))
             yield number, [*map(cell_text, values), *[""] * (width - len(values))]
@@ -162,12 +164,17 @@ def _choose_sheet(sheets: list[Any], file: InputFile) -> Any:
         if file.item not in titles:
             raise InputError(f'{file.name} has no sheet "{file.item}"; it has {listing(titles, 12)}.')
         return sheets[titles.index(file.item)]
-    filled = [
-        sheet for sheet in sheets if any(any(row) for row in sheet.iter_rows(max_row=50, values_only=True))
-    ]
-    if len(filled) > 1:
+    tables = [sheet for sheet in sheets if _holds_table(sheet)] or sheets[:1]
+    if len(tables) > 1:
         file.request.note(
-            f'{file.name} has the sheets {listing(titles)}; "{filled[0].title}" was read. '
+            f'{file.name} has the sheets {listing(titles)}; "{tables[0].title}" was read. '
             f"Write {file.name}::SHEET for another."
         )
-    return (filled or sheets)[0]
+    return tables[0]
+
+
+def _holds_table(sheet: Any) -> bool:
+    """Whether a sheet has more than notes: two rows of at least two cells."""
+    sheet.reset_dimensions()
+    rows = sheet.iter_rows(max_row=50, values_only=True)
+    return sum(sum(value is not None for value in row) > 1 for row in rows) > 1

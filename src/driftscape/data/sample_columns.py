@@ -8,12 +8,11 @@ import pandas as pd
 
 from driftscape.data import limits, values
 from driftscape.data.columns import convert, numbers
+from driftscape.data.coordinates import read_coordinates
 from driftscape.data.request import BLANKS, Request
-from driftscape.data.roles import role_of
+from driftscape.data.roles import COORDINATES
 from driftscape.data.table import Table
 from driftscape.errors import InputError, counted, listing
-
-COORDINATES = ("longitude", "latitude", "x", "y")
 
 
 def sample_index(names: Sequence[str] | np.ndarray, place: str) -> pd.Index:
@@ -66,7 +65,7 @@ def label_samples(
 def describe_samples(table: Table, names: Sequence[str] | np.ndarray) -> pd.DataFrame:
     """Interpret a table with one row a sample. Blank coordinates and times are NaN."""
     roles = table.roles
-    described: dict[str, np.ndarray] = {**_coordinates(table, names), **_times(table)}
+    described: dict[str, np.ndarray] = {**read_coordinates(table, names), **_times(table)}
     if "population" in roles:
         described["population"] = table.column(roles["population"])
     for role, most in (("ploidy", limits.MAX_PLOIDY), ("pool_size", limits.MAX_COUNT)):
@@ -83,66 +82,6 @@ def describe_samples(table: Table, names: Sequence[str] | np.ndarray) -> pd.Data
                 :, table.positions[heading]
             ]
     return pd.DataFrame(described, index=range(len(table)))
-
-
-def _coordinates(table: Table, names: Sequence[str] | np.ndarray) -> dict[str, np.ndarray]:
-    roles, request = table.roles, table.request
-    degrees = [roles[role] for role in ("longitude", "latitude") if role in roles]
-    planar = [roles[role] for role in ("x", "y") if role in roles]
-    for role in COORDINATES:
-        rivals = [heading for heading in table.headings if role_of(heading) == role]
-        if len(rivals) > 1 and role not in request.roles:
-            raise InputError(
-                f"{table.name}: {listing(rivals)} could each be {role}. Give --columns {role}=NAME."
-            )
-    wants_plane = request.planar or bool(request.roles.get("x"))
-    if degrees and not (planar and wants_plane):
-        if len(degrees) == 1:
-            lacking = "latitude" if "longitude" in roles else "longitude"
-            raise InputError(
-                f'{table.name} has "{degrees[0]}" but no {lacking}. Give --columns {lacking}=NAME.'
-            )
-        if not request.planar:
-            return _degrees(table, names)
-        planar = degrees
-    if not planar or (planar == [roles.get("y")]):
-        return {}
-    points = numbers(table, planar, lenient=request.skip_invalid)
-    if len(planar) == 1:
-        request.note(f'{table.name} has "{planar[0]}" but no y, so the samples lie along a line.')
-        return {"x": points[:, 0], "y": np.zeros(len(table))}
-    return {"x": points[:, 0], "y": points[:, 1]}
-
-
-def _degrees(table: Table, names: Sequence[str] | np.ndarray) -> dict[str, np.ndarray]:
-    found = {}
-    for role, hemispheres, low, high in (("longitude", "EW", -180, 360), ("latitude", "NS", -90, 90)):
-        heading = table.roles[role]
-        parse = partial(values.parse_degrees, hemispheres=hemispheres)
-        angles = convert(table, [heading], parse, lenient=table.request.skip_invalid)[:, 0]
-        outside = (angles < low) | (angles > high)
-        for row in np.flatnonzero(outside)[:1]:
-            hint = (
-                "Are the two columns swapped? Name them with --columns. " if abs(angles[row]) <= 180 else ""
-            )
-            raise table.error(
-                row,
-                f'{role} {angles[row]:g} for sample "{names[row]}" is outside {low} to {high}. '
-                f"{hint}If these are not degrees, give --planar.",
-            )
-        if (
-            role == "longitude"
-            and heading.casefold().rstrip(")] ").endswith(("(w", "°w", "[w"))
-            and (angles > 0).any()
-        ):
-            table.request.note(
-                f'{table.name}: "{heading}" counts westwards, so its values were made negative.'
-            )
-            angles = -np.abs(angles)
-        found[role] = angles
-    east = found["longitude"]
-    found["longitude"] = np.where(east > 180, (east - 360).round(12), east)
-    return found
 
 
 def _times(table: Table) -> dict[str, np.ndarray]:

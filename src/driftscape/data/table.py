@@ -234,7 +234,12 @@ def _is_comment(cells: list[str], width: int) -> bool:
 def _holds_units(cells: list[str], below: list[str]) -> bool:
     """Whether a row without a name has only words, above numbers."""
     words = [cell for cell in cells if cell.lower() not in BLANKS]
-    return not cells[0] and bool(words) and not any(map(is_number, words)) and any(map(is_number, below))
+    return (
+        not cells[0]
+        and bool(words or "-" in cells)
+        and not any(map(is_number, words))
+        and any(map(is_number, below))
+    )
 
 
 def _wrong_width(found: int, expected: int) -> str:
@@ -296,7 +301,13 @@ def _is_header(cells: list[str], below: list[list[str]], only_words: bool = Fals
         return True
     words = [not number and cell.lower() not in BLANKS for cell, number in zip(cells, numeric, strict=False)]
     if not any(numeric):
-        return any(words)
+        # A heading does not come up again in its own column, as a population or an allele does.
+        again = any(
+            0 < index < len(row) and row[index] == cells[index] and row[0] != cells[0]
+            for row in below
+            for index in np.flatnonzero(words)
+        )
+        return any(words) and not again
     if not cells[0] and any(row[0] for row in below):
         return True
     # Words above a column of numbers.

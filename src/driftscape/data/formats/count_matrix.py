@@ -34,7 +34,8 @@ def read_frequencies(matrix: Matrix) -> AlleleCounts:
     for sample, locus in np.argwhere((frequencies < 0) | (frequencies > 1))[:1]:
         raise InputError(
             f"{matrix.place(sample, locus)}: the frequency {frequencies[sample, locus]:g} is outside 0 to 1. "
-            "If it marks a gap, give --missing; if these are imputed dosages, --format dosages."
+            "If it marks a gap, give --missing; if the column is not a locus, --sample-columns; "
+            "and if these are imputed dosages, --format dosages."
         )
     sizes = _sizes(matrix)
     for sample, locus in np.argwhere(np.isnan(sizes) & (frequencies > 0))[:1]:
@@ -59,13 +60,15 @@ def _counted(matrix: Matrix, counts: np.ndarray, sizes: np.ndarray, whole: bool)
     if gaps := int(np.isnan(counts).sum()):
         table.request.note(f"{table.name}: {counted(gaps, 'cell')} blank or marked as missing.")
     store = Store(biallelic_chunks(counts.T, sizes.T, *matrix.loci()))
-    named = matrix.names[0] is not None
-    return AlleleCounts(matrix.samples(), store, table.name, reads=table.request.reads, named=named)
+    return AlleleCounts(matrix.samples(), store, table.name, reads=table.request.reads, named=matrix.named)
 
 
 def _sizes(matrix: Matrix) -> np.ndarray:
     """Gene copies, or reads, for each cell."""
     table, given = matrix.table, matrix.table.request.sizes
+    if not has_sizes(matrix) and not np.isnan(in_sheet := matrix.from_sheet("size")).all():
+        table.request.note("The sizes in the samples table were taken as gene copies, not individuals.")
+        return np.broadcast_to(in_sheet[:, None], matrix.shape)
     if not has_sizes(matrix):
         raise InputError(
             f"{table.name} holds frequencies or counts, which need the gene copies behind them. "

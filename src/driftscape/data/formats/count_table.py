@@ -12,12 +12,12 @@ from driftscape.data.chunk import Chunk
 from driftscape.data.columns import numbers
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.request import split_names
-from driftscape.data.roles import SAMPLE_ROLES, find_column
-from driftscape.data.sample_columns import COORDINATES, describe_samples, sample_index, unique_names
+from driftscape.data.roles import COORDINATES, SAMPLE_ROLES, find_column
+from driftscape.data.sample_columns import describe_samples, sample_index, unique_names
 from driftscape.data.table import Table
 from driftscape.errors import InputError, counted, listing
 
-_LOCUS_ROLES = ("locus", "allele", "contig", "count", "frequency", "size", "depth")
+_LOCUS_ROLES = ("locus", "allele", "contig", "count", "other_count", "frequency", "size", "depth")
 
 
 def is_count_table(table: Table) -> bool:
@@ -32,10 +32,16 @@ def read_count_table(table: Table) -> AlleleCounts:
     size_role = "size" if "size" in roles and not request.roles.get("depth") else "depth"
     for needed, present in (
         ("count", "count" in roles or "frequency" in roles),
-        ("size", size_role in roles or {"allele", "count"} <= roles.keys()),
+        (
+            "size",
+            any(role in roles for role in (size_role, "other_count")) or {"allele", "count"} <= roles.keys(),
+        ),
         (
             "locus",
-            "locus" in roles or bool(request.roles) or len(table.headings) < 3 or _one_row_a_sample(table),
+            "locus" in roles
+            or {"contig", "position"} <= roles.keys()
+            or bool(request.roles)
+            or _one_row_a_sample(table),
         ),
     ):
         if not present:
@@ -57,7 +63,11 @@ def read_count_table(table: Table) -> AlleleCounts:
         totals = (np.bincount(cell[typed], part[typed], len(loci) * len(samples)) for part in (counts, sizes))
         both = [total.reshape(len(loci), -1) for total in totals]
         chunks = biallelic_chunks(both[0], both[1], loci, contigs)
-    reads = request.reads or (size_role == "depth" and size_role in roles)
+    reads = (
+        request.reads
+        or (size_role == "depth" and size_role in roles)
+        or "reads" in roles.get("count", "").lower()
+    )
     return AlleleCounts(samples, Store(chunks), table.name, reads=reads)
 
 
@@ -114,12 +124,13 @@ def _valid_numbers(table: Table, size_role: str) -> tuple[np.ndarray, np.ndarray
         for row in np.flatnonzero((frequencies < 0) | (frequencies > 1))[:1]:
             raise table.error(row, f"the frequency {frequencies[row]:g} is outside 0 to 1.")
         counts = counts_from_frequencies(frequencies, sizes)
+    sized = size_role in roles or "other_count" in roles
+    if sized and size_role not in roles:
+        sizes = counts + column("other_count")
     if gaps := int(np.isnan(counts).sum()):
-        request.note(f"{table.name}: {counted(gaps, 'row')} without a count were taken as missing.")
+        request.note(f"{table.name}: took {counted(gaps, 'row')} without a count as missing.")
     keep = np.ones(len(table), bool)
-    for bad, problem in count_problems(
-        counts, sizes if size_role in roles else np.nan_to_num(counts), whole=False
-    ):
+    for bad, problem in count_problems(counts, sizes if sized else np.nan_to_num(counts), whole=False):
         for row in np.flatnonzero(bad & keep)[:1]:
             message = f"{_cell(table, row)}the count {counts[row]:g} of {sizes[row]:g} {problem}."
             if not request.skip_invalid or not (keep & ~bad).any():
@@ -230,6 +241,9 @@ def _filled_in(frame: pd.DataFrame, names: np.ndarray) -> pd.DataFrame:
 def _sample_names(table: Table, names: np.ndarray, samples: pd.DataFrame) -> list[str]:
     if names[0] == "":
         table.request.note(f"{table.name} has no sample column, so each place and time is one sample.")
+        site = find_column("site", list(samples.columns))
+        if site and all(samples[site]) and not samples.filter([site, "time"]).duplicated().any():
+            return _sample_names(table, samples[site].to_numpy(object), samples)
         parts = samples[[column for column in (*COORDINATES, "time") if column in samples]].to_numpy()
         return unique_names(["_".join(f"{value:.10g}" for value in row) for row in parts])
     if len(set(names)) == len(names):
@@ -242,10 +256,14 @@ def _sample_names(table: Table, names: np.ndarray, samples: pd.DataFrame) -> lis
 
 def _loci(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     roles = table.roles
-    if "locus" not in roles:
-        table.request.note(f"{table.name} has no locus column, so all its rows were taken as one locus.")
-    names = _names(table, roles["locus"]) if "locus" in roles else np.full(len(table), "locus_1", object)
     contigs = table.column(roles["contig"]) if "contig" in roles else np.full(len(table), "", object)
+    if "locus" in roles:
+        names = _names(table, roles["locus"])
+    elif {"contig", "position"} <= roles.keys():
+        names = contigs + ":" + _names(table, roles["position"])
+    else:
+        table.request.note(f"{table.name} has no locus column, so all its rows were taken as one locus.")
+        names = np.full(len(table), "locus_1", object)
     locus, first = _group(names, contigs)
     _note_near_copies(table, set(names[first]), "loci")
     if len(set(names[first])) < len(first):

@@ -55,7 +55,10 @@ def read_genepop(file: InputFile) -> AlleleCounts:
     coder, loci = Coder(file.name), list[str]()
     starts, groups, labels = [], [], []
     for line, group, label, genotypes in _individuals(file, lines):
-        loci = loci or _loci(above, len(genotypes))
+        if not loci:
+            loci = _loci(above, len(genotypes))
+            if loci and above[0].strip().startswith(loci[0]) and len(loci) > len(_loci(above, -1)):
+                file.request.note(f'{file.name} seems to have no title, so "{loci[0]}" was taken as a locus.')
         if len(genotypes) != len(loci):
             raise file.error(
                 line,

@@ -27,16 +27,17 @@ def holds_alleles(matrix: Matrix) -> bool:
     groups = _grouped_columns(matrix)
     if not groups:
         return False
-    second = matrix.table.written[matrix.table.positions[matrix.headings[groups[0][1][1]]]]
+    name, columns = groups[0]
+    second = matrix.table.written[matrix.table.positions[matrix.headings[columns[1]]]]
     values = {allele_name(cell) for cell in cells}
-    if second in ("", groups[0][0]) or not second[-1].isdecimal():
+    if second in ("", name):
         return True
     # Dosages named snp1, snp2 look like the columns of one locus, and chr1_1, chr1_2, chr2_1... like several.
     if not all(re.fullmatch(r"-\d+|[0-9]", value) for value in values):
-        return len(groups) > 1 or len(groups[0][1]) == 2
+        return len(groups) > 1 or len(columns) == 2
     if len(groups) == 1:
-        return False
-    if "0" not in values:
+        return len(columns) == len(matrix.headings) and bool(re.search(r"[._\- ]\D$", second))
+    if "0" not in values or not second[-1].isdecimal():
         return True
     raise InputError(
         f"{matrix.table.name}: {listing(matrix.headings[:2])} could be the dosages of two loci or the "
@@ -107,7 +108,7 @@ def read_alleles(matrix: Matrix) -> AlleleCounts:
         loci, contigs = [name for name, _ in groups], None
         _require_alike(matrix)
     data = calls.to_counts(matrix.samples(), loci, calls.customary_gaps(), contigs)
-    return data.relabelled(named=matrix.names[0] is not None)
+    return data.relabelled(named=matrix.named)
 
 
 def _require_alike(matrix: Matrix) -> None:
@@ -174,17 +175,7 @@ def read_dosages(matrix: Matrix) -> AlleleCounts:
         dosages[negative] = np.nan
     if (gaps := int(np.isnan(dosages).sum() - negative.sum())) > 0:
         request.note(f"{table.name}: {counted(gaps, 'genotype')} blank or marked as missing.")
-    ploidy = np.full(len(samples), np.nan)
-    sheet = request.sheet
-    if "ploidy" in samples:
-        ploidy = samples["ploidy"].to_numpy(float)
-    elif sheet is not None and "ploidy" in sheet:
-        by_name = sheet["ploidy"].groupby(level=0).first().reindex(samples.index).to_numpy(float)
-        ploidy = (
-            sheet["ploidy"].to_numpy(float)
-            if np.isnan(by_name).all() and len(sheet) == len(samples)
-            else by_name
-        )
+    ploidy = samples["ploidy"].to_numpy(float) if "ploidy" in samples else matrix.from_sheet("ploidy")
     if request.ploidy is None and np.isnan(ploidy).any():
         hint = (
             "No value is above 1: for haploids give --ploidy 1"
@@ -212,4 +203,4 @@ def read_dosages(matrix: Matrix) -> AlleleCounts:
         )
     sizes = np.broadcast_to(ploidy, dosages.T.shape)
     store = Store(biallelic_chunks(dosages.T, sizes, *matrix.loci()))
-    return AlleleCounts(samples.assign(ploidy=ploidy), store, table.name, named=matrix.names[0] is not None)
+    return AlleleCounts(samples.assign(ploidy=ploidy), store, table.name, named=matrix.named)

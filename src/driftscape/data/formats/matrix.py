@@ -9,8 +9,9 @@ import pandas as pd
 
 from driftscape.data.building import Names, numbered_loci
 from driftscape.data.columns import distinct, numbers
+from driftscape.data.join import match_names
 from driftscape.data.request import BLANKS, split_names
-from driftscape.data.roles import SAMPLE_ROLES, require_column, role_of, squeeze
+from driftscape.data.roles import SAMPLE_ROLES, find_column, require_column, role_of, squeeze
 from driftscape.data.sample_columns import describe_samples, label_samples, named_samples, sample_index
 from driftscape.data.table import Table
 from driftscape.data.values import is_number
@@ -43,22 +44,8 @@ _ABOUT_SAMPLES = frozenset(
         "comments",
     ]
 )
-_ABOUT_LOCI = frozenset(
-    [
-        "pos",
-        "position",
-        "bp",
-        "cm",
-        "ref",
-        "alt",
-        "alleles",
-        "major",
-        "minor",
-        "counted",
-        "strand",
-        "id",
-        "name",
-    ]
+_ABOUT_LOCI = re.compile(
+    r"pos|position|bp|cm|\(c\)m|ref|alt|alleles|major|minor|counted|strand|id|name|qccode"
 )
 _CALL = re.compile(r"[A-Za-z]{1,2}|[ACGTacgt]{1,8}|[\w.\-]+(?:[/|:][\w.\-]+)+")
 
@@ -103,6 +90,28 @@ class Matrix:
         return (columns, rows) if self.loci_in_rows else (rows, columns)
 
     @property
+    def named(self) -> bool:
+        """Whether the samples have names, and not just the numbers of their rows."""
+        names = self.names[0]
+        if names is None or self.loci_in_rows or self.label != "column 1":
+            return names is not None
+        return not (
+            all(map(str.isdecimal, names)) and names[0] in ("0", "1") and _counts_up(np.asarray(names))
+        )
+
+    def from_sheet(self, column: str) -> np.ndarray:
+        """A column of numbers in the samples table, for each sample; NaN where there is none."""
+        sheet, (count, _) = self.table.request.sheet, self.shape
+        heading = None if sheet is None else find_column(column, list(sheet.columns))
+        if sheet is None or heading is None:
+            return np.full(count, np.nan)
+        values = np.append(pd.to_numeric(sheet[heading], errors="coerce").to_numpy(float), np.nan)
+        names = self.names[0]
+        if names is not None and self.named and not isinstance(sheet.index, pd.RangeIndex):
+            return values[match_names(list(names), list(sheet.index))[0]]
+        return values[:-1] if len(sheet) == count else np.full(count, np.nan)
+
+    @property
     def shape(self) -> tuple[int, int]:
         """Samples and loci."""
         rows, columns = len(self.table), len(self.headings)
@@ -133,22 +142,17 @@ def find_matrix(table: Table, loci_in_rows: bool | None = None) -> Matrix:
     roles = table.roles
     if loci_in_rows:
         label = roles.get("locus")
-        known = {label, roles.get("contig")} | {
-            name for name in table.headings[:12] if squeeze(name) in _ABOUT_LOCI
-        }
+        known = {label, roles.get("contig"), *_about_loci(table)}
     else:
         label = roles.get("sample")
         known = {roles.get(role) for role in ("sample", "size", *SAMPLE_ROLES)}
         known |= {
             name for name in table.headings if squeeze(name) in _ABOUT_SAMPLES or role_of(name) == "sample"
         }
-    if request.sample_columns is not None and request.sizes is None:
-        known |= {
-            require_column(name, table.headings, "--sample-columns")
-            for name in split_names(request.sample_columns)
-        }
-    elif request.sample_columns is not None:
-        known |= set(split_names(request.sample_columns))
+    for name in split_names(request.sample_columns):
+        # A second matrix, of sizes, need not have them.
+        if request.sizes is None or find_column(name, table.headings):
+            known.add(require_column(name, table.headings, "--sample-columns"))
 
     codes, cells = distinct(table.cells)
     present = np.array([not request.is_missing(cell) for cell in cells])
@@ -193,6 +197,23 @@ def find_matrix(table: Table, loci_in_rows: bool | None = None) -> Matrix:
     )
 
 
+def _about_loci(table: Table) -> list[str]:
+    """The leading columns that describe the loci; a sample further on may be called CM or ALT."""
+    found: list[str] = []
+    for index, heading in enumerate(table.headings[:12]):
+        if _ABOUT_LOCI.fullmatch(heading.lower()):
+            found = table.headings[: index + 1]
+        elif (
+            index
+            and role_of(heading) not in ("locus", "contig")
+            and any(map(is_number, table.cells[:50, index]))
+        ):
+            break
+    if found:
+        table.request.note(f"{table.name}: took {listing(found, 12)} as about the loci, and not as samples.")
+    return found
+
+
 def _names_rows(table: Table, known: bool, numeric: bool, call: bool, other_calls: bool) -> bool:
     """Whether the first column, whose heading does not say so, names the rows."""
     column, heading = table.cells[:, 0], table.headings[0]
@@ -206,12 +227,16 @@ def _names_rows(table: Table, known: bool, numeric: bool, call: bool, other_call
     if table.has_header and not table.written[0]:
         return True
     if numeric:
-        return (
-            table.has_header
-            and different
-            and len(column) > 3
-            and all(map(str.isdecimal, column))
-            and _counts_up(column)
+        if not different or not all(map(str.isdecimal, column)):
+            return False
+        serial = _counts_up(column) and (len(column) > 3 or table.name.endswith(".012"))
+        # Dosages have one digit, so longer numbers that never repeat are names.
+        dosages = all(
+            len(cell.lstrip("-")) == 1 or not is_number(cell)
+            for cell in pd.unique(table.cells[:, 1:].ravel())
+        )
+        return serial or (
+            table.has_header and dosages and max(map(len, column)) > 1 and table.request.sizes is None
         )
     return not (call and other_calls) or (
         different and not any(mark in column[0] for mark in "/|") and len(column) > 4

@@ -80,7 +80,11 @@ def is_baypass(file: InputFile) -> bool:
         return True
     counts = np.array(rows, np.int64)
     totals = counts[:, ::2] + counts[:, 1::2]
-    return bool(totals.max() > 4 and len(rows) > 4 and (totals >= 0.9 * totals.max(axis=0)).mean() > 0.6)
+    most = totals.max(axis=0)
+    # In every population the totals stay near one number, while the counts range widely below it.
+    steady = (totals >= 0.8 * most).mean(axis=0) >= 0.5
+    ranging = np.minimum(counts[:, ::2], counts[:, 1::2]).min(axis=0) <= most / 4
+    return bool(len(rows) > 2 and most.max() > 4 and (steady & ranging).all())
 
 
 def _cells(
@@ -193,4 +197,4 @@ def _sync_chunks(file: InputFile, batches: Iterable[tuple[list[Row], np.ndarray]
         contigs = np.array([words[0] for _, words in rows], object)
         yield Chunk(loci, contigs, seen.sum(axis=1), _BASES[seen.nonzero()[1]], counts[seen])
     if ignored:
-        file.request.note(f"{file.name}: {counted(ignored, 'read')} of N or a deletion were not counted.")
+        file.request.note(f"{file.name}: did not count {counted(ignored, 'read')} of N or a deletion.")

@@ -13,8 +13,8 @@ from driftscape.data.distance_matrix import checked_distances
 from driftscape.data.files import InputFile
 from driftscape.data.formats.r_objects import as_floats, as_frame, dimension_names, is_tabular, members
 from driftscape.data.places import Places
-from driftscape.data.roles import role_of, squeeze
-from driftscape.data.sample_columns import COORDINATES, describe_samples, label_samples, named_samples
+from driftscape.data.roles import COORDINATES, role_of, squeeze
+from driftscape.data.sample_columns import describe_samples, label_samples, named_samples
 from driftscape.data.table import table_from_frame
 from driftscape.errors import InputError
 
@@ -40,7 +40,12 @@ def is_genind(value: Any) -> bool:
 
 def is_input_list(value: Any) -> bool:
     """Whether the object is a list with a matrix of frequencies or counts."""
-    return is_tabular(_part(value, "frequencies")) or is_tabular(_part(value, "counts"))
+    return _is_matrix(_part(value, "frequencies")) or _is_matrix(_part(value, "counts"))
+
+
+def _is_matrix(value: Any) -> bool:
+    kinds = value.dtypes if isinstance(value, pd.DataFrame) else [getattr(value, "dtype", object)]
+    return is_tabular(value) and all(map(pd.api.types.is_numeric_dtype, kinds))
 
 
 def _describe(columns: list[pd.DataFrame], names: list[str], file: InputFile) -> pd.DataFrame:
@@ -129,7 +134,7 @@ def _for_each_sample(
 def read_input_list(value: Any, file: InputFile) -> AlleleCounts:
     """Read frequencies or counts, shape (samples, loci), with the sizes, places and distances beside them."""
     request = file.request
-    has_counts = is_tabular(_part(value, "counts"))
+    has_counts = _is_matrix(_part(value, "counts"))
     matrix = _part(value, "counts" if has_counts else "frequencies")
     values, given_names = as_floats(matrix), dimension_names(matrix, 0)
     limits.require_cells(values.size, file.name)

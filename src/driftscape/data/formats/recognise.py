@@ -151,10 +151,19 @@ def _read_r_file(file: InputFile, name: str | None) -> tuple[AlleleCounts, str]:
         found = r_objects.only_object(
             file, objects, usable, "genind, conStruct or BEDASSLE list, or data frame"
         )
-    if r_data.is_genind(found):
-        return r_data.read_genind(found, file), "genind"
-    if r_data.is_input_list(found):
-        return r_data.read_input_list(found, file), "r-list"
+    try:
+        if r_data.is_genind(found):
+            return r_data.read_genind(found, file), "genind"
+        if r_data.is_input_list(found):
+            return r_data.read_input_list(found, file), "r-list"
+    except InputError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        # An R object may hold anything under the usual names.
+        raise InputError(
+            f"{file.name}: a part of the object is missing, or has the wrong type or length ({error}). "
+            "Check it in R, or save it as a table."
+        ) from None
     return _read_table(table_from_frame(r_objects.as_frame(found), file.name, file.request), name)
 
 

@@ -21,15 +21,21 @@ from driftscape.errors import InputError, counted
 _INTEGER = re.compile(r"-?\d{1,9}", re.ASCII)
 _SUFFIXES = (".str", ".stru", ".struct", ".structure", ".ustr")
 _MOST_EXTRA = 12
+_MOST_ROWS = 12
+_SHORTEST_FRAGMENT = 50
+_ENOUGH_TO_TELL = 12
+"""With this many individuals, a locus is seldom sorted into blocks by chance."""
 _SETTLE = "Give --extra-columns N, the number of columns before the first allele, the label included."
 
 
 def _rows(file: InputFile) -> Iterator[Row]:
     for line, cells in read_rows(file)[0]:
-        if not cells[0].startswith("#") or (
-            len(cells[0]) > 1 and _INTEGER.fullmatch(cells[-1]) and len(cells) > 6
-        ):
-            yield line, " ".join(cells).split()
+        words = " ".join(cells).split()
+        if words[:2] == ["#", "#"] and _INTEGER.fullmatch(words[-1]):
+            # Files for fastStructure fill the columns that it ignores with #.
+            yield line, [word for word in words if word != "#"]
+        elif not words[0].startswith("#") or (words[0][1:].isalnum() and _INTEGER.fullmatch(words[-1])):
+            yield line, words
 
 
 def _is_allele(word: str) -> bool:
@@ -44,50 +50,49 @@ def _count_headers(rows: list[list[str]]) -> int:
 
 
 def is_structure(file: InputFile) -> bool:
-    """Whether the file is labelled rows of whole numbers that are not a table of dosages."""
-    if file.request.rows_per_sample is not None or file.request.extra_columns is not None:
+    """Whether the file is labelled rows of whole numbers that are not one of the tables."""
+    request = file.request
+    if request.rows_per_sample is not None or request.extra_columns is not None:
         return True
     rows = [words for _, words in islice(_rows(file), 41)]
-    if len(rows) < 2 or file.request.sizes is not None:
+    if len(rows) < 2 or request.sizes is not None:
         return False
     headers = _count_headers(rows)
-    body = rows[headers:-1] if len(rows) - headers > 2 and len(rows[-1]) < len(rows[-2]) else rows[headers:]
+    body = rows[headers:]
     width = len(body[0])
     alleles = {word for words in body for word in words[max(1, min(_MOST_EXTRA, width // 2)) :]}
-    if width < 2 or not alleles or not all(map(_is_allele, alleles)):
+    if not alleles or not all(map(_is_allele, alleles)):
         return False
+    if file.plain_path.suffix.lower() in _SUFFIXES:
+        return True
     header = next(
         (words for words in reversed(rows[:headers]) if words[0] != "-1"), rows[0] if headers else []
     )
-    if file.plain_path.suffix.lower() in _SUFFIXES:
-        return True
-    titled_table = (
-        len(header) == width
-        and role_of(header[0]) == "sample"
-        and len({words[0] for words in body}) == len(body)
-    )
+    roles = [role_of(word) for word in (header or rows[0][:1])[:20]]
     if (
-        titled_table
-        or any(len(words) != width for words in body[:3])
-        or sum(map(bool, map(role_of, header[:20]))) > 2
+        any(len(words) != width for words in body[:2])
+        or sum(map(bool, roles)) > 2
+        or {"locus", "count"} & set(roles)
     ):
-        return False
-    if role_of(header[0] if header else "") == "locus" or {"locus", "count"} & set(map(role_of, header[:20])):
         return False
     labels = [words[0] for words in body]
-    pairs = labels[::2][: len(labels) // 2]
     numbered = all(map(_INTEGER.fullmatch, labels))
-    if (
-        pairs == labels[1::2]
-        and len(set(labels)) > 1
-        and (len(set(pairs)) == len(pairs) or _copies(labels[:36]) > 1)
-    ):
-        return not numbered or len(pairs) > 2 or "-9" in alleles or bool(header)
+    if "IID" not in header and _in_equal_runs(labels):
+        return not numbered or len(set(labels)) > 2 or "-9" in alleles or bool(header)
+    dosages = "0" in alleles and all(word in ("0", "1", "2", "9") or not word.isdecimal() for word in alleles)
+    if any(roles[:3]):
+        return False
     if header:
-        return width > 2 * len(header) and not any(map(role_of, header[:3]))
-    dosages = alleles <= {"0", "1", "2", "9", "-1", "-9"} | BLANKS | {"NA"} and "0" in alleles
-    in_order = numbered and labels == [str(number) for number in range(1, len(labels) + 1)]
-    return not dosages and (in_order or not numbered)
+        haploid = request.ploidy == 1 and not dosages
+        return len(body) > 1 and width > (1 if haploid else 2) * len(header)
+    in_order = labels == [str(number) for number in range(1, len(labels) + 1)]
+    return not dosages and (in_order or not numbered or (len(set(labels)) == len(labels) and "-9" in alleles))
+
+
+def _in_equal_runs(labels: list[str]) -> bool:
+    """Whether each label is on the same few rows running; the last run may be unfinished."""
+    runs = [len(list(run)) for _, run in groupby(labels)]
+    return len(runs) > 1 and 1 < runs[0] <= _MOST_ROWS and set(runs[:-1]) == {runs[0]} and runs[-1] <= runs[0]
 
 
 def read_structure(file: InputFile) -> AlleleCounts:
@@ -159,18 +164,12 @@ def _markers(headers: list[list[str]], width: int) -> list[str]:
     return [name for name, _ in groups] if doubled and width <= 2 * len(names) else names
 
 
-def _copies(labels: list[str]) -> int:
-    """How many rows running have each label, if that is always the same; else zero."""
-    runs = {len(list(run)) for _, run in groupby(labels)}
-    return runs.pop() if len(runs) == 1 else 0
-
-
 def _rows_per_sample(labels: list[str], lines: list[int], file: InputFile) -> int:
     n_rows = file.request.rows_per_sample
     runs = [len(list(run)) for _, run in groupby(labels)]
     if n_rows is None:
         n_rows = max(set(runs), key=lambda run: (runs.count(run), run))
-        if n_rows > 12 or (n_rows > 1 and runs.count(n_rows) < len(runs) - max(1, len(runs) // 10)):
+        if n_rows > _MOST_ROWS or (n_rows > 1 and runs.count(n_rows) < len(runs) - max(1, len(runs) // 10)):
             raise InputError(
                 f"{file.name}: the labels do not show how many rows an individual has. "
                 "Give --rows-per-sample 1 or 2."
@@ -231,35 +230,33 @@ def _describes_samples(
 ) -> bool:
     """Whether the columns that would be the first locus are a population, a flag or the like."""
     columns = stacked[:, :, start : start + across]
-    if (columns != columns[:, :1]).any():
-        return False
     values = [list(texts[column]) for column in columns[:, 0].T]
     own = {value for column in values for value in column}
-    if not all(value.isdecimal() for value in own):
+    if (columns != columns[:, :1]).any() or not all(value.isdecimal() for value in own):
         return False
-    later = stacked[:, :, start + across :]
     # The loci at the far end show what alleles look like.
-    alleles = [
-        int(cell)
-        for cell in texts[np.unique(later[:, :, later.shape[2] // 2 :])]
-        if cell.isdecimal() and int(cell)
-    ]
+    later = stacked[:, :, start + across :]
+    later = later[:, :, later.shape[2] // 2 :]
+    alleles = [int(cell) for cell in texts[np.unique(later)] if cell.isdecimal() and int(cell)]
     numbers = [int(value) for value in own]
-    if not alleles or min(numbers) > max(len(stacked), 50):
+    if not alleles or min(numbers) > _SHORTEST_FRAGMENT:
         return False
-    if min(alleles) > 50:
-        return max(numbers) < min(alleles) and min(numbers) <= 50
-    sorted_in_blocks = all(len(set(column)) == len(list(groupby(column))) for column in values)
-    flags = set(values[-1]) <= {"0", "1"}
-    new_values = max(numbers) > max(alleles)
+    if min(alleles) > _SHORTEST_FRAGMENT:
+        return max(numbers) < min(alleles)
+
+    # Alleles are small numbers too. Populations come in blocks, and flags are 0 or 1.
+    in_blocks = all(len(set(column)) == len(list(groupby(column))) for column in values)
+    flags, new_values = set(values[-1]) <= {"0", "1"}, max(numbers) > max(alleles)
     twice_the_same = values[0] == values[-1] and len(own) > 1
-    if across > 1 and not ((flags and new_values) or (sorted_in_blocks and (flags or twice_the_same))):
+    if across > 1 and not ((flags and new_values) or (in_blocks and (flags or twice_the_same))):
         return False
-    outbred = across > 1 or (later != later[:, :1]).any(axis=(0, 1)).mean() > 0.5
-    if new_values and outbred and (start == 1 or sorted_in_blocks):
+    # Among outbred individuals, a column without a heterozygote is unlikely to be a locus.
+    outbred = across > 1 or (later != later[:, :1]).any(axis=(0, 1)).mean() >= 0.5
+    many = len(stacked) >= _ENOUGH_TO_TELL
+    if new_values and outbred and (start == 1 or in_blocks):
         return True
-    if sorted_in_blocks and (len(stacked) >= 12 or (across == 1 and outbred and (start == 1 or flags))):
+    if in_blocks and (many or (across == 1 and outbred and (start == 1 or flags))):
         return True
-    if not sorted_in_blocks and (start > 1 or not outbred or len(stacked) < 12):
+    if not in_blocks and not (start == 1 and outbred and many):
         return False
     raise InputError(f"{file.name}: column {start + 1} could hold populations or alleles. {_SETTLE}")

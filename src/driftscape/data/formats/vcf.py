@@ -256,14 +256,13 @@ class _Parser:
         if self.field == "AD":
             note(f"{name}: counted reads (AD), not genotypes.")
         if tally["without"]:
-            note(f"{name}: {counted(tally['without'], 'record')} without {self.field} were taken as missing.")
+            note(f"{name}: took {counted(tally['without'], 'record')} without {self.field} as missing.")
         if tally["half"]:
             note(
                 f"{name}: in {counted(tally['half'], 'half-missing call')} such as 0/. "
                 "the known copies were counted."
             )
         if tally["failed"]:
-            fate = (
-                "were left out" if self.file.request.pass_only else "were kept; --pass-only leaves them out"
-            )
-            note(f"{name}: {counted(tally['failed'], 'record')} that failed a FILTER {fate}.")
+            failed = f"{counted(tally['failed'], 'record')} that failed a FILTER"
+            pass_only = self.file.request.pass_only
+            note(f"{name}: left out {failed}." if pass_only else f"{name}: kept {failed}; see --pass-only.")
