@@ -9,6 +9,13 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Admixture": "admixture.model",
+    "AdmixtureFit": "admixture.result",
+    "AncestryPrior": "admixture.priors",
+    "Comparison": "comparison.result",
+    "Fit": "results.fit",
+    "compare": "comparison.comparing",
+    "load": "loading",
     "AlleleCounts": "data.counts",
     "InputError": "errors",
     "read": "data.reading",

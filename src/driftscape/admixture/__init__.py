@@ -1,0 +1,1 @@
+"""The spatial admixture model: clusters, with isolation by distance inside each."""

@@ -1,0 +1,58 @@
+"""From the modes of the likelihood to the place where the posterior has its mass."""
+
+import numpy as np
+
+from driftscape.admixture.covariance_kernels import ALPHA0, MU
+from driftscape.admixture.problem import Parameters, Problem
+from driftscape.admixture.search import Mode
+from driftscape.admixture.target import AdmixtureTarget
+from driftscape.sampling.climb import climb, log_mass
+from driftscape.sampling.clock import Clock
+from driftscape.wishart.information import effective_loci
+
+_STAGES = ((1.0, 50, 0.02),)
+_NEARLY_PURE = 0.9
+_LAPLACE_ERROR = 5.0  # in log mass: within it, the mode with the better score is kept
+
+
+def count_loci(problem: Problem, mode: np.ndarray) -> float:
+    """The effective number of loci, judged at a mode."""
+    target = AdmixtureTarget(problem, mode, problem.sums.loci, "mode")
+    point = target.encode(mode)
+    return effective_loci(target.tangents(point), problem.sums, target.prior_precision(point))
+
+
+def find_centre(problem: Problem, modes: list[Mode], loci: float, clock: Clock) -> np.ndarray:
+    """A typical point of the posterior, where chains can start.
+
+    A mode can gain a little likelihood by leaving a cluster without a pure sample, and yet hold less
+    of the posterior. So the close modes, and their versions with pure samples, are weighed by mass.
+    """
+    close = [mode.parameters for mode in modes if (modes[0].score - mode.score) * loci < problem.n]
+    close = close[: 4 if problem.n < 300 else 1]
+    starts = close + [pure for start in close if (pure := _with_pure_samples(problem, start)) is not None]
+
+    def settle(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        for _ in range(2):  # the second time in coordinates that suit the centre
+            target = AdmixtureTarget(problem, parameters, loci, "centre")
+            point = climb(target, target.inside(target.encode(parameters), 1e-4), _STAGES, clock)
+            parameters = target.decode(point)
+        target = AdmixtureTarget(problem, parameters, loci, "sample")
+        return np.nan_to_num(log_mass(target, target.encode(parameters)), nan=-np.inf), parameters
+
+    found = clock.map(settle, starts)
+    most = max(mass for mass, _ in found)
+    return next(parameters for mass, parameters in found if mass >= most - _LAPLACE_ERROR)
+
+
+def _with_pure_samples(problem: Problem, parameters: np.ndarray) -> np.ndarray | None:
+    """Stretch each cluster's ancestries until its purest sample is pure; None if all have one."""
+    layers, eta, w = (part.copy() for part in problem.split(parameters))
+    lacking = np.flatnonzero(w.max(axis=1) < _NEARLY_PURE)
+    for k in lacking:
+        purest = w[k].max()
+        share = 0.98 * w[k] / purest
+        w *= (1 - share) / (1 - w[k])
+        w[k] = share
+        layers[[ALPHA0, MU], k] *= purest**2
+    return Parameters(layers, eta, w).flat() if len(lacking) else None

@@ -1,0 +1,159 @@
+"""Turning the draws of an admixture fit into its result: modes, checks and warnings."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from driftscape.admixture.covariance_kernels import ALPHA0, MU
+from driftscape.admixture.labels import matching
+from driftscape.admixture.oddities import odd_samples
+from driftscape.admixture.problem import Problem
+from driftscape.admixture.quantities import ADVICE, Quantities
+from driftscape.admixture.result import AdmixtureFit
+from driftscape.admixture.search import DIFFERENT_ANCESTRY, Mode
+from driftscape.errors import counted, listing
+from driftscape.results.tree import build_tree, places_group, sample_columns
+from driftscape.sampling.outcome import Outcome
+from driftscape.wishart.predictive import predictive_groups, sample_misfit
+
+if TYPE_CHECKING:
+    from driftscape.admixture.model import Admixture
+
+_MOST_MODES = 5
+_CLOSE_SCORE, _CLOSE_LOG_LIKELIHOOD = 0.01, 20.0
+_PURE = 0.85
+SLIGHT_CONTRIBUTION = 0.01
+
+
+def describe(
+    model: "Admixture", quantities: Quantities, outcome: Outcome, modes: list[Mode], loci: float, seed: int
+) -> AdmixtureFit:
+    problem, places = model.problem, model.data.places
+    names = list(problem.sums.names)
+    coords = {"sample": names, "cluster": np.arange(1, problem.clusters + 1)}
+    flat = outcome.draws.parameters.reshape(-1, outcome.draws.parameters.shape[-1])
+    mean = problem.split(flat.mean(axis=0))
+    some = flat[np.linspace(0, len(flat) - 1, int(np.clip(2e7 / problem.n**2, 20, 200))).astype(int)]
+    distances = None if places is None else places.distances()
+    rng = np.random.default_rng([seed, 3])
+    fitted, groups = predictive_groups(map(problem.covariance, some), problem.sums, loci, distances, rng)
+    misfit = sample_misfit(fitted, problem.sums)
+    contributions = np.mean([problem.contributions(draw) for draw in some[:: len(some) // 10]], axis=0)
+    groups["fitted"] = xr.Dataset(
+        {
+            "covariance": (("sample", "other_sample"), fitted),
+            "misfit": ("sample", misfit),
+            "level": ("cluster", mean.layers[MU]),
+            "contribution": ("cluster", contributions),
+        },
+        {**coords, "other_sample": names},
+    )
+    mode_w = problem.split(np.array([mode.parameters for mode in modes[:_MOST_MODES]])).w
+    mode_w = np.take_along_axis(mode_w, matching(mode_w, mean.w)[..., None], axis=1)
+    groups["modes"] = xr.Dataset(
+        {"w": (("mode", "sample", "cluster"), mode_w.transpose(0, 2, 1))},
+        {**coords, "mode": np.arange(1, len(mode_w) + 1)},
+    )
+    listed = _list_modes(modes, mode_w, mean.w, names, loci)
+    odd = odd_samples(names, misfit, problem.sums.observed.matrix - fitted, mean.w, places)
+    warnings = [
+        *model.warnings,
+        *_mode_warnings(listed),
+        *(
+            f"{note} It differs most in {listing(_differing(problem.split(rival).w, mean.w, names, 0), 3)}. "
+            "Its draws are left out, so the intervals are those of the main mode."
+            for note, rival in outcome.rivals
+        ),
+        *_cluster_warnings(problem, flat, contributions),
+        *(f'Sample "{sample["sample"]}" {sample["why"]}' for sample in odd[:5]),
+        *[f"{counted(len(odd) - 5, 'more sample')} stand out; summary.json names them."] * (len(odd) > 5),
+    ]
+    record = {
+        "family": "admixture",
+        "label": model.label,
+        "data": {"name": model.data.name, "samples": len(names), "loci": problem.sums.loci,
+                 "blocks": len(problem.sums.block_loci)},
+        "settings": model.settings,
+        "seed": seed,
+        "effective_loci": loci,
+        "score": modes[0].score,
+        "modes": listed,
+        "odd_samples": odd,
+        "notices": model.notices,
+        "warnings": warnings,
+        "sample_columns": sample_columns(model.data.samples),
+    }  # fmt: skip
+    tree = build_tree(
+        outcome, quantities(outcome.draws.parameters), dims=quantities.dims, coords=coords, advice=ADVICE,
+        groups={**groups, **places_group(places, names)}, record=record,
+    )  # fmt: skip
+    return AdmixtureFit(tree)
+
+
+def _differing(w: np.ndarray, other: np.ndarray, names: list[str], least: float) -> list[str]:
+    """Samples whose ancestry differs by ``least``, or by half the largest difference if that is 0."""
+    change = np.abs(w - other).max(axis=0)
+    return [names[i] for i in np.argsort(-change) if change[i] >= (least or change.max() / 2)]
+
+
+def _list_modes(
+    modes: list[Mode], mode_w: np.ndarray, reported: np.ndarray, names: list[str], loci: float
+) -> list[dict[str, Any]]:
+    """Each mode's score, and the samples in which it differs from the one that the draws describe."""
+    nearest = int(((mode_w - reported) ** 2).sum(axis=(1, 2)).argmin())
+    listed = []
+    for index, (mode, w) in enumerate(zip(modes, mode_w, strict=False)):
+        gap = modes[0].score - mode.score
+        listed.append(
+            {
+                "score": mode.score,
+                "log_likelihood_below_best": gap * loci,
+                "times_found": mode.found,
+                "sampled": index == nearest,
+                "close": gap < max(_CLOSE_SCORE, _CLOSE_LOG_LIKELIHOOD / loci),
+                "samples_that_differ": _differing(w, mode_w[nearest], names, DIFFERENT_ANCESTRY),
+            }
+        )
+    return listed
+
+
+def _mode_warnings(listed: list[dict[str, Any]]) -> list[str]:
+    warnings = []
+    own = next(mode for mode in listed if mode["sampled"])
+    if own is not listed[0]:
+        warnings.append(
+            f"The draws lie nearest the mode with score {own['score']:.4f}, where the posterior has its mass once "
+            f"the priors are counted; the best score is {listed[0]['score']:.4f}."
+        )
+    rivals = [mode for mode in listed if mode["close"] and mode is not own]
+    if rivals:
+        each = "; ".join(
+            f"score {mode['score']:.4f}, differing in {listing(mode['samples_that_differ'], 3)}"
+            for mode in rivals
+        )
+        warnings.append(
+            f"Other modes fit nearly as well ({each}). The draws describe one mode, not an average of "
+            "them, so treat the ancestry of these samples as less sure than its intervals say."
+        )
+    return warnings
+
+
+def _cluster_warnings(problem: Problem, flat: np.ndarray, contributions: np.ndarray) -> list[str]:
+    layers, _, w = problem.split(flat)
+    warnings = []
+    if problem.bounded and np.median(layers[:, ALPHA0] + layers[:, MU], axis=0).max() > 0.95:
+        warnings.append(
+            f"alpha0 + mu presses against 1, the bound that the {problem.nugget} nugget sets. Use --nugget free."
+        )
+    for k, purest in enumerate(w.mean(axis=0).max(axis=1) if problem.clusters > 1 else ()):
+        if contributions[k] < SLIGHT_CONTRIBUTION:
+            warnings.append(
+                f"Cluster {k + 1} gives only {contributions[k]:.1%} of the covariance: fewer clusters may do."
+            )
+        if purest < _PURE:
+            warnings.append(
+                f"No sample is nearly pure for cluster {k + 1} (the most is {purest:.0%}), so the priors set the "
+                "scale of its ancestries. Their order is more reliable than their size."
+            )
+    return warnings

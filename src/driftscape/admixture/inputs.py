@@ -1,0 +1,121 @@
+"""Checking data for the admixture model, and saying what is assumed of them."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from driftscape.data.counts import AlleleCounts
+from driftscape.errors import InputError, counted, listing
+from driftscape.sampling.clock import single_threaded_blas
+from driftscape.wishart.blocks import BlockSums, block_sums
+from driftscape.wishart.centring import centred
+from driftscape.wishart.information import MIN_BLOCKS
+
+_reduced: WeakKeyDictionary[AlleleCounts, BlockSums] = WeakKeyDictionary()
+
+
+def sums_of(data: AlleleCounts) -> BlockSums:
+    """The block sums of some data, worked out once for all of their models."""
+    if data not in _reduced:
+        with single_threaded_blas():
+            _reduced[data] = block_sums(data)
+            _ = _reduced[data].observed
+    return _reduced[data]
+
+
+def _scaled(separations: np.ndarray) -> tuple[np.ndarray, float]:
+    pairs = separations[np.tril_indices(len(separations), -1)]
+    scale = float(pairs.std() if pairs.std() > 1e-6 * pairs.mean() else pairs.mean())
+    return separations / scale, scale
+
+
+def scaled_distances(data: AlleleCounts) -> tuple[np.ndarray, float]:
+    """Distances over their standard deviation, and that standard deviation."""
+    if data.places is None:
+        raise InputError(
+            f"{data.name} has no sampling places. Give a table of them with --samples, or use --nonspatial."
+        )
+    distances = data.places.distances()
+    if not distances.any():
+        raise InputError(f"{data.name}: all samples are at one place. Check the places, or use --nonspatial.")
+    return _scaled(distances)
+
+
+def scaled_lags(data: AlleleCounts) -> tuple[np.ndarray, float]:
+    """Time lags over their standard deviation, and that standard deviation."""
+    if "time" not in data.samples or data.samples["time"].nunique() < 2:
+        raise InputError(
+            f"{data.name}: a temporal model needs at least two sampling times. Add a time column to the "
+            "samples table, or leave out --temporal."
+        )
+    times = data.samples["time"].to_numpy(float)
+    return _scaled(np.abs(times[:, None] - times))
+
+
+def highest_valid_alpha2(distances: np.ndarray, source: str) -> float:
+    """The largest alpha2 for which the user's own distances give a covariance at every alphaD.
+
+    That holds when ``D ** alpha2`` is conditionally negative definite (Schoenberg 1938).
+    """
+    for alpha2 in np.arange(20, 0, -1) / 10:
+        values = np.linalg.eigvalsh(-centred(distances**alpha2))
+        if values[0] > -1e-4 * values[-1]:
+            return float(alpha2)
+    raise InputError(
+        f"{source}: your distances give no valid covariance at any alpha2. Look for samples that are at "
+        "distance zero from each other, yet at different distances from a third."
+    )
+
+
+def data_notices(data: AlleleCounts, sums: BlockSums) -> list[str]:
+    """What the reduction to a covariance dropped or assumed."""
+    census, notices = data.census, list(data.notices)
+    if fixed := census.loci - census.variable_loci:
+        notices.append(f"Left out {counted(fixed, 'locus', 'loci')} that did not vary.")
+    if sums.loci != census.variable_loci:
+        notices.append(
+            f"A locus with a alleles counts as a - 1 loci, so the {census.variable_loci:,} variable loci "
+            f"count as {sums.loci:,}."
+        )
+    if census.missing_fraction:
+        notices.append(
+            f"{census.missing_fraction:.1%} of cells are missing; each pair of samples is compared at the loci "
+            f"typed in both (at least {int(sums.pair_loci.min()):,})."
+        )
+    if set(census.variable_by_contig) == {""}:
+        notices.append(
+            "No chromosomes or blocks were given: loci are assumed unlinked, unless they are neighbours in the file."
+        )
+    return notices
+
+
+def data_warnings(sums: BlockSums) -> list[str]:
+    """What in the data weakens any fit."""
+    names, observed, warnings = np.array(sums.names), sums.observed, []
+    if sums.loci < len(names):
+        warnings.append(
+            f"There are fewer loci ({sums.loci:,}) than samples ({len(names):,}). The fit is valid but weak, "
+            "and the priors matter; --pool-by site, or fewer samples, would help."
+        )
+    if len(sums.block_loci) < MIN_BLOCKS:
+        warnings.append(
+            f"With {counted(len(sums.block_loci), 'block')} of loci the effective number of loci cannot be "
+            "estimated, so the intervals may be too narrow."
+        )
+    if observed.clipped:
+        typed = sums.pair_loci.diagonal()
+        worst = [f"{names[i]} ({1 - typed[i] / sums.loci:.0%})" for i in np.argsort(typed, kind="stable")[:5]]
+        warnings.append(
+            f"Missing data left the covariance with {counted(observed.clipped, 'negative eigenvalue')}, set to zero "
+            f"({observed.clipped_share:.2%} of its trace). The samples with most missing are {', '.join(worst)}."
+        )
+    variances = sums.covariance.diagonal()
+    together = variances[:, None] + variances
+    twins = np.argwhere(np.triu(together - 2 * sums.covariance <= 0.02 * np.median(together), 1))
+    if len(twins):
+        warnings.append(
+            f"{counted(len(twins), 'pair')} of samples look like duplicates: "
+            f"{listing(f'{names[i]} = {names[j]}' for i, j in twins)}. Duplicates can draw a cluster to "
+            "themselves; keep one of each."
+        )
+    return warnings

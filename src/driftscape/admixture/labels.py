@@ -1,0 +1,28 @@
+"""Matching the arbitrary labels of clusters."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from driftscape.admixture.problem import Parameters
+
+
+def matching(w: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """For each draw of ``w`` (draws, clusters, samples), the order of its clusters closest to ``reference``."""
+    overlap = reference @ w.transpose(0, 2, 1)
+    distance = (w**2).sum(axis=2)[:, None, :] - 2 * overlap
+    orders = distance.argmin(axis=2)
+    for draw in np.flatnonzero((np.sort(orders, axis=1) != np.arange(w.shape[1])).any(axis=1)):
+        orders[draw] = linear_sum_assignment(distance[draw])[1]
+    return orders
+
+
+def reordered(draws: Parameters, orders: np.ndarray) -> Parameters:
+    """Put the clusters of each draw in the given order."""
+    layers = np.take_along_axis(draws.layers, orders[..., None, :], axis=-1)
+    return Parameters(layers, draws.eta, np.take_along_axis(draws.w, orders[..., None], axis=-2))
+
+
+def following(w: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """The order of the clusters of ``w`` that keeps those of ``earlier``, which may be fewer, in place."""
+    kept = linear_sum_assignment(-(earlier @ w.T))[1]
+    return np.concatenate([kept, [k for k in np.argsort(-w.sum(axis=1)) if k not in kept]]).astype(int)

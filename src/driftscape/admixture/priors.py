@@ -1,0 +1,81 @@
+"""The priors of the admixture model: the defaults, and the user's own PyMC distributions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from driftscape.errors import InputError, require_choice
+from driftscape.sampling.own_prior import OwnPrior
+
+_DEFAULTS = {
+    "alpha0": "HalfNormal(1)",
+    "alphaD": "HalfNormal(1)",
+    "alpha2": "Uniform(0, {top:g})",
+    "alphaT": "HalfNormal(1)",
+    "mu": "HalfNormal(1)",
+    "eta": "HalfNormal(1)",
+}
+
+
+@dataclass(frozen=True)
+class AncestryPrior:
+    """A flat prior on ancestry, plus a narrow heap where a cluster is absent.
+
+    The density is proportional to the product over clusters of
+    ``1 + purity * nearness / (w + nearness) ** 2``.
+
+    Attributes
+    ----------
+    purity
+        Mass of each heap, against one for the flat part. Zero gives Dirichlet(1).
+    nearness
+        Width of the heap: the ancestry that counts as none.
+    """
+
+    purity: float = 1.0
+    nearness: float = 0.005
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.purity < 1e6 and 0 < self.nearness < 1):
+            raise InputError(f"{self}: purity must be at least 0, and nearness between 0 and 1.")
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """The default priors, less those replaced in ``own``."""
+
+    own: dict[str, OwnPrior] = field(default_factory=dict)
+    ancestry: AncestryPrior = field(default_factory=AncestryPrior)
+    top_alpha2: float = 2.0
+
+    @classmethod
+    def from_user(
+        cls, given: Mapping[str, Any], names: list[str], clusters: int, top_alpha2: float
+    ) -> "Priors":
+        """Check the user's priors against the parameters that the model has."""
+        own, ancestry = {}, AncestryPrior()
+        for name, prior in given.items():
+            require_choice("The name of a prior in this model", name, names)
+            if name == "w" and isinstance(prior, AncestryPrior):
+                ancestry = prior
+            elif name == "w":
+                own[name] = OwnPrior.on_simplex(name, prior, clusters)
+            else:
+                own[name] = OwnPrior.on_interval(
+                    name, prior, 0.0, top_alpha2 if name == "alpha2" else float("inf")
+                )
+        return cls(own, ancestry, top_alpha2)
+
+    def support(self, name: str) -> tuple[float, float]:
+        if name in self.own:
+            return self.own[name].lower, self.own[name].upper
+        return 0.0, self.top_alpha2 if name == "alpha2" else float("inf")
+
+    def precision(self, name: str) -> float:
+        """Roughly how much the prior alone narrows a parameter."""
+        return self.own[name].precision if name in self.own else 1.0
+
+    def describe(self, name: str) -> str:
+        if name in self.own:
+            return self.own[name].text
+        return repr(self.ancestry) if name == "w" else _DEFAULTS[name].format(top=self.top_alpha2)

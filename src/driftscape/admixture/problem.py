@@ -1,0 +1,124 @@
+"""One admixture model of one data set, reduced to numbers that can be sent to a worker."""
+
+import zlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from driftscape.admixture.covariance_kernels import ALPHA0, ALPHA2, ALPHAD, ALPHAT, LOG_ZERO, MU, Geometry
+from driftscape.admixture.priors import Priors
+from driftscape.wishart.blocks import BlockSums
+from driftscape.wishart.observed import contrast_precision
+
+NUGGETS = ("free", "sampling", "shared", "none")
+LAYER_NAMES = ("alpha0", "alphaD", "alpha2", "alphaT", "mu")
+
+
+class Parameters(NamedTuple):
+    """Views of a flat vector, or of a stack of them. alphaD and alphaT are on scaled distance and time."""
+
+    layers: np.ndarray  # (..., 5, clusters), rows as in LAYER_NAMES
+    eta: np.ndarray  # (..., samples)
+    w: np.ndarray  # (..., clusters, samples)
+
+    def flat(self) -> np.ndarray:
+        lead = self.eta.shape[:-1]
+        return np.concatenate([self.layers.reshape(*lead, -1), self.eta, self.w.reshape(*lead, -1)], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The data and the form of a model. ``distances`` and ``lags`` are scaled, or None where unused."""
+
+    sums: BlockSums
+    clusters: int
+    distances: np.ndarray | None
+    lags: np.ndarray | None = None
+    nugget: str = "free"
+    priors: Priors = field(default_factory=Priors)
+
+    @property
+    def n(self) -> int:
+        return len(self.sums.names)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the nugget is a share of ``1 - A_ii``, so that alpha0 + mu must stay below one."""
+        return self.nugget != "free"
+
+    @property
+    def head_rows(self) -> list[int]:
+        """The rows of ``layers`` that describe decay."""
+        rows = [ALPHAD, ALPHA2] * (self.distances is not None) + [ALPHAT] * (self.lags is not None)
+        return [ALPHA0, *rows] if rows else []
+
+    @property
+    def rows(self) -> list[int]:
+        """The rows of ``layers`` that are parameters. A lone mu under a free nugget has no effect."""
+        return self.head_rows + [MU] * (self.clusters > 1 or self.bounded)
+
+    @property
+    def nuggets(self) -> int:
+        return {"shared": 1, "none": 0}.get(self.nugget, self.n)
+
+    @cached_property
+    def log_distances(self) -> np.ndarray:
+        distances = np.zeros((self.n, self.n)) if self.distances is None else self.distances
+        return np.log(distances, out=np.full(distances.shape, LOG_ZERO), where=distances > 0)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        below = np.tril_indices(self.n, -1)
+        return Geometry(
+            np.empty(0) if self.distances is None else self.log_distances[below],
+            np.empty(0) if self.lags is None else self.lags[below],
+            self.sums.noise,
+            self.sums.observed.root,
+            int(self.bounded),
+        )
+
+    @property
+    def fingerprint(self) -> str:
+        """Tells the data of one problem, with its places and times, from another's."""
+        separations = [
+            b"-" if part is None else part.round(8).tobytes() for part in (self.distances, self.lags)
+        ]
+        return f"{self.sums.fingerprint}{zlib.crc32(b''.join(separations)):08x}"
+
+    def split(self, flat: np.ndarray) -> Parameters:
+        lead, k = flat.shape[:-1], self.clusters
+        layers, eta, w = np.split(flat, [5 * k, 5 * k + self.n], axis=-1)
+        return Parameters(layers.reshape(*lead, 5, k), eta, w.reshape(*lead, k, self.n))
+
+    def decay(self, layer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One cluster's ``(alphaD D) ** alpha2``, and its decay with distance and time."""
+        power = np.exp(layer[ALPHA2] * (self.log_distances + np.log(layer[ALPHAD])))
+        return power, np.exp(-power if self.lags is None else -power - layer[ALPHAT] * self.lags)
+
+    def cluster_covariances(self, flat: np.ndarray) -> list[np.ndarray]:
+        """Each cluster's part of the covariance between samples."""
+        layers, _, w = self.split(flat)
+        return [
+            np.outer(share, share) * (layer[ALPHA0] * self.decay(layer)[1] + layer[MU])
+            for share, layer in zip(w, layers.T, strict=True)
+        ]
+
+    def contributions(self, flat: np.ndarray) -> np.ndarray:
+        """Each cluster's share of the mean covariance before the nugget."""
+        means = np.array([part.mean() for part in self.cluster_covariances(flat)]) + 1e-300
+        return means / means.sum()
+
+    def with_nugget(self, drift: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        nugget = (1 - drift.diagonal()) * (eta + self.sums.noise) if self.bounded else eta
+        return drift + np.diag(nugget)
+
+    def covariance(self, flat: np.ndarray) -> np.ndarray:
+        return self.with_nugget(np.sum(self.cluster_covariances(flat), axis=0), self.split(flat).eta)
+
+    def score(self, flat: np.ndarray) -> float:
+        """Log-likelihood per locus, up to a constant that no model changes."""
+        precision, log_determinant = contrast_precision(self.covariance(flat))
+        value = -(log_determinant + np.vdot(precision, self.sums.observed.matrix)) / 2
+        return float(value) if np.isfinite(value) else -np.inf

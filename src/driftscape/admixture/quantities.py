@@ -1,0 +1,58 @@
+"""The quantities that an admixture fit reports, in the user's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from driftscape.admixture.covariance_kernels import ALPHAD, ALPHAT, MU
+from driftscape.admixture.problem import LAYER_NAMES, Problem
+
+LOCAL = frozenset({"w", "eta"})
+
+_WEAK_DECAY = "If a cluster shows no isolation by distance, try fewer clusters (-K) or --nonspatial."
+_RIVALS = "If chains differ in ancestry, the data may not support this many clusters: try a smaller -K."
+ADVICE = {
+    **dict.fromkeys(("alpha0", "alphaD", "alpha2"), _WEAK_DECAY),
+    **dict.fromkeys(("w", "mu", "mu_sum"), _RIVALS),
+    "alphaT": "If covariance does not fall with time, leave out --temporal.",
+    "eta": "For the nuggets, drop duplicated samples, or try --nugget shared.",
+}
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """Maps flat parameters to named arrays. What only the prior would decide is left out."""
+
+    problem: Problem
+    distance_scale: float
+    time_scale: float
+
+    def __call__(self, flat: np.ndarray) -> dict[str, np.ndarray]:
+        problem = self.problem
+        layers, eta, w = problem.split(flat)
+        scales = {ALPHAD: self.distance_scale, ALPHAT: self.time_scale}
+        named = {LAYER_NAMES[row]: layers[..., row, :] / scales.get(row, 1.0) for row in problem.head_rows}
+        if problem.distances is not None:
+            named["range"] = 1 / named["alphaD"]
+        if problem.clusters == 2:
+            named["mu_sum"] = layers[..., MU, :].sum(axis=-1)
+        elif problem.clusters > 2 or problem.nugget == "none":
+            named["mu"] = layers[..., MU, :]
+        if problem.nuggets:
+            named["eta"] = eta[..., 0] if problem.nugget == "shared" else eta
+        if problem.clusters > 1:
+            named["w"] = np.swapaxes(w, -1, -2)
+        return named
+
+    @property
+    def local(self) -> frozenset[str]:
+        return LOCAL - {"eta"} if self.problem.nugget == "shared" else LOCAL
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        return {
+            **dict.fromkeys((*LAYER_NAMES, "range"), ("cluster",)),
+            "mu_sum": (),
+            "eta": () if self.problem.nugget == "shared" else ("sample",),
+            "w": ("sample", "cluster"),
+        }

@@ -1,0 +1,137 @@
+"""The result of an admixture fit."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from driftscape.admixture import wording
+from driftscape.errors import listing
+from driftscape.results.fit import Figure, Fit, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from driftscape.comparison.result import Comparison
+
+
+class AdmixtureFit(Fit):
+    """Ancestry, decay with distance, rival modes and checks, from ``Admixture.fit``."""
+
+    @property
+    def clusters(self) -> int:
+        """The number of clusters, K."""
+        return self.record["settings"]["clusters"]
+
+    @property
+    def score(self) -> float:
+        """Log-likelihood per locus at the best mode, up to a constant. Higher is better."""
+        return self.record["score"]
+
+    @property
+    def effective_loci(self) -> float:
+        """How many independent loci the data were taken to be worth."""
+        return self.record["effective_loci"]
+
+    @property
+    def modes(self) -> list[dict[str, Any]]:
+        """The best modes found: score, times found, and the samples that differ from the sampled one."""
+        return self.record["modes"]
+
+    @cached_property
+    def comparison(self) -> "Comparison | None":
+        """The comparison that chose this model, if there was one."""
+        from driftscape.comparison.result import Comparison
+
+        if "comparison" not in self.idata.children:
+            return None
+        return Comparison(self.idata["comparison"].to_dataset(), self)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [name for name in super().parameter_names if name != "w"]
+
+    def ancestry(self) -> pd.DataFrame:
+        """Each sample's share from each cluster: columns sample, cluster, mean, lower, upper (90%)."""
+        index = pd.MultiIndex.from_product(
+            [self.samples.index, range(1, self.clusters + 1)], names=["sample", "cluster"]
+        )
+        columns = ["mean", "lower", "upper"]
+        values = self.summary("w")[columns].to_numpy() if self.clusters > 1 else np.ones((len(index), 3))
+        return pd.DataFrame(values, index, columns).reset_index()
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        compared = self.comparison
+        return {
+            **super().tables(),
+            "ancestry.csv": self.ancestry(),
+            **(compared.tables() if compared else {}),
+        }
+
+    def report_tables(self) -> list[Table]:
+        compared = self.comparison
+        modes = pd.DataFrame(self.modes)[["score", "times_found", "sampled", "samples_that_differ"]]
+        modes["samples_that_differ"] = modes["samples_that_differ"].map(lambda names: listing(names, 4))
+        frames = {
+            "Model comparison": compared and compared.brief.reset_index(),
+            "Modes": modes.rename(columns=lambda name: name.replace("_", " ")) if self.clusters > 1 else None,
+            "Ancestry": self.ancestry() if self.clusters > 1 else None,
+        }
+        own = [
+            Table(title, wording.NOTES[title], frame) for title, frame in frames.items() if frame is not None
+        ]
+        return own + super().report_tables()
+
+    def facts(self) -> dict[str, Any]:
+        compared = self.comparison
+        own = {key: self.record[key] for key in ("score", "modes", "odd_samples")}
+        own["contributions"] = self.idata["fitted"]["contribution"].to_numpy()
+        return {**super().facts(), **own, **(compared.facts() if compared else {})}
+
+    def answer(self) -> list[str]:
+        compared = self.comparison
+        return (compared.answer() if compared else []) + wording.answer(self)
+
+    def methods(self) -> tuple[str, list[str]]:
+        return wording.methods(self)
+
+    def figures(self) -> list[Figure]:
+        compared, places, mixed = self.comparison, self.places, self.clusters > 1
+        drawn = {
+            "comparison": compared and compared.plot,
+            "ancestry_by_k": compared and compared.scores.sizes["cluster"] > 1 and compared.plot_ancestry,
+            "map": places and places.coordinates is not None and self.plot_map,
+            "ancestry": mixed and self.plot_ancestry,
+            "covariance": places and self.plot_covariance,
+            "predictive": places and self.plot_predictive,
+            "residuals": self.plot_residuals,
+            "traces": "sample_stats" in self.idata.children and self.plot_traces,
+        }
+        return [Figure(name, *wording.CAPTIONS[name], draw) for name, draw in drawn.items() if callable(draw)]
+
+    def plot_ancestry(self, **options: Any) -> "Axes":
+        """Ancestry bars with intervals; see ``driftscape.plots.ancestry_bars``."""
+        return _plots().ancestry_bars(self, **options)
+
+    def plot_map(self, **options: Any) -> "Axes":
+        """Ancestry pies on a map; see ``driftscape.plots.ancestry_map``."""
+        return _plots().ancestry_map(self, **options)
+
+    def plot_covariance(self, **options: Any) -> "Axes":
+        """Covariance against distance; see ``driftscape.plots.covariance``."""
+        return _plots().covariance(self, **options)
+
+    def plot_predictive(self, **options: Any) -> "Axes":
+        """The posterior predictive check; see ``driftscape.plots.predictive``."""
+        return _plots().predictive(self, **options)
+
+    def plot_residuals(self, **options: Any) -> "Axes":
+        """Misfit by sample; see ``driftscape.plots.residuals``."""
+        return _plots().residuals(self, **options)
+
+
+def _plots() -> Any:
+    from driftscape import plots
+
+    return plots

@@ -1,0 +1,161 @@
+"""Searching for the best modes of the admixture likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from driftscape.admixture.chart import alpha0_limits
+from driftscape.admixture.covariance_kernels import ALPHA0, MU
+from driftscape.admixture.labels import matching, reordered
+from driftscape.admixture.problem import LAYER_NAMES, Parameters, Problem
+from driftscape.admixture.target import AdmixtureTarget
+from driftscape.errors import InputError
+from driftscape.sampling.climb import climb
+from driftscape.sampling.clock import Clock
+from driftscape.wishart.observed import contrast_precision
+
+DIFFERENT_ANCESTRY = 0.15
+"""Two optima are different modes if some sample's ancestry differs by this much."""
+
+_ROUGH = ((3.0, 14, 1.0),)
+_FINE = ((1.0, 10, 0.3), (0.2, 10, 0.1), (0.02, 30, 0.03))
+_MOST_ROUNDS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """A local optimum: flat parameters, score per locus, and how many climbs ended there."""
+
+    parameters: np.ndarray
+    score: float
+    found: int = 1
+
+
+def ascend(problem: Problem, start: np.ndarray, clock: Clock, stages: Sequence = _FINE) -> Mode:
+    """Climb from flat parameters to the nearest optimum."""
+    target = AdmixtureTarget(problem, start, problem.sums.loci, "mode")
+    parameters = target.decode(climb(target, target.encode(start), stages, clock))
+    return Mode(parameters, problem.score(parameters))
+
+
+def find_modes(
+    problem: Problem, rng: np.random.Generator, clock: Clock, starts: int | None = None
+) -> list[Mode]:
+    """Distinct optima, best first, with the labels of all matched to the best's.
+
+    Starts cluster the samples on their principal components. The better half is climbed to the top,
+    and then the best optima are rearranged and climbed again for as long as that helps.
+    """
+    if starts is None:
+        starts = (
+            2 if problem.clusters == 1 else int(np.clip(2e6 / problem.n**2, 4, 10 * problem.clusters - 6))
+        )
+    values, vectors = np.linalg.eigh(problem.sums.observed.matrix)
+    components = (vectors * np.sqrt(values.clip(0)))[:, ::-1]
+
+    def explore(guesses: list[np.ndarray]) -> list[Mode]:
+        firsts = [first_guess(problem, w, rng) for w in guesses]
+        rough = clock.map(lambda start: ascend(problem, start, clock, _ROUGH), firsts)
+        promising = sorted(rough, key=lambda mode: -mode.score)[: (len(rough) + 2) // 2]
+        return clock.map(lambda mode: ascend(problem, mode.parameters, clock), promising)
+
+    modes = distinct(problem, explore([_clustered(components, problem.clusters, rng) for _ in range(starts)]))
+    for _ in range(_MOST_ROUNDS if problem.clusters > 1 and starts > 4 else 0):
+        best = modes[0].score
+        parents = [problem.split(modes[i % min(len(modes), 3)].parameters).w for i in range(starts // 2)]
+        modes = distinct(
+            problem, modes + explore([_rearranged(problem, w, components, rng) for w in parents])
+        )
+        if clock.stopped or (modes[0].score - best) * problem.sums.loci < 2:
+            break
+    return modes
+
+
+def distinct(problem: Problem, optima: list[Mode]) -> list[Mode]:
+    """Merge the optima that are one mode, and number the clusters of the best by size."""
+    optima = sorted((mode for mode in optima if np.isfinite(mode.score)), key=lambda mode: -mode.score)
+    if not optima:
+        raise InputError(
+            "No start gave a valid covariance. If the priors or the distances are your own, check them; "
+            "otherwise try --nugget free."
+        )
+    stacked = problem.split(np.array([mode.parameters for mode in optima]))
+    reference = stacked.w[0][np.argsort(-stacked.w[0].sum(axis=1), kind="stable")]
+    stacked = reordered(stacked, matching(stacked.w, reference))
+    kept: dict[int, Mode] = {}
+    for index, (mode, parameters) in enumerate(zip(optima, stacked.flat(), strict=True)):
+        for other, twin in kept.items():
+            w = stacked.w[index][matching(stacked.w[index][None], stacked.w[other])[0]]
+            if np.abs(w - stacked.w[other]).max() < DIFFERENT_ANCESTRY:
+                kept[other] = replace(twin, found=twin.found + mode.found)
+                break
+        else:
+            kept[index] = replace(mode, parameters=parameters)
+    return list(kept.values())
+
+
+def _memberships(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    distances = ((points[None] - centres[:, None]) ** 2).sum(axis=-1)
+    weights = 1 / (distances + 0.02 * distances.mean() + 1e-300)
+    return weights / weights.sum(axis=0)
+
+
+def _clustered(components: np.ndarray, clusters: int, rng: np.random.Generator) -> np.ndarray:
+    """Soft k-means on a few principal components, weighted at random."""
+    points = components[:, : rng.integers(max(clusters - 1, 1), clusters + 4)]
+    points = points * np.exp(0.5 * rng.normal(size=points.shape[1]))
+    centres = points[[rng.integers(len(points))]]
+    while len(centres) < clusters:
+        gaps = ((points[None] - centres[:, None]) ** 2).sum(axis=-1).min(axis=0) + 1e-300
+        centres = np.vstack([centres, points[rng.choice(len(points), p=gaps / gaps.sum())]])
+    for _ in range(rng.integers(1, 5)):
+        weights = _memberships(points, centres) ** 4
+        centres = weights @ points / weights.sum(axis=1, keepdims=True)
+    return _memberships(points, centres)
+
+
+def _rearranged(
+    problem: Problem, w: np.ndarray, components: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Hand a group of related samples to another cluster, which may first give away its own."""
+    w = w.copy()
+    points = components[:, : problem.clusters + rng.integers(1, 6)]
+    seed = rng.integers(problem.n)
+    size = max(1, int(problem.n * rng.uniform(0.03, 0.35)))
+    group = np.argsort(((points - points[seed]) ** 2).sum(axis=1))[:size]
+    taker = rng.choice(np.delete(np.arange(problem.clusters), w[:, seed].argmax()))
+    if rng.random() < 0.4:
+        heir = rng.choice(np.delete(np.arange(problem.clusters), taker))
+        w[heir], w[taker] = w[heir] + w[taker], 0
+    w[:, group] *= 0.1
+    w[taker, group] += 0.9
+    return 0.94 * w + 0.06 / problem.clusters
+
+
+def first_guess(problem: Problem, w: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Flat parameters with this ancestry, and the rest on the scale of the data."""
+    observed = problem.sums.observed.matrix
+    scale = observed.diagonal().mean()
+    layers = np.outer([0.0, 1.0, 1.0, 0.0, 0.0], np.ones(problem.clusters))
+    guesses = (
+        min(0.3 * scale, 0.5),
+        0.5,
+        min(1.0, problem.priors.top_alpha2 / 2),
+        0.5,
+        min(0.1 * scale, 0.2),
+    )
+    for row in problem.rows:
+        support = alpha0_limits(problem) if row == ALPHA0 else problem.priors.support(LAYER_NAMES[row])
+        layers[row] = _within(guesses[row] * np.exp(0.3 * rng.normal(size=problem.clusters)), *support)
+    if problem.bounded:
+        layers[MU] = np.minimum(layers[MU], 0.9 * (1 - layers[ALPHA0]))
+    eta = 0.5 / contrast_precision(observed + 0.05 * scale * np.eye(problem.n))[0].diagonal()
+    if problem.bounded:
+        eta = np.full(problem.n, 0.05 * scale)
+    return Parameters(layers, _within(eta, *problem.priors.support("eta")) * (problem.nuggets > 0), w).flat()
+
+
+def _within(values: np.ndarray, lower: float, upper: float) -> np.ndarray:
+    margin = 0.05 * (upper - lower if np.isfinite(upper) else lower)
+    return np.clip(values, lower + margin * (lower > 0), upper - margin)

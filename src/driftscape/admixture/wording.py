@@ -1,0 +1,145 @@
+"""An admixture fit in words: its answer, its captions and its methods."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from driftscape.errors import counted
+from driftscape.wishart.centring import centred
+
+if TYPE_CHECKING:
+    from driftscape.admixture.result import AdmixtureFit
+
+_NEARLY_PURE = 0.9
+_FAINT_DECAY = 0.02
+
+CAPTIONS = {
+    "comparison": (
+        "Which model predicts best?",
+        "Each model's gain on held-out loci over having no structure, as a share of the best model's gain. "
+        "Bars are two standard errors of the difference from the best. The ring marks the chosen model.",
+    ),
+    "ancestry_by_k": (
+        "Ancestry under each model",
+        "The best mode of each model with more than one cluster, with samples in one order and colours matched. "
+        "Under each bar is every cluster's share of the covariance.",
+    ),
+    "map": (
+        "Map",
+        "Each pie shows a sample's mean ancestry. A pie moved to stay visible has a line to its place.",
+    ),
+    "ancestry": (
+        "Ancestry",
+        "Each bar is a sample. Black lines are 90% intervals of the boundaries between its clusters.",
+    ),
+    "covariance": (
+        "Covariance against distance",
+        "Each point is a pair of samples. A curve is the covariance between pure samples of one cluster, with "
+        "its 90% band. Centring hides the overall height, so read the shapes and the differences.",
+    ),
+    "predictive": (
+        "Does the model reproduce the data?",
+        "Mean covariance in classes of distance, less what the model predicts. The band holds 90% of data sets "
+        "simulated from the fit; points outside it are a pattern that the model misses.",
+    ),
+    "residuals": (
+        "Residuals by sample",
+        "How badly each sample's covariances fit, as a multiple of what chance gives. Named samples stand out: "
+        "check their labels and places.",
+    ),
+    "traces": (
+        "Traces",
+        "The quantities that mixed most slowly, a colour a chain. Converged chains overlap and show no trend.",
+    ),
+}
+NOTES = {
+    "Model comparison": "The difference is in held-out elpd from the best model, whose own is therefore zero. "
+    "The share is of the best model's gain over no structure, and the weight is from stacking.",
+    "Modes": "Local optima found by the search. The score is the log-likelihood per locus; higher is better. "
+    "Samples differ from the sampled mode by at least 0.15 in ancestry.",
+    "Ancestry": "Each sample's share from each cluster, with its 90% interval.",
+}
+
+
+def answer(fit: "AdmixtureFit") -> list[str]:
+    data = fit.record["data"]
+    paragraphs = [
+        f"The model ({fit.record['label']}) was fitted to {counted(data['samples'], 'sample')} and "
+        f"{counted(data['loci'], 'locus', 'loci')}, worth about {fit.effective_loci:,.0f} independent ones."
+    ]
+    if fit.clusters > 1:
+        w = fit.idata["posterior"]["w"].mean(("chain", "draw")).to_numpy()
+        pure = (w > _NEARLY_PURE).sum(axis=0)
+        each = ", ".join(f"{count} from cluster {k + 1}" for k, count in enumerate(pure))
+        paragraphs[0] += (
+            f" Samples that draw over 90% on one cluster: {each}. Admixed: {len(w) - pure.sum()}."
+        )
+    if fit.record["settings"]["spatial"]:
+        paragraphs.append(" ".join(_decay(fit, k) for k in range(fit.clusters)))
+    return [*paragraphs, _adequacy(fit)]
+
+
+def decay_curves(fit: "AdmixtureFit", k: int, distances: np.ndarray) -> np.ndarray:
+    """Draws of the part of a cluster's covariance that falls with distance, shape (draws, distances)."""
+    alpha0, rate, shape = (
+        fit.idata["posterior"][name].to_numpy()[..., k].reshape(-1, 1)
+        for name in ("alpha0", "alphaD", "alpha2")
+    )
+    return alpha0 * np.exp(-((rate * distances) ** shape))
+
+
+def _decay(fit: "AdmixtureFit", k: int) -> str:
+    """Describe decay over the sampled distances: the range itself can lie far beyond them."""
+    assert fit.places is not None
+    distances = fit.places.distances()
+    near, far = np.quantile(distances[distances > 0], [0.05, 0.95])
+    curves = decay_curves(fit, k, np.array([near, far]))
+    lower, fall, upper = np.quantile(curves[:, 0] - curves[:, 1], [0.05, 0.5, 0.95])
+    where = f"In cluster {k + 1}, covariance" if fit.clusters > 1 else "Covariance"
+    span = f"between {round(near, 2 - int(np.log10(near))):,g} and {round(far, 2 - int(np.log10(far))):,g} {fit.places.unit}"
+    if upper < _FAINT_DECAY * fit.idata["observed_data"]["covariance"].to_numpy().diagonal().mean():
+        return f"{where} hardly falls {span}: there is little isolation by distance."
+    interval = f" (90% interval {lower:.2g} to {upper:.2g})" if len(curves) > 1 else ""
+    return f"{where} falls by {fall:.2g}{interval} {span}."
+
+
+def _adequacy(fit: "AdmixtureFit") -> str:
+    observed = fit.idata["observed_data"]["covariance"].to_numpy()
+    pairs = np.tril_indices(len(observed), -1)
+    gaps = (observed - centred(fit.idata["fitted"]["covariance"].to_numpy()))[pairs]
+    explained = max(0.0, 1 - np.mean(gaps**2) / observed[pairs].var())
+    ratio = float(
+        fit.idata["observed_data"]["residual"] / fit.idata["posterior_predictive"]["residual"].mean()
+    )
+    reading = (
+        "so it fits about as well as the data allow"
+        if ratio < 1.3
+        else "so some structure is left unexplained"
+    )
+    return (
+        f"The model explains {explained:.0%} of the variation in covariance between pairs of samples. Its residuals "
+        f"are {ratio:.1f} times those of data simulated from it, {reading}."
+    )
+
+
+def methods(fit: "AdmixtureFit") -> tuple[str, list[str]]:
+    settings, data, compared = fit.record["settings"], fit.record["data"], fit.comparison
+    priors = "; ".join(f"{name} ~ {text}" for name, text in settings["priors"].items())
+    counting = (
+        "as set by the user"
+        if settings["effective_loci"]
+        else f"estimated from {counted(data['blocks'], 'block')} of loci (Ribatet, Cooley and Davison 2012)"
+    )
+    text = (
+        f"We fitted the spatial admixture model of Bradburd, Coop and Ralph (2018) to the standardised allelic "
+        f"covariance of {data['samples']:,} samples at {data['loci']:,} loci ({fit.record['label']}; nugget: "
+        f"{settings['nugget']}), with a Wishart likelihood on the contrasts between samples. Its degrees of freedom "
+        f"were {fit.effective_loci:,.0f} effective loci, {counting}. Priors, with distances and times divided by "
+        f"their standard deviations, were: {priors}."
+    )
+    return f"{compared.methods()} {text}" if compared else text, [
+        "Bradburd GS, Coop GM, Ralph PL (2018). Inferring continuous and discrete population genetic structure "
+        "across space. Genetics 210: 33-52.",
+        "Ribatet M, Cooley D, Davison AC (2012). Bayesian inference from composite likelihoods, with an "
+        "application to spatial extremes. Statistica Sinica 22: 813-845.",
+    ]

@@ -1,0 +1,33 @@
+"""The ``driftscape`` command. It holds no science, and imports what is slow only when needed."""
+
+from typing import Any
+
+import click
+
+from driftscape import __version__
+from driftscape.cli.admixture import compare, demo, fit
+from driftscape.cli.inspect import inspect
+from driftscape.cli.running import report
+from driftscape.cli.simulate import simulate
+from driftscape.errors import InputError
+
+
+class _Refusal(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            raise _Refusal(str(error)) from None
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted. Finished work is kept: run the same command to carry on.", err=True)
+            ctx.exit(130)
+
+
+@click.group(cls=_Commands, commands=[demo, inspect, fit, compare, simulate, report])
+@click.version_option(__version__, prog_name="driftscape")
+def main() -> None:
+    """Distinct populations or one gradient? Spatial population genetics from allele counts."""

@@ -1,0 +1,125 @@
+"""``driftscape fit``, ``compare`` and ``demo``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from driftscape.cli.data_options import data_options, read_data
+from driftscape.cli.running import Invocation, run_options
+
+if TYPE_CHECKING:
+    from driftscape.admixture.model import Admixture
+    from driftscape.data.counts import AlleleCounts
+    from driftscape.results.fit import Fit
+
+_nugget = click.option(
+    "--nugget",
+    type=click.Choice(["free", "sampling", "shared", "none"]),
+    default="free",
+    show_default=True,
+    help="The form of each sample's own variance.",
+)
+_temporal = click.option("--temporal", is_flag=True, help="Let covariance fall with time too.")
+_effective_loci = click.option(
+    "--effective-loci",
+    type=click.FloatRange(0, min_open=True),
+    help="Independent loci; by default estimated.",
+)
+
+
+def _identity(command: str, model: "Admixture") -> dict[str, Any]:
+    return {"command": command, "data": model.problem.fingerprint, **model.settings}
+
+
+def _read(run: Invocation, options: dict[str, Any]) -> "AlleleCounts":
+    with run.progress.working(f"Reading {options['data']}"):
+        return read_data(options)
+
+
+@click.command()
+@click.option(
+    "-K", "--clusters", type=click.IntRange(1), default=2, show_default=True, help="Number of clusters."
+)
+@click.option("--nonspatial", is_flag=True, help="No isolation by distance inside clusters.")
+@_nugget
+@_temporal
+@_effective_loci
+@click.option("--draws", type=click.IntRange(1), default=250, show_default=True, help="Least draws a chain.")
+@click.option("--no-thinning", is_flag=True, help="Keep every draw of a long run.")
+@run_options("driftscape-fit")
+@data_options
+def fit(nonspatial: bool, draws: int, no_thinning: bool, **options: Any) -> None:
+    """Fit the spatial admixture model to DATA."""
+    run = Invocation.from_options(options)
+    data = _read(run, options)
+    with run.progress.working(f"Summing the covariance of {len(data.samples):,} samples"):
+        from driftscape.admixture.model import Admixture
+
+        model = Admixture(data, spatial=not nonspatial, **options)
+    sampling: dict[str, Any] = {"draws": draws, "thin": not no_thinning}
+    run.run(
+        {**_identity("fit", model), **sampling},
+        lambda work: model.fit(checkpoint=work / "checkpoint.npz", **sampling, **run.fitting),
+    )
+
+
+def _compare(
+    run: Invocation, data: "AlleleCounts", max_clusters: int, scheduler: str | None, **options: Any
+) -> None:
+    with run.progress.working(f"Summing the covariance of {len(data.samples):,} samples"):
+        from driftscape.admixture.model import Admixture
+        from driftscape.comparison.comparing import compare
+
+        form = {name: options[name] for name in ("nugget", "temporal", "effective_loci") if name in options}
+        largest = Admixture(data, max_clusters, **form)
+
+    def work(folder: Path) -> "Fit":
+        result = compare(
+            data, max_clusters, client=scheduler, processes=True, folder=folder, **options, **run.fitting
+        )
+        assert result.fit is not None
+        return result.fit
+
+    run.run({**_identity("compare", largest), **options}, work)
+
+
+@click.command()
+@click.option(
+    "--max-clusters", type=click.IntRange(1), default=4, show_default=True, help="The largest K to try."
+)
+@click.option(
+    "--share",
+    type=click.FloatRange(0, 1, min_open=True),
+    default=0.95,
+    show_default=True,
+    help="The share of the best gain that is enough.",
+)
+@click.option(
+    "--folds", type=click.IntRange(2), default=5, show_default=True, help="Parts to deal the loci into."
+)
+@click.option("--posterior", is_flag=True, help="Score over posterior draws, not at the mode (slow).")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, in place of a local cluster.")
+@_nugget
+@_temporal
+@_effective_loci
+@run_options("driftscape-compare")
+@data_options
+def compare(**options: Any) -> None:
+    """Clusters or a gradient, and how many? Compare models of DATA, and fit the chosen one."""
+    run = Invocation.from_options(options)
+    data = _read(run, options)
+    _compare(run, data, **options)
+
+
+@click.command()
+@run_options("driftscape-demo")
+def demo(**options: Any) -> None:
+    """Simulate a landscape, compare the four models, fit the best, and write the report."""
+    run = Invocation.from_options(options)
+    with run.progress.working("Simulating two populations that meet across a grid of 36 sites"):
+        from driftscape.simulate import admixture
+
+        simulation = admixture(clusters=2, random_seed=run.seed)
+    _compare(run, simulation.data.relabelled(name="a simulated landscape"), 3, None)
+    simulation.save(run.out / "simulated")

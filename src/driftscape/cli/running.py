@@ -1,0 +1,110 @@
+"""What the commands that fit share: their options, their folder, and their last words."""
+
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from driftscape.errors import InputError
+from driftscape.progress import Progress
+from driftscape.report.claim import WORK, claim, require_writable
+
+if TYPE_CHECKING:
+    from driftscape.results.fit import Fit
+
+
+def run_options(default_out: str) -> Callable[[Any], Any]:
+    """Add the options of ``Invocation`` to a command."""
+    options = [
+        click.option("--out", type=Path, metavar="DIR", default=default_out, show_default=True, help="The output folder."),
+        click.option("--overwrite", is_flag=True, help="Start afresh, replacing the analysis in that folder."),
+        click.option("--seed", type=click.IntRange(0), default=1, show_default=True, help="The random seed."),
+        click.option("--cores", type=click.IntRange(1), help="Cores to use; by default all."),
+        click.option("--max-minutes", type=click.FloatRange(0, min_open=True), default=30.0, show_default=True, help="Time budget of a fit."),
+        click.option("--quick", is_flag=True, help="A Laplace approximation in place of sampling."),
+        click.option("--quiet", is_flag=True, help="Show no progress."),
+    ]  # fmt: skip
+
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+@dataclass
+class Invocation:
+    """One run of a command that fits."""
+
+    out: Path
+    overwrite: bool
+    seed: int
+    cores: int | None
+    max_minutes: float
+    quick: bool
+    quiet: bool
+
+    def __post_init__(self) -> None:
+        self.progress = Progress(not self.quiet)
+        existed = self.out.exists()
+        require_writable(self.out)
+        if not existed:
+            self.out.rmdir()  # so that bad input leaves nothing behind
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> "Invocation":
+        """Take its options out of a command's keyword arguments."""
+        return cls(*(options.pop(field.name) for field in fields(cls)))
+
+    @property
+    def fitting(self) -> dict[str, Any]:
+        """The keyword arguments that every ``fit`` takes."""
+        names = ("quick", "max_minutes", "cores", "progress")
+        return {"random_seed": self.seed, **{name: getattr(self, name) for name in names}}
+
+    def run(self, analysis: dict[str, Any], work: Callable[[Path], "Fit"]) -> None:
+        """Do ``work`` unless the folder holds its finished result, and write the results."""
+        same = claim(self.out, {**analysis, "seed": self.seed, "quick": self.quick}, self.overwrite)
+        fit = self._finished() if same else None
+        if fit is None:
+            (self.out / WORK).mkdir(exist_ok=True)
+            fit = work(self.out / WORK)
+        self.progress.step("Writing the results")
+        publish(fit, self.out, save=True)
+        if fit.record["status"] in ("converged", "quick"):
+            shutil.rmtree(self.out / WORK, ignore_errors=True)
+
+    def _finished(self) -> "Fit | None":
+        from driftscape.loading import load
+
+        try:
+            fit = load(self.out)
+        except InputError:
+            return None
+        if fit.record["status"] not in ("converged", "quick"):
+            return None
+        self.progress.step(f"{self.out} already holds this analysis, finished")
+        return fit
+
+
+def publish(fit: "Fit", folder: Path, save: bool) -> None:
+    """Write a fit's files, and print what a user must know. The verdict comes last, and first if it is bad."""
+    from driftscape.report.folder import write_results
+
+    failures = write_results(fit, folder, save=save)
+    lines = [fit.verdict] * (not fit.converged) + [f"Note: {text}" for text in fit.record["notices"]]
+    lines += ["", *fit.answer(), ""] + [f"Warning: {text}" for text in fit.record["warnings"] + failures]
+    click.echo("\n".join([*lines, f"Report: {folder / 'report.html'}", fit.verdict]))
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=click.Path(exists=True, file_okay=False, path_type=Path))
+def report(folder: Path) -> None:
+    """Rebuild the tables, figures and report from the fit saved in DIR."""
+    from driftscape.loading import load
+
+    publish(load(folder), folder, save=False)

@@ -1,0 +1,52 @@
+"""``driftscape simulate``: data with known truth."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from driftscape.errors import InputError
+from driftscape.report.claim import require_writable
+
+
+@click.group()
+def simulate() -> None:
+    """Simulate allele counts under a MODEL; write counts.csv and truth.json."""
+
+
+@simulate.command()
+@click.option(
+    "--out",
+    type=Path,
+    metavar="DIR",
+    default="driftscape-simulated",
+    show_default=True,
+    help="The output folder.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace other data in that folder.")
+@click.option("--seed", type=click.IntRange(0), default=1, show_default=True, help="The random seed.")
+@click.option("-K", "--clusters", type=click.IntRange(1, 12), help="Number of populations.")
+@click.option("--side", type=click.IntRange(2, 45), help="Sites along each side of the grid.")
+@click.option("--loci", type=click.IntRange(1, 1_000_000), help="Number of loci.")
+@click.option("--copies", type=click.IntRange(1), help="Gene copies sampled at a site.")
+@click.option("--deme-size", type=click.IntRange(1), help="Diploids in a deme.")
+@click.option("--m", type=float, help="Share of a deme from its neighbours, each generation.")
+@click.option("--m-inf", type=float, help="Share of a deme from its cluster's pool, each generation.")
+@click.option("--divergence", type=float, help="Fst of each cluster from their ancestor.")
+@click.option("--sharpness", type=float, help="How fast ancestry turns over across the grid.")
+@click.option("--linkage", type=click.IntRange(1), help="Mean length of a run of linked loci.")
+@click.option("--missing", type=float, help="Share of cells left untyped.")
+@click.option("--quiet", is_flag=True, help="Print nothing.")
+def admixture(out: Path, overwrite: bool, seed: int, quiet: bool, **settings: Any) -> None:
+    """Admixed stepping-stone populations. By default: 2 clusters, 36 sites, 4,000 loci."""
+    require_writable(out)
+    from driftscape.simulate import admixture
+
+    simulation = admixture(
+        random_seed=seed, **{name: value for name, value in settings.items() if value is not None}
+    )
+    if not overwrite and simulation.would_replace(out):
+        raise InputError(f"{out} holds other data. Choose another folder with --out, or add --overwrite.")
+    simulation.save(out)
+    if not quiet:
+        click.echo(f"Wrote {out / 'counts.csv'} and {out / 'truth.json'}")

@@ -1,0 +1,146 @@
+"""Running the fits of a comparison on Dask, saving each as it finishes."""
+
+import json
+import logging
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from distributed import Client, KilledWorker, LocalCluster, as_completed
+
+from driftscape.admixture.model import Admixture
+from driftscape.comparison import tasks
+from driftscape.errors import InputError, counted
+from driftscape.files import write_text
+from driftscape.progress import Progress
+from driftscape.sampling.clock import available_cores
+
+_CONNECT_SECONDS = 10
+
+type Job = tuple[int, int | None]
+"""A model's index, and a fold; or None for the search on all loci."""
+
+
+@contextmanager
+def connected(client: Client | str | None, cores: int | None, processes: bool) -> Iterator[Client]:
+    """The user's client, a client of their scheduler, or one of a new local cluster."""
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Sending large graph|Port .* is already in use")
+        if client is None:
+            cores = cores or available_cores()
+            cluster = LocalCluster(
+                n_workers=cores if processes else 1, threads_per_worker=1 if processes else cores,
+                processes=processes, host="127.0.0.1", dashboard_address="127.0.0.1:0", memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )  # fmt: skip
+            client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+        elif isinstance(client, str):
+            try:
+                client = stack.enter_context(Client(client, timeout=_CONNECT_SECONDS, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answered at {client}. Check the address, or leave out --scheduler."
+                ) from error
+        yield client
+
+
+def _same[Value](value: Value) -> Value:
+    return value
+
+
+class Jobs:
+    """The fits of one comparison. Those already in ``folder`` are read, and not run again."""
+
+    def __init__(
+        self, models: list[Admixture], dealt: np.ndarray, seed: int, posterior: bool, folder: Path | None
+    ) -> None:
+        self.models, self.dealt, self.seed, self.posterior, self.folder = (
+            models,
+            dealt,
+            seed,
+            posterior,
+            folder,
+        )
+        self.folds = int(dealt.max()) + 1
+        self.all: list[Job] = [
+            (index, fold) for index in range(len(models)) for fold in (None, *range(self.folds))
+        ]
+        self._keys = [
+            json.dumps([m.problem.fingerprint, m.settings, seed, self.folds, posterior]) for m in models
+        ]
+        self.done: dict[Job, Any] = {}
+        for job in self.all if folder else ():
+            try:
+                saved = json.loads(self._path(job).read_text(encoding="utf-8"))
+                if saved["key"] == self._keys[job[0]]:
+                    self.done[job] = saved["result"]
+            except (OSError, ValueError, KeyError, TypeError):
+                continue  # not there, or damaged: it is run again
+
+    def _path(self, job: Job) -> Path:
+        assert self.folder is not None
+        model, part = self.models[job[0]], "all" if job[1] is None else f"fold{job[1] + 1}"
+        name = "spatial" if model.spatial else "nonspatial"
+        return (
+            self.folder
+            / f"{name}-K{model.clusters}-{zlib.crc32(self._keys[job[0]].encode()):08x}-{part}.json"
+        )
+
+    @property
+    def finished(self) -> bool:
+        return len(self.done) == len(self.all)
+
+    def run(self, client: Client, progress: Progress) -> None:
+        """Run what is left. The results depend on the seed, not on the workers or on their order."""
+        workers = len(client.nthreads())
+        progress.step(
+            f"Running {counted(len(self.all) - len(self.done), 'fit')} of {len(self.all)} on "
+            + (counted(workers, "worker") if workers else "workers that have yet to join")
+        )
+        # A task, not scattered data: the scheduler can then make it again if its worker dies.
+        sums = client.submit(_same, self.models[0].problem.sums, pure=False)
+        running, waiting = {}, as_completed(loop=client.loop)
+
+        def submit(index: int) -> None:
+            problem = self.models[index].problem
+            form = {
+                name: getattr(problem, name) for name in ("clusters", "distances", "lags", "nugget", "priors")
+            }
+            searched = (index, None) in self.done
+            for fold in range(self.folds) if searched else [None]:
+                if (index, fold) in self.done:
+                    continue
+                task = tasks.score_fold if searched else tasks.search
+                more = (self.done[index, None], self.dealt == fold, self.posterior) if searched else ()
+                priority = problem.clusters + (0 if searched else 100)
+                future = client.submit(task, sums, form, self.seed, *more, pure=False, priority=priority)
+                running[future] = (index, fold)
+                waiting.add(future)
+
+        try:
+            for index in sorted(range(len(self.models)), key=lambda index: -self.models[index].clusters):
+                submit(index)
+            for future in waiting:
+                job = running.pop(future)
+                self._keep(job, future.result())
+                if job[1] is None:
+                    submit(job[0])
+                progress.status(f"{len(self.done)} of {len(self.all)} fits done")
+        except KilledWorker as error:
+            raise InputError(
+                "Workers died again and again on one fit. Give them more memory, and check that each has this "
+                "version of driftscape. Finished fits are kept."
+            ) from error
+        finally:
+            client.cancel([sums, *running])
+
+    def _keep(self, job: Job, result: Any) -> None:
+        self.done[job] = result
+        if self.folder:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            write_text(self._path(job), json.dumps({"key": self._keys[job[0]], "result": result}))

@@ -1,0 +1,82 @@
+"""How kernels are compiled and cached, and the BLAS, LAPACK and exponential that they call."""
+
+import os
+import zlib
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import get_cython_function_address, intrinsic
+
+_SOURCES = [Path(__file__), *sorted(Path(__file__).parent.rglob("*kernels.py"))]
+SOURCE_HASH = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
+"""Changes with any kernel. Numba watches only a function's own file, and PyTensor none."""
+
+_CACHE_HOME = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+CACHE = Path(numba.config.CACHE_DIR or _CACHE_HOME) / "driftscape" / f"{SOURCE_HASH:08x}"  # type: ignore[attr-defined]
+
+# Enough freedom to vectorise sums, while NaN and infinity keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    config: Any = numba.config
+    before, config.CACHE_DIR = config.CACHE_DIR, str(CACHE)
+    try:
+        return decorator(cache=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    finally:
+        config.CACHE_DIR = before
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, release the GIL, and cache on disk. Use it only in ``*kernels.py``."""
+    return _cached(partial(numba.njit, nogil=True), function)
+
+
+@cache
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function of a ``*kernels.py`` file now, for native callers."""
+    return _cached(partial(numba.cfunc, signature), function)
+
+
+def fortran(library: str, name: str, arguments: int) -> Any:
+    """SciPy's BLAS or LAPACK routine as a named symbol, which unlike a pointer can be cached."""
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    llvmlite.binding.add_symbol(f"driftscape_{name}", address)
+    return numba.types.ExternalFunction(f"driftscape_{name}", numba.void(*[numba.types.voidptr] * arguments))
+
+
+@intrinsic
+def _power_of_two(context: Any, exponent: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(64)
+        whole = builder.sext(builder.fptosi(arguments[0], ir.IntType(32)), word)
+        return builder.bitcast(builder.shl(builder.add(whole, word(1023)), word(52)), ir.DoubleType())
+
+    return numba.float64(numba.float64), build
+
+
+@numba.njit(inline="always")
+def vector_exp(x: float) -> float:
+    """``exp`` without a library call, so that loops over it vectorise. Saturates beyond 300 either way."""
+    x = min(max(x, -300.0), 300.0)
+    twos = np.floor(x * 1.4426950408889634 + 0.5)
+    r = x - twos * 0.6931471805599453
+    series = 1 / 479001600
+    series = series * r + 1 / 39916800
+    series = series * r + 1 / 3628800
+    series = series * r + 1 / 362880
+    series = series * r + 1 / 40320
+    series = series * r + 1 / 5040
+    series = series * r + 1 / 720
+    series = series * r + 1 / 120
+    series = series * r + 1 / 24
+    series = series * r + 1 / 6
+    series = series * r + 0.5
+    series = series * r + 1.0
+    return (series * r + 1.0) * _power_of_two(twos)  # type: ignore[call-arg]

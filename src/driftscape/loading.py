@@ -1,0 +1,32 @@
+"""Opening saved fits."""
+
+import json
+from pathlib import Path
+
+import xarray as xr
+
+from driftscape.admixture.result import AdmixtureFit
+from driftscape.errors import InputError
+from driftscape.results.fit import Fit
+from driftscape.results.tree import FORMAT_VERSION, RECORD
+
+_FAMILIES: dict[str, type[Fit]] = {"admixture": AdmixtureFit}
+
+
+def load(path: str | Path) -> Fit:
+    """Open a fit saved by ``fit.save``, or the ``fit.nc`` of an output folder."""
+    path = Path(path) / "fit.nc" if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. Give a saved fit, or the folder that a run wrote.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
+        record = json.loads(tree.attrs[RECORD])
+        version, family = int(record["format_version"]), record["family"]
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is not a saved driftscape fit, or is damaged. Run the fit again."
+        ) from error
+    if version > FORMAT_VERSION or family not in _FAMILIES:
+        raise InputError(f"{path} was saved by a newer driftscape (format {version}). Upgrade to open it.")
+    return _FAMILIES[family](tree)

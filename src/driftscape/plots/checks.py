@@ -1,0 +1,152 @@
+"""Figures that set a fit against its data, and its chains against each other."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from driftscape.admixture.wording import decay_curves
+from driftscape.errors import InputError
+from driftscape.plots.style import COLOURS, FAINT, INK, axes_for, legend_above, literal, new_figure
+from driftscape.results.tree import entry_labels
+from driftscape.wishart.centring import centred
+
+if TYPE_CHECKING:
+    from driftscape.admixture.result import AdmixtureFit
+    from driftscape.results.fit import Fit
+
+_MOST_PAIRS = 20_000
+
+
+def _distance_label(fit: "Fit") -> str:
+    if fit.places is None:
+        raise InputError("This figure needs sampling places, and the fit has none. Give them with --samples.")
+    return f"Distance ({fit.places.unit})"
+
+
+def covariance(fit: "AdmixtureFit", *, ax: Axes | None = None) -> Axes:
+    """Observed and fitted covariance of each pair against their distance, with each cluster's curve.
+
+    Observed values get back the row and column means of the fitted ones, which centring removed.
+    """
+    label = _distance_label(fit)
+    assert fit.places is not None
+    ax = axes_for(ax)
+    fitted = fit.idata["fitted"]["covariance"].to_numpy()
+    observed = fit.idata["observed_data"]["covariance"].to_numpy() + fitted - centred(fitted)
+    pairs = np.array(np.tril_indices(len(fitted), -1))
+    shown = tuple(pairs[:, np.random.default_rng(0).permutation(pairs.shape[1])[:_MOST_PAIRS]])
+    distances = fit.places.distances()
+    size = float(np.clip(150 / np.sqrt(len(shown[0])), 1.2, 7))
+    part = f" ({_MOST_PAIRS:,} random pairs)" if pairs.shape[1] > _MOST_PAIRS else ""
+    ax.plot(
+        distances[shown],
+        observed[shown],
+        "o",
+        color=FAINT,
+        ms=size,
+        mew=0,
+        alpha=0.6,
+        rasterized=True,
+        label=f"Observed{part}",
+    )
+    ax.plot(
+        distances[shown],
+        fitted[shown],
+        "o",
+        color=INK,
+        ms=size / 2,
+        mew=0,
+        alpha=0.6,
+        rasterized=True,
+        label="Fitted",
+    )
+    limits = ax.get_ylim()
+    grid = np.linspace(0.07, 1, 120) ** 2 * distances.max()
+    for k, level in enumerate(fit.idata["fitted"]["level"].to_numpy()):
+        curves = decay_curves(fit, k, grid) if fit.record["settings"]["spatial"] else np.zeros((1, len(grid)))
+        # The band is that of the shape: a draw's height trades off against its mu.
+        heights = curves.mean(axis=1, keepdims=True)
+        lower, middle, upper = (
+            np.quantile(curves - heights, [0.05, 0.5, 0.95], axis=0) + heights.mean() + level
+        )
+        ax.fill_between(grid, lower, upper, color=COLOURS[k], alpha=0.25, lw=0, zorder=3)
+        ax.plot(grid, middle, color=COLOURS[k], lw=2, label=f"Cluster {k + 1}", zorder=4)
+        limits = min(limits[0], middle.min()), max(limits[1], 1.05 * middle[10])
+    ax.set(xlabel=label, ylabel="Allelic covariance", ylim=limits)
+    legend_above(ax)
+    for key in ax.get_legend().legend_handles:  # type: ignore[union-attr]
+        key.set_markersize(5)  # type: ignore[union-attr]
+    return ax
+
+
+def predictive(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+    """Observed less predicted covariance in classes of distance, against the 90% predictive band."""
+    label = _distance_label(fit)
+    ax = axes_for(ax, height=3.4)
+    observed = fit.idata["observed_data"]["covariance_by_distance"]
+    replicas = fit.idata["posterior_predictive"]["covariance_by_distance"].to_numpy()[0]
+    expected, distances = replicas.mean(axis=0), observed["distance"]
+    lower, upper = np.quantile(replicas - expected, [0.05, 0.95], axis=0)
+    ax.fill_between(
+        distances, lower, upper, color=COLOURS[4], alpha=0.4, lw=0, label="Simulated from the fit (90%)"
+    )
+    ax.axhline(0, color=FAINT, lw=0.8)
+    ax.plot(distances, observed - expected, "o-", color=INK, lw=1, label="Observed")
+    ax.set(xlabel=label, ylabel="Covariance less its prediction")
+    legend_above(ax)
+    return ax
+
+
+def residuals(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+    """Each sample's misfit, in rising order, with the names of those that stand out."""
+    ax = axes_for(ax, height=3.6)
+    misfit = fit.idata["fitted"]["misfit"].to_series().sort_values()
+    odd = misfit.index.isin([sample["sample"] for sample in fit.record["odd_samples"]])
+    rank = np.arange(1, len(misfit) + 1)
+    ax.axhline(1, color=FAINT, lw=0.8, label="Chance")
+    ax.plot(rank[~odd], misfit[~odd], "o", color=COLOURS[0], ms=4, label="Samples")
+    if odd.any():
+        ax.plot(rank[odd], misfit[odd], "D", color=COLOURS[5], ms=5, label="Stand out")
+    for row, index in enumerate(np.flatnonzero(odd)[::-1][:8]):
+        ax.annotate(
+            literal(misfit.index[index]), (rank[index], misfit.iloc[index]), (0.72, 0.95 - 0.08 * row),
+            textcoords="axes fraction", ha="right", va="center", fontsize=8,
+            arrowprops={"arrowstyle": "-", "color": FAINT, "lw": 0.5, "relpos": (1, 0.5)},
+        )  # fmt: skip
+    ax.set(
+        xlabel="Samples, in order of misfit",
+        ylabel="Misfit (multiple of chance)",
+        ylim=(0, 1.1 * max(misfit.max(), 1.5)),
+    )
+    legend_above(ax)
+    return ax
+
+
+def traces(fit: "Fit", *, ax: Sequence[Axes] | None = None) -> np.ndarray:
+    """The paths of the chains, for the slowest entry of each of the slowest quantities.
+
+    ``ax`` is a sequence of axes, one a quantity; by default up to six are made. They are returned.
+    """
+    if "ess" not in fit.idata.children:
+        raise InputError("This fit has no chains to trace. Fit it without --quick, and let it sample.")
+    ess = {
+        name: values.to_numpy().ravel()
+        for name, values in fit.idata["ess"].data_vars.items()
+        if name != "range"
+    }
+    slowest = sorted(ess, key=lambda name: ess[name].min())[: 6 if ax is None else len(ax)]
+    if ax is None:
+        figure = new_figure(7.5, 0.6 + 1.05 * len(slowest))
+        ax = figure.subplots(len(slowest), sharex=True, squeeze=False)[:, 0]
+    for name, own in zip(slowest, ax, strict=False):
+        draws, entry = fit.idata["posterior"][name], ess[name].argmin()
+        for chain, path in enumerate(draws.to_numpy().reshape(*draws.shape[:2], -1)[..., entry]):
+            axes_for(own).plot(path, color=COLOURS[chain % len(COLOURS)], lw=0.5, alpha=0.75, rasterized=True)
+        own.set_title(
+            f"{literal(entry_labels(draws)[entry], 50)}, ESS {ess[name][entry]:,.0f}", loc="left", fontsize=9
+        )
+        own.tick_params(labelsize=8)
+    ax[len(slowest) - 1].set_xlabel("Draw")
+    return np.array(ax, object)

@@ -1,0 +1,1 @@
+"""The result type that all model families share: its verdict, tables and files."""

@@ -1,0 +1,182 @@
+"""A fitted model: an ArviZ DataTree with names, a verdict, summaries and files."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any, NamedTuple
+from warnings import warn
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from driftscape.data.places import Places
+from driftscape.files import atomic, plain
+from driftscape.results.tree import RECORD, entry_labels, places_in
+
+INTERVAL = 0.9
+_SUMMARY_KEYS = (
+    "converged", "status", "verdict", "ess_min", "r_hat_max", "divergences", "effective_loci", "seconds",
+)  # fmt: skip
+
+
+class Figure(NamedTuple):
+    """A figure of the report. ``draw`` makes it anew and returns its axes."""
+
+    name: str
+    title: str
+    caption: str
+    draw: Callable[[], Any]
+
+
+class Table(NamedTuple):
+    """A table of the report."""
+
+    title: str
+    caption: str
+    frame: pd.DataFrame
+
+
+class Fit(ABC):
+    """What every model's ``fit`` returns.
+
+    Attributes
+    ----------
+    idata
+        The ArviZ DataTree. Parameters are in the user's units.
+    record
+        Settings, seed, versions, verdict and warnings, as saved with the tree.
+    """
+
+    def __init__(self, idata: xr.DataTree) -> None:
+        self.idata = idata
+        self.record: dict[str, Any] = json.loads(idata.attrs[RECORD])
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains passed every check; see ``verdict``."""
+        return self.record["converged"]
+
+    @property
+    def verdict(self) -> str:
+        """Whether the fit converged and, if not, what is at fault and what to change."""
+        return self.record["verdict"]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What to know before using the result, starting with the verdict if that is bad."""
+        return [self.verdict] * (not self.converged) + self.record["warnings"]
+
+    @property
+    def samples(self) -> pd.DataFrame:
+        """The samples table, as it was when the model was fitted."""
+        return pd.DataFrame(**self.record["sample_columns"]).rename_axis("sample")
+
+    @property
+    def places(self) -> Places | None:
+        """Where the samples were taken, if that was given."""
+        return places_in(self.idata)
+
+    def amend(self, **changes: Any) -> None:
+        """Change entries of the record, in the tree too."""
+        self.record = plain({**self.record, **changes})
+        self.idata.attrs[RECORD] = json.dumps(self.record)
+
+    def summary(self, var_names: Sequence[str] | str | None = None) -> pd.DataFrame:
+        """Mean, standard deviation, equal-tailed 90% interval, bulk ESS and R-hat, a row an entry.
+
+        By default, every parameter that has no table of its own.
+        """
+        import arviz_stats  # noqa: F401  (registers the accessor)
+
+        names = (
+            self.parameter_names
+            if var_names is None
+            else [var_names]
+            if isinstance(var_names, str)
+            else var_names
+        )
+        parts = []
+        for name in names:
+            draws = self.idata["posterior"][name]
+            blank = np.full(draws.shape[2:], np.nan)
+            columns = {"mean": draws.mean(("chain", "draw")), "sd": blank, "lower": blank, "upper": blank}
+            if draws.sizes["draw"] > 1:
+                interval = draws.azstats.eti(prob=INTERVAL, dim=["chain", "draw"])
+                columns["sd"] = draws.std(("chain", "draw"), ddof=1)
+                columns |= {bound: interval.sel(ci_bound=bound) for bound in ("lower", "upper")}
+            columns |= {
+                key: self.idata[key][name] if key in self.idata.children else blank
+                for key in ("ess", "r_hat")
+            }
+            parts.append(
+                pd.DataFrame({key: np.ravel(value) for key, value in columns.items()}, entry_labels(draws))
+            )
+        return pd.concat(parts).rename_axis("parameter")
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [str(name) for name in self.idata["posterior"].data_vars]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that a run writes, by file name."""
+        return {"parameters.csv": self.summary().reset_index()}
+
+    def report_tables(self) -> list[Table]:
+        """The tables that the report shows."""
+        local = [name for name in self.parameter_names if "sample" in self.idata["posterior"][name].dims]
+        parts = {
+            "Parameters": [name for name in self.parameter_names if name not in local],
+            "By sample": local,
+        }
+        caption = "Posterior means with 90% intervals, in the units of the data."
+        return [
+            Table(title, caption, self.summary(names).reset_index())
+            for title, names in parts.items()
+            if names
+        ]
+
+    def facts(self) -> dict[str, Any]:
+        """The content of ``summary.json``."""
+        rest = {key: self.record[key] for key in ("notices", "draws", "settings", "seed", "versions")}
+        return {**{key: self.record[key] for key in _SUMMARY_KEYS}, "warnings": self.warnings, **rest}
+
+    @abstractmethod
+    def answer(self) -> list[str]:
+        """The finding in words, a paragraph an entry."""
+
+    @abstractmethod
+    def figures(self) -> list[Figure]:
+        """The figures of the report."""
+
+    @abstractmethod
+    def methods(self) -> tuple[str, list[str]]:
+        """The family's part of a methods paragraph, and the works that it cites."""
+
+    def plot_traces(self, **options: Any) -> Any:
+        """Each chain's path; see ``driftscape.plots.traces``."""
+        from driftscape.plots import traces
+
+        return traces(self, **options)
+
+    def save(self, path: str | Path) -> None:
+        """Write the whole fit as netCDF, which ``driftscape.load`` and ArviZ read."""
+        with atomic(path) as partial:
+            self.idata.to_netcdf(partial, engine="h5netcdf")
+
+    def write(self, folder: str | Path) -> None:
+        """Write the fit, its tables, figures and report to a folder. A figure that fails is a warning."""
+        from driftscape.report.folder import write_results
+
+        for failure in write_results(self, Path(folder)):
+            warn(failure, stacklevel=2)
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [self.verdict, *self.answer(), *(f"Warning: {text}" for text in self.record["warnings"])]
+        )
+
+    def _repr_html_(self) -> str:
+        return "".join(f"<p>{escape(line)}</p>" for line in repr(self).splitlines())

@@ -1,0 +1,1 @@
+"""Mode finding, whitening, sampling and diagnosis, shared by every model family."""

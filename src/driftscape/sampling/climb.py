@@ -1,0 +1,78 @@
+"""Climbing to a mode inside a box: damped Fisher scoring behind a shrinking logarithmic barrier."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from driftscape.sampling.clock import Clock
+from driftscape.sampling.target import Target
+
+_STRIDES = (1.0, 0.4)
+
+
+def _with_barrier(target: Target, point: np.ndarray, weight: float) -> tuple[float, np.ndarray]:
+    value, gradient = target.density(point)
+    below, above = point - target.lower, target.upper - point
+    gaps = np.concatenate([below, above])
+    if gaps.min() <= 0:
+        return -np.inf, gradient
+    return value + weight * np.log(gaps[np.isfinite(gaps)]).sum(), gradient + weight * (1 / below - 1 / above)
+
+
+def climb(
+    target: Target, point: np.ndarray, stages: Sequence[tuple[float, int, float]], clock: Clock
+) -> np.ndarray:
+    """Maximise the density plus a barrier that keeps off the walls.
+
+    Each stage is (barrier weight, most steps, gain in log-density at which to stop). A weight of one
+    leads to the middle of the posterior; a weight near zero, to its mode.
+    """
+    damping = 1e-2
+    for weight, steps, enough in stages if len(point) else ():
+        value, gradient = _with_barrier(target, point, weight)
+        for _ in range(steps):
+            if clock.stopped or not np.isfinite(value):
+                return point
+            found = _step(target, point, value, gradient, weight, damping)
+            if found is None:
+                damping = 1e-2
+                break
+            before = value
+            point, value, gradient, damping = found
+            if value - before < enough:
+                break
+    return point
+
+
+def _step(
+    target: Target, point: np.ndarray, value: float, gradient: np.ndarray, weight: float, damping: float
+) -> tuple[np.ndarray, float, np.ndarray, float] | None:
+    below, above = point - target.lower, target.upper - point
+    matrix = target.curvature(point)
+    diagonal = matrix.diagonal().copy()
+    # Coleman and Li's scaling: a coordinate pushed towards a near wall takes a short step.
+    walls = (-gradient).clip(0) / below + gradient.clip(0) / above + weight * (below**-2 + above**-2)
+    for _ in range(10):
+        np.fill_diagonal(matrix, diagonal * (1 + damping) + walls)
+        try:
+            factor = linalg.cho_factor(matrix, lower=True, check_finite=False)
+        except linalg.LinAlgError:
+            damping *= 8
+            continue
+        direction = linalg.cho_solve(factor, gradient, check_finite=False)
+        for stride in _STRIDES:
+            trial = point + np.clip(stride * direction, -0.9 * below, 0.9 * above)
+            trial_value, trial_gradient = _with_barrier(target, trial, weight)
+            if trial_value > value:
+                return trial, trial_value, trial_gradient, max(damping / 5, 1e-9) if stride == 1 else damping
+        damping *= 8
+    return None
+
+
+def log_mass(target: Target, point: np.ndarray) -> float:
+    """Laplace's estimate, up to a constant, of the log of the mass about a typical point."""
+    walls = (point - target.lower) ** -2 + (target.upper - point) ** -2
+    return float(
+        target.density(point)[0] - np.linalg.slogdet(target.curvature(point) + np.diag(walls))[1] / 2
+    )

@@ -1,0 +1,83 @@
+"""The time budget of a fit, its interruption, and its threads."""
+
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
+from threadpoolctl import threadpool_limits
+
+from driftscape.errors import InputError
+
+_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep BLAS to one thread, until the last of the threads that asked for it is done.
+
+    Our own threads fill the cores, and results then do not depend on how many there are.
+    """
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(threadpool_limits(1))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()
+
+
+class Clock:
+    """Runs work on threads, and tells it when to stop: at the deadline, or after Ctrl-C."""
+
+    def __init__(self, minutes: float = math.inf, cores: int | None = None) -> None:
+        if not minutes > 0 or (cores is not None and cores < 1):
+            raise InputError(f"max_minutes must be above 0 and cores at least 1; got {minutes} and {cores}.")
+        self.minutes, self.cores = minutes, cores or available_cores()
+        self.interrupted = False
+        self._start = time.monotonic()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Start the budget. Inside, a first Ctrl-C only stops the clock; a second one aborts."""
+
+        def stop(*_: object) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        self._start = time.monotonic()
+        with ExitStack() as stack:
+            if threading.current_thread() is threading.main_thread():
+                stack.callback(
+                    signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, stop) or signal.SIG_DFL
+                )
+            stack.enter_context(single_threaded_blas())
+            yield
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    @property
+    def stopped(self) -> bool:
+        return self.interrupted or self.elapsed > 60 * self.minutes
+
+    def map[Item, Out](self, function: Callable[[Item], Out], items: Iterable[Item]) -> list[Out]:
+        """Apply ``function`` in parallel, keeping the order. It must return soon once ``stopped``."""
+        with ThreadPoolExecutor(self.cores) as pool:
+            return list(pool.map(function, items))

@@ -1,0 +1,66 @@
+"""Whether chains have converged, by the one definition that every model shares."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+MIN_CHAINS = 4
+MIN_ESS = 400
+MAX_R_HAT = 1.01
+MAX_LOCAL_R_HAT = 1.05
+"""For quantities with a value for each sample or cell: among hundreds, chance alone passes 1.01."""
+MAX_DIVERGENT_SHARE = 0.01
+MIN_DRAWS = 8
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Bulk ESS and R-hat of each reported quantity; ``local`` names those held to the looser R-hat."""
+
+    ess: dict[str, np.ndarray]
+    r_hat: dict[str, np.ndarray]
+    local: frozenset[str]
+    chains: int
+    draws: int
+    divergences: int
+    transitions: int
+
+    @property
+    def ess_min(self) -> float:
+        return float(np.min([values.min() for values in self.ess.values()]))
+
+    @property
+    def r_hat_max(self) -> float:
+        return float(np.max([values.max() for values in self.r_hat.values()]))
+
+    @property
+    def divergent(self) -> bool:
+        return self.divergences >= MAX_DIVERGENT_SHARE * max(self.transitions, 1)
+
+    def failing(self, name: str) -> np.ndarray:
+        """Which entries of a quantity fall short. A NaN does."""
+        limit = MAX_LOCAL_R_HAT if name in self.local else MAX_R_HAT
+        return ~((self.ess[name] >= MIN_ESS) & (self.r_hat[name] <= limit))
+
+    @property
+    def converged(self) -> bool:
+        mixed = not any(self.failing(name).any() for name in self.ess)
+        return mixed and self.chains >= MIN_CHAINS and not self.divergent
+
+
+def diagnose(
+    quantities: Mapping[str, np.ndarray], local: frozenset[str], divergences: int, transitions: int
+) -> Diagnosis:
+    """Diagnose arrays of shape (chains, draws, ...), whose labels are already aligned."""
+    chains, draws = next(iter(quantities.values())).shape[:2]
+    ess, r_hat = {}, {}
+    for name, values in quantities.items():
+        ess[name], r_hat[name] = np.full((2, *values.shape[2:]), np.nan)
+        if draws >= MIN_DRAWS:
+            with np.errstate(all="ignore"):
+                ess[name] = np.asarray(array_stats.ess(values, chain_axis=0, draw_axis=1, method="bulk"))
+                if chains > 1:
+                    r_hat[name] = np.asarray(array_stats.rhat(values, chain_axis=0, draw_axis=1))
+    return Diagnosis(ess, r_hat, local, chains, draws, divergences, transitions)

@@ -1,0 +1,127 @@
+"""The whitening map from a sampler's unbounded point to a point inside a box, and its gradient.
+
+Coordinates are made one at a time. Each is a soft wall applied to its own sampler coordinate plus
+a linear function of the *bounded* values made before it. A posterior that is a Gaussian cut by
+walls so stays nearly white, as in Genz's (1992) separation of variables.
+
+A model's leading coordinates may act on the rest through a few curved *features* (see ``Leading``).
+They are made first, and their features then join the inputs of every later coordinate.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from driftscape.compiled import kernel
+
+
+class Whitening(NamedTuple):
+    """The map's constants, each in the order in which coordinates are made."""
+
+    phases: np.ndarray  # where the head, the neck and the rest begin, and then the size
+    log_floors: np.ndarray
+    order: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    softness: np.ndarray  # width of each wall, in the coordinate's own units
+    centre: np.ndarray  # of the inputs: the features, then the coordinates
+    offset: np.ndarray
+    spread: np.ndarray
+    weights: np.ndarray  # (coordinates, inputs); single precision halves the memory traffic
+
+
+class Trail(NamedTuple):
+    """The bounded point, and what its making leaves for the gradient."""
+
+    point: np.ndarray
+    inputs: np.ndarray
+    slopes: np.ndarray
+    bends: np.ndarray
+
+
+@kernel
+def soft_walls(z: float, lower: float, upper: float, softness: float) -> tuple[float, float, float]:
+    """A value between the walls, linear in ``z`` away from them; its slope; its log-slope's slope."""
+    if lower == -np.inf:
+        return softness * z, softness, 0.0
+    width = (upper - lower) / softness
+    mirrored = z > width / 2
+    near = width - z if mirrored else z
+    small = np.exp(-abs(near))
+    depth = max(near, 0.0) + np.log1p(small)
+    rising = 1 / (1 + small) if near > 0 else small / (1 + small)
+    slope, bend = rising, 1 - rising
+    if width - near < 40:
+        far = np.exp(near - width)
+        depth -= np.log1p(far)
+        slope -= far / (1 + far)
+        bend -= far / (1 + far)
+    if mirrored:
+        return upper - softness * depth, softness * slope, -bend
+    return lower + softness * depth, softness * slope, bend
+
+
+@kernel
+def new_trail(map_: Whitening) -> Trail:
+    size = len(map_.order)
+    return Trail(np.full(size, 0.5), np.zeros(map_.weights.shape[1]), np.empty(size), np.empty(size))
+
+
+@kernel
+def bound(x: np.ndarray, features: np.ndarray, map_: Whitening, trail: Trail, phase: int) -> float:
+    """Make one phase's coordinates, given the features so far; return the log-Jacobian up to a constant."""
+    weights, inputs = map_.weights, trail.inputs
+    for i in range(len(features)):
+        inputs[i] = features[i] - map_.centre[i]
+    first, log_jacobian, product = len(inputs) - len(x), 0.0, 1.0
+    for j in range(map_.phases[phase], map_.phases[phase + 1]):
+        z = map_.offset[j] + map_.spread[j] * x[j]
+        for i in range(first + j):
+            z += weights[j, i] * inputs[i]
+        value, slope, trail.bends[j] = soft_walls(z, map_.lower[j], map_.upper[j], map_.softness[j])
+        trail.point[map_.order[j]], trail.slopes[j] = value, slope
+        if j < len(map_.log_floors):
+            value = np.log(value + map_.log_floors[j])
+        inputs[first + j] = value - map_.centre[first + j]
+        product *= slope
+        if not 1e-100 < product < 1e100:  # one logarithm for many factors
+            log_jacobian, product = log_jacobian + np.log(product), 1.0
+    return log_jacobian + np.log(product)
+
+
+@kernel
+def pull_back(gradient: np.ndarray, feature_slopes: np.ndarray, map_: Whitening, trail: Trail) -> np.ndarray:
+    """Turn a gradient at the bounded point into the sampler's, adding that of the log-Jacobian.
+
+    ``feature_slopes`` holds the features' derivatives, shape (leading coordinates, features).
+    """
+    size, weights, (leading, features) = len(gradient), map_.weights, feature_slopes.shape
+    by_input, out = np.zeros(features + size), np.empty(size)
+    for j in range(size - 1, -1, -1):
+        by_value = by_input[features + j]
+        if j < len(map_.log_floors):
+            by_value /= trail.point[j] + map_.log_floors[j]
+        for i in range(features if j < leading else 0):
+            by_value += feature_slopes[j, i] * by_input[i]
+        by_z = (by_value + gradient[map_.order[j]]) * trail.slopes[j] + trail.bends[j]
+        out[j] = by_z * map_.spread[j]
+        for i in range(features + j):
+            by_input[i] += weights[j, i] * by_z
+    return out
+
+
+def copy_draw(size: int, _: int, draw: Any, out: Any, data: Any) -> int:
+    """The C function by which nutpie stores a draw."""
+    for i in range(size):
+        out[i] = draw[i]
+    return 0
+
+
+@kernel
+def answer(value: float, gradient: np.ndarray, value_out: Any, gradient_out: Any) -> int:
+    """Hand a log-density to nutpie, which takes a positive status as a divergence."""
+    value_out[0] = check = value
+    for i in range(len(gradient)):
+        gradient_out[i] = gradient[i]
+        check += gradient[i]
+    return 0 if np.isfinite(check) else 1

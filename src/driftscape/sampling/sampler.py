@@ -1,0 +1,200 @@
+"""Sampling until converged: warm-up in stages, each whitened by the one before, then draws."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from driftscape.progress import Progress
+from driftscape.sampling.clock import Clock
+from driftscape.sampling.diagnosis import MIN_ESS, Diagnosis, diagnose
+from driftscape.sampling.fences import Rival, beyond, find_rival
+from driftscape.sampling.nuts import run_stretch
+from driftscape.sampling.run import ACCEPTANCE, DIVERGING, Draws, Plan, Run
+from driftscape.sampling.target import Target
+from driftscape.sampling.whitening import fit_whitening, to_point, to_whitened
+
+_WARM_UP = ((30, 4), (60, 5), (120, 6))  # draws a chain, and tree depth
+_SETTLE_DRAWS, _TUNE_STRETCH, _STRETCH, _DEPTH = 40, 10, 50, 8
+_MATERIAL_DRAWS = 4000
+_LARGE = 1500  # beyond this many coordinates, average the curvature over fewer draws
+_UNTHINNED_DRAWS = 4000
+
+
+class Sampler:
+    """Runs chains on a target until ``report`` of their draws has converged, or the clock stops.
+
+    The result depends on the seed alone, never on the number of cores or on timing, unless the clock
+    stops it. ``report`` maps parameters of shape (chains, draws, ...) to named quantities.
+    """
+
+    def __init__(
+        self, target: Target, report: Callable[[np.ndarray], dict[str, np.ndarray]], local: frozenset[str],
+        plan: Plan, clock: Clock, progress: Progress,
+    ) -> None:  # fmt: skip
+        self.target, self.report, self.local = target, report, local
+        self.plan, self.clock, self.progress = plan, clock, progress
+        self._diagnosed: tuple[Draws, Diagnosis] | None = None
+
+    def start(self, centre: np.ndarray) -> Run:
+        """A new run, with chains scattered about a typical point."""
+        rng = np.random.default_rng([self.plan.seed, 0])
+        positions = 0.5 * rng.normal(size=(self.plan.chains, len(self.target.lower)))
+        none = Draws.none(self.plan.chains, len(centre))
+        return Run(centre, centre[None], positions, none, none, np.empty((0, len(centre) + 1)), centre[None][:0])
+
+    def finish(self, run: Run, checkpoint: Callable[[Run], None] = lambda run: None) -> None:
+        """Carry a new or an unfinished run on, in place."""
+        self.warm_up(run, checkpoint)
+        while not self.clock.stopped and not self._sample(run):
+            checkpoint(run)
+
+    def warm_up(self, run: Run, checkpoint: Callable[[Run], None] = lambda run: None) -> None:
+        if self.clock.stopped:
+            return
+        self._fit(run)
+        if run.stage == 0:
+            self._move_inside(run)
+        while run.stage < len(_WARM_UP) and not self.clock.stopped:
+            self.progress.step(
+                f"Warming up {self.plan.chains} chains, stage {run.stage + 1} of {len(_WARM_UP)}"
+            )
+            if (found := self._tune(run, *_WARM_UP[run.stage])) is not None:
+                self._renew(run, found, find_rival(found))
+                checkpoint(run)
+
+    def diagnose(self, draws: Draws) -> Diagnosis:
+        if self._diagnosed is None or self._diagnosed[0] is not draws:
+            diverging = draws.statistics[..., DIVERGING]
+            found = diagnose(self.report(draws.parameters), self.local, int(diverging.sum()), diverging.size)
+            self._diagnosed = draws, found
+        return self._diagnosed[1]
+
+    def _fit(self, run: Run) -> None:
+        self.target = target = self.target.adapted(run.material)
+        points = np.array([target.encode(parameters) for parameters in run.material])
+        some = 12 if points.shape[1] < _LARGE else 4
+        chosen = points[np.unique(np.linspace(0, len(points) - 1, some).astype(int))]
+        self.map = fit_whitening(target, points, np.mean(self.clock.map(target.curvature, chosen), axis=0))
+
+    def _move_inside(self, run: Run) -> None:
+        for position in run.positions:
+            for _ in range(50):
+                if np.isfinite(self.target.density(to_point(self.target, self.map, position)[0].point)[0]):
+                    break
+                position /= 2
+
+    def _advance(self, run: Run, draws: int, depth: int) -> Draws | None:
+        """One stretch of every chain, or None if the clock stopped it."""
+
+        def one(chain: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+            rng = np.random.default_rng([self.plan.seed, 1, run.stretches, chain])
+            position, parts, left = run.positions[chain], [], draws
+            while left:
+                stretch = run_stretch(
+                    self.target, self.map, position, draws=max(left, 2), step=run.step, depth=depth,
+                    seed=int(rng.integers(2**32)), clock=self.clock,
+                )  # fmt: skip
+                if stretch is None:
+                    return None
+                path, statistics = np.vstack([position, stretch.draws[:left]]), stretch.statistics[:left]
+                points = (to_point(self.target, self.map, x)[0].point for x in path)
+                parameters = self.target.aligned(np.array([self.target.decode(p) for p in points]), run.reference)
+                # A move across a fence is refused, and the chain stays: that samples this side exactly.
+                if len(crossed := np.flatnonzero(beyond(run.fences, parameters[1:]))):
+                    steps = np.r_[: crossed[0] + 1, crossed[0]]
+                    path, parameters, statistics = path[steps], parameters[steps], statistics[: crossed[0] + 1]
+                parts.append((parameters[1:], statistics))
+                position, left = path[-1], left - len(statistics)
+            return position, np.concatenate([p for p, _ in parts]), np.concatenate([s for _, s in parts])
+
+        chains = [found for found in self.clock.map(one, range(self.plan.chains)) if found is not None]
+        if len(chains) < self.plan.chains:
+            return None
+        run.positions, parameters, statistics = (np.array(part) for part in zip(*chains, strict=True))
+        run.stretches += 1
+        return Draws(parameters, statistics)
+
+    def _tune(self, run: Run, draws: int, depth: int) -> Draws | None:
+        """Draw while steering the step size, which all chains share; return the later draws."""
+        found = Draws.none(self.plan.chains, len(run.reference))
+        for index in range(draws // _TUNE_STRETCH):
+            if (stretch := self._advance(run, _TUNE_STRETCH, depth)) is None:
+                return None
+            found = found.followed_by(stretch)
+            run.tuned += _TUNE_STRETCH
+            refused = 1 - stretch.statistics[..., ACCEPTANCE].mean()
+            # Refusals grow about as the square of the step.
+            change = np.clip((1 - run.acceptance) / max(refused, 1e-3), 0.2, 2.5) ** (
+                0.5 / math.sqrt(1 + index / 2)
+            )
+            run.step = float(min(run.step * change, 1.2))
+            self.progress.status(f"warm-up draw {(index + 1) * _TUNE_STRETCH} of {draws}")
+        return found.after(0.25)
+
+    def _renew(self, run: Run, found: Draws, rival: Rival | None = None) -> None:
+        """Fit new coordinates to draws, less any of a rival mode, and carry the chains over to them."""
+        draws, renewed = found.parameters, replace(run, stage=run.stage + 1, next_check=0, earlier=found)
+        away = np.zeros(draws.shape[:2], bool) if rival is None else rival.beyond
+        if rival is not None and run.stage >= len(_WARM_UP) - 1:  # earlier, chains are only on their way
+            renewed.fences = np.vstack([run.fences, rival.fence])
+            renewed.rivals = np.vstack([run.rivals, draws[away].mean(axis=0)])
+            renewed.notes = [*run.notes, rival.describe()]
+        pooled, ends = draws[~away], draws[:, -1].copy()
+        for chain in np.flatnonzero(away[:, -1]):
+            ends[chain] = pooled[len(pooled) * chain // len(ends)]
+        if run.stage > len(_WARM_UP):  # slow chains show only a part of the posterior at a time
+            before = run.material[~beyond(renewed.fences, run.material)]
+            pooled = np.concatenate([before, pooled[:: math.ceil(2 * len(pooled) / _MATERIAL_DRAWS)]])
+        renewed.material = pooled[:: math.ceil(len(pooled) / _MATERIAL_DRAWS)]
+        renewed.tuned += run.kept.made
+        renewed.kept = Draws.none(self.plan.chains, len(run.reference))
+        self._fit(renewed)
+        renewed.positions = to_whitened(
+            self.target, self.map, np.array([self.target.encode(end) for end in ends])
+        )
+        vars(run).update(vars(renewed))
+
+    def _sample(self, run: Run) -> bool:
+        """Draw up to the next check; true once converged."""
+        if not run.next_check:
+            if self._tune(run, _SETTLE_DRAWS, _DEPTH - 2) is None:
+                return False
+            run.next_check = max(self.plan.draws, len(run.material) // self.plan.chains)
+            self.progress.step("Sampling")
+        began, before = self.clock.elapsed, run.kept.made
+        while (made := run.kept.made) < run.next_check:
+            length = _STRETCH * run.kept.thinning * (2 if made >= 1000 else 1)
+            if (stretch := self._advance(run, length, _DEPTH)) is None:
+                return False
+            run.kept = run.kept.followed_by(stretch)
+            if self.plan.thin and run.kept.parameters.shape[1] > max(_UNTHINNED_DRAWS, self.plan.draws):
+                run.kept = run.kept.halved()
+            left = (
+                (self.clock.elapsed - began)
+                / (made + length - before)
+                * max(run.next_check - made - length, 0)
+            )
+            self.progress.status(f"{made + length:,} draws a chain; about {left:.0f} s to the next check")
+
+        found = self.diagnose(run.kept)
+        self.progress.step(
+            f"  {made:,} draws a chain: lowest ESS {found.ess_min:.0f}, highest R-hat {found.r_hat_max:.3f}, "
+            f"{found.divergences} divergent"
+        )
+        if found.converged:
+            return True
+        shortfall = 1.2 * MIN_ESS / np.nan_to_num(found.ess_min, nan=1.0)
+        if rival := find_rival(run.kept):
+            self.progress.step("  Chains reached a second mode: keeping them to the main one")
+            self._renew(run, run.kept, rival)
+        elif found.divergent or (shortfall > 4 and made >= run.tuned / 2):
+            if found.divergent:
+                run.acceptance = min(0.98, 1 - (1 - run.acceptance) / 2)
+            self.progress.step("  Mixing is slow: fitting the sampler's coordinates to these draws")
+            # The later half only: the chains may have been on their way somewhere.
+            self._renew(run, run.kept.after(0.5))
+        else:
+            run.next_check = int(made * np.clip(shortfall, 1.4, 2.5))
+        return False

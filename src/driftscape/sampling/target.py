@@ -1,0 +1,85 @@
+"""What a model family gives the shared optimiser and sampler."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from driftscape.sampling.kernels import Whitening
+
+
+class Leading(NamedTuple):
+    """The first coordinates of a point, which act on the rest through a few curved features.
+
+    The *head* is positive and may span orders of magnitude. The *neck* follows it.
+
+    Attributes
+    ----------
+    softness, log_floors
+        For each head coordinate, its wall width; and what is added to it before its logarithm is taken.
+    neck
+        The number of neck coordinates.
+    head_scales
+        The first features depend on the head alone. For each, the smallest change that could matter.
+    """
+
+    softness: np.ndarray = np.empty(0)
+    log_floors: np.ndarray = np.empty(0)
+    neck: int = 0
+    head_scales: np.ndarray = np.empty(0)
+
+
+class Target(ABC):
+    """A log-density over a box, in coordinates chosen to make it nearly Gaussian.
+
+    A *point* is a vector of these coordinates; *parameters* are the model's own, as one flat vector.
+    Methods may be called from several threads at once.
+
+    Attributes
+    ----------
+    lower, upper
+        The walls of the box. Either both are infinite, or the lower one is finite.
+    leading
+        The coordinates, if any, of which ``features`` are functions.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    leading: Leading = Leading()
+
+    @abstractmethod
+    def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-density and its gradient; never raises."""
+
+    @abstractmethod
+    def curvature(self, point: np.ndarray) -> np.ndarray:
+        """A positive definite stand-in for minus the Hessian: Fisher information plus the prior's."""
+
+    def features(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Functions in which the rest is nearly linear, and their slopes (leading coordinates, features)."""
+        return np.empty(0), np.empty((0, 0))
+
+    def decode(self, point: np.ndarray) -> np.ndarray:
+        """The parameters at a point."""
+        return point
+
+    def encode(self, parameters: np.ndarray) -> np.ndarray:
+        """The point that has these parameters."""
+        return parameters
+
+    def adapted(self, draws: np.ndarray) -> Self:
+        """The same posterior, in coordinates that suit these parameters (one row a draw)."""
+        return self
+
+    def aligned(self, draws: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Parameters (one row a draw) with arbitrary labels matched to those of ``reference``."""
+        return draws
+
+    def native(self, map_: Whitening) -> tuple[Any, tuple, Any] | None:
+        """The whitened density as a C function, with its arguments and their type, if there is one."""
+        return None
+
+    def inside(self, point: np.ndarray, margin: float = 1e-9) -> np.ndarray:
+        """Move a point off the walls."""
+        margins = margin * np.minimum(self.upper - self.lower, 1.0)
+        return np.clip(point, self.lower + margins, self.upper - margins)

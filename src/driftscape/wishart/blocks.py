@@ -1,0 +1,212 @@
+"""Sums of products of standardised frequencies, by block of neighbouring loci, in one pass."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from driftscape.data.chunk import Chunk
+from driftscape.data.counts import AlleleCounts
+from driftscape.errors import InputError, counted, listing
+from driftscape.wishart.kernels import standardise
+from driftscape.wishart.observed import Observed
+
+BLOCKS = 40
+MAX_SAMPLES = 2000
+"""Memory grows as the square of the samples, and time as the cube."""
+
+
+@dataclass(frozen=True, eq=False)
+class BlockSums:
+    """All that a Wishart model needs of the genotypes.
+
+    A locus with ``a`` alleles counts as ``a - 1`` loci throughout.
+
+    Attributes
+    ----------
+    names
+        The samples.
+    products, pairs
+        Sum of products, and number of loci typed in both samples; shape (blocks, samples, samples).
+    inverse_sizes
+        Sum of one over the gene copies typed, shape (blocks, samples).
+    block_loci
+        Number of loci in each block.
+    """
+
+    names: tuple[str, ...]
+    products: np.ndarray
+    pairs: np.ndarray
+    inverse_sizes: np.ndarray
+    block_loci: np.ndarray
+
+    @property
+    def loci(self) -> int:
+        return int(self.block_loci.sum())
+
+    @cached_property
+    def pair_loci(self) -> np.ndarray:
+        """Loci typed in both of two samples."""
+        return self.pairs.sum(axis=0, dtype=float)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Mean product over the loci typed in both samples."""
+        return self.products.sum(axis=0) / self.pair_loci
+
+    @cached_property
+    def observed(self) -> Observed:
+        return Observed.from_covariance(self.covariance)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """Each sample's mean of one over its gene copies."""
+        return self.inverse_sizes.sum(axis=0) / self.pair_loci.diagonal()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Tells one data set from another."""
+        digest = hashlib.sha256("\0".join(self.names).encode())
+        for array in (self.block_loci, self.pair_loci, self.covariance, self.noise):
+            digest.update((array.round(8) + 0.0).tobytes())
+        return digest.hexdigest()[:16]
+
+    def pulls(self) -> Iterator[np.ndarray]:
+        """How far each block pulls the covariance. Defined even where a pair shares no locus in it."""
+        for products, pairs in zip(self.products, self.pairs, strict=True):
+            yield (products - pairs * self.covariance) / self.pair_loci
+
+    def select(self, blocks: np.ndarray) -> "BlockSums":
+        """Keep some blocks, given by index or mask."""
+        arrays = (self.products, self.pairs, self.inverse_sizes, self.block_loci)
+        return BlockSums(self.names, *(array[blocks] for array in arrays))
+
+    def unshared_pairs(self) -> list[tuple[str, str]]:
+        """Pairs of samples with no locus in common."""
+        return [(self.names[i], self.names[j]) for i, j in np.argwhere(np.triu(self.pair_loci == 0))]
+
+
+class BlockPlan:
+    """Deals variable loci into blocks: whole contigs where they are small enough, otherwise runs."""
+
+    def __init__(self, contig_sizes: dict[str, int], blocks: int) -> None:
+        total = sum(contig_sizes.values())
+        target = max(1.0, total / blocks)
+        self._runs: dict[str, tuple[int, int, int]] = {}
+        self._dealt: Counter[str] = Counter()
+        self.count, before, open_slot = 0, 0, -1
+        for contig, size in contig_sizes.items():
+            if size > 4 * target or size == total:
+                parts, open_slot = round(size / target), -1
+                self._runs[contig] = (self.count, parts, size)
+                self.count += parts
+            else:
+                slot = int((before + size / 2) / target)
+                self.count += slot != open_slot
+                self._runs[contig], open_slot = (self.count - 1, 1, size), slot
+            before += size
+
+    def deal(self, contigs: np.ndarray) -> np.ndarray:
+        """The blocks of the next variable loci in the file."""
+        blocks = np.empty(len(contigs), int)
+        edges = [0, *(np.flatnonzero(contigs[1:] != contigs[:-1]) + 1), len(contigs)]
+        for start, stop in pairwise(edges):
+            contig = contigs[start]
+            first, parts, size = self._runs[contig]
+            blocks[start:stop] = first + (self._dealt[contig] + np.arange(stop - start)) * parts // size
+            self._dealt[contig] += stop - start
+        return blocks
+
+
+def standardised(chunk: Chunk, loci: np.ndarray) -> np.ndarray:
+    """The admixture model's scale: deviations from the locus mean, over its binomial spread."""
+    seen = chunk.observed_alleles[loci]
+    rows = int(np.where(seen == 2, 1, seen).sum())
+    # Two types of count only, so that no file format compiles the kernel anew.
+    small = chunk.counts.dtype == np.uint8
+    counts = np.require(chunk.counts, np.uint8 if small else float, "CW")
+    sizes = np.require(chunk.sizes, np.int32 if small else float, "CW")
+    return standardise(counts, sizes, chunk.offsets, loci, rows)
+
+
+def require_sample_count(data: AlleleCounts) -> None:
+    """Refuse too few or too many samples, before any slow work."""
+    n = len(data.samples)
+    if n > MAX_SAMPLES:
+        raise InputError(
+            f"{data.name}: {n:,} samples are more than the limit of {MAX_SAMPLES:,}. "
+            "Pool them with --pool-by site or --pool-by COLUMN."
+        )
+    if n < 3:
+        raise InputError(
+            f"{data.name}: {counted(n, 'sample')} cannot show structure; at least 3 are needed. "
+            "If you pooled them, pool by a finer column or not at all."
+        )
+
+
+def block_sums(
+    data: AlleleCounts,
+    *,
+    blocks: int = BLOCKS,
+    scale: Callable[[Chunk, np.ndarray], np.ndarray] = standardised,
+) -> BlockSums:
+    """Reduce allele counts to block sums. Memory does not grow with the number of loci.
+
+    ``scale`` turns the given variable loci of a chunk into rows whose products are summed.
+    """
+    require_sample_count(data)
+    data.require_pool_sizes()
+    if not data.census.variable_by_contig:
+        raise InputError(f"{data.name}: no locus varies among the samples. Check the file and any filters.")
+    plan, n = BlockPlan(data.census.variable_by_contig, blocks), len(data.samples)
+    sums = BlockSums(
+        tuple(data.samples.index),
+        np.zeros((plan.count, n, n)),
+        np.zeros((plan.count, n, n), np.float32),
+        np.zeros((plan.count, n)),
+        np.zeros(plan.count, int),
+    )
+    per_pool = 1 / data.samples["pool_size"].to_numpy(float) if "pool_size" in data.samples else np.zeros(n)
+    for chunk in data.chunks():
+        variable = np.flatnonzero(chunk.observed_alleles > 1)
+        if not len(variable):
+            continue
+        dealt = plan.deal(chunk.contigs[variable])
+        for block in np.unique(dealt):
+            loci = variable[dealt == block]
+            _add_loci(sums, block, scale(chunk, loci), chunk.sizes[loci], chunk.observed_alleles[loci] - 1)
+    typed = sums.pairs.diagonal(axis1=1, axis2=2)
+    sums.inverse_sizes[:] = sums.inverse_sizes * (1 - per_pool) + typed * per_pool
+    _require_shared_loci(sums, data.name)
+    return sums
+
+
+def _add_loci(sums: BlockSums, block: int, rows: np.ndarray, sizes: np.ndarray, weights: np.ndarray) -> None:
+    sums.products[block] += rows.T @ rows
+    sums.block_loci[block] += weights.sum()
+    typed = sizes > 0
+    sums.inverse_sizes[block] += weights @ np.divide(1.0, sizes, out=np.zeros(sizes.shape), where=typed)
+    if typed.all():
+        sums.pairs[block] += weights.sum()
+    else:
+        marks = typed.astype(np.float32)
+        sums.pairs[block] += marks.T @ (marks if weights.max() == 1 else marks * np.float32(weights)[:, None])
+
+
+def _require_shared_loci(sums: BlockSums, source: str) -> None:
+    if unshared := sums.unshared_pairs():
+        first, second = unshared[0]
+        blamed = [name for name, _ in Counter(name for pair in unshared for name in pair).most_common()]
+        problem = (
+            f'sample "{first}" is typed at no variable locus'
+            if first == second
+            else f'samples "{first}" and "{second}" have no variable locus typed in common'
+        )
+        raise InputError(
+            f"{source}: {problem}, so their covariance is unknown ({counted(len(unshared), 'such pair')}; "
+            f"most often {listing(blamed, 3)}). Drop such samples, or pool with --pool-by."
+        )

@@ -1,0 +1,55 @@
+"""The projected Wishart's score as a PyTensor Op. The mathematics is in ``kernels``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from driftscape.compiled import SOURCE_HASH
+from driftscape.wishart.kernels import score_and_gradient
+
+_WRAPPER_VERSION = 1  # raise it when the Numba wrapper below changes
+
+
+class ProjectedScore(Op):
+    """Outputs the score per locus, and its gradients in both inputs from the same factorisation."""
+
+    __props__ = ()
+    gufunc_signature = "(n,n),(n,n)->(),(n,n),(n,n)"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        matrices = [pt.as_tensor(matrix).astype("float64") for matrix in inputs]
+        if [matrix.ndim for matrix in matrices] != [2, 2]:
+            raise TypeError("the score takes two matrices: the model's covariance, and the observed one")
+        return Apply(self, matrices, [pt.dscalar(), *(matrix.type() for matrix in matrices)])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        for slot, value in zip(output_storage, score_and_gradient(*inputs), strict=True):
+            slot[0] = np.asarray(value)
+
+    def infer_shape(self, node: Apply, shapes: Any) -> Any:
+        return [(), *shapes]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        return [cotangents[0] * outputs[1], cotangents[0] * outputs[2]]
+
+
+@register_funcify_default_op_cache_key(ProjectedScore)
+def _compile(op: ProjectedScore, node: Apply, **options: Any) -> Any:
+    @numba_njit
+    def score(covariance: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        value, by_covariance, by_observed = score_and_gradient(covariance, observed)
+        return np.asarray(value), by_covariance, by_observed
+
+    return score, SOURCE_HASH + _WRAPPER_VERSION
+
+
+def projected_score(covariance: Any, observed: Any) -> Any:
+    """Log-likelihood per locus of a covariance, up to a constant; minus infinity if it is not valid.
+
+    It has first derivatives only. Leading dimensions are batched.
+    """
+    return pt.vectorize(lambda a, b: ProjectedScore()(a, b)[0], "(n,n),(n,n)->()")(covariance, observed)  # type: ignore[index]

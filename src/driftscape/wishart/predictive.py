@@ -1,0 +1,89 @@
+"""Checks of a fitted covariance against the observed one: overall, by distance and by sample."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+from scipy import linalg
+
+from driftscape.wishart.blocks import BlockSums
+from driftscape.wishart.centring import centred
+from driftscape.wishart.information import MIN_BLOCKS
+from driftscape.wishart.observed import contrast_precision
+
+_CLASSES = 10
+
+
+def replicate(covariance: np.ndarray, loci: float, rng: np.random.Generator) -> np.ndarray:
+    """A centred sample covariance of so many independent loci, by Bartlett's decomposition."""
+    n, whole = len(covariance), max(1, round(loci))
+    columns = min(n, whole)
+    factor = np.tril(rng.normal(size=(n, columns)), -1)
+    factor[np.diag_indices(columns)] = np.sqrt(rng.chisquare(whole - np.arange(columns)))
+    spread = linalg.cholesky(centred(covariance) + 1, lower=True) @ factor
+    return centred(spread @ spread.T) / whole
+
+
+def predictive_groups(
+    covariances: Iterable[np.ndarray], sums: BlockSums, loci: float, distances: np.ndarray | None,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, dict[str, xr.Dataset]]:  # fmt: skip
+    """The mean of some posterior draws of the covariance, and ArviZ's groups for predictive checks.
+
+    ``covariance_by_distance`` is the mean centred covariance in classes of distance. ``residual`` is the
+    root mean square gap between a draw's covariances and the observed, or the replicated, ones.
+    """
+    below = np.tril_indices(len(sums.names), -1)
+    apart = np.zeros(len(below[0])) if distances is None else distances[below]
+    edges = np.quantile(apart.round(9), np.linspace(0, 1, _CLASSES + 1)[1:-1], method="lower")
+    classes = np.unique(np.searchsorted(edges, apart.round(9)), return_inverse=True)[1]
+
+    def by_class(values: np.ndarray) -> np.ndarray:
+        return np.bincount(classes, values) / np.bincount(classes)
+
+    observed = sums.observed.matrix
+    total, curves, residuals = np.zeros_like(observed), [], []
+    for covariance in covariances:
+        total += covariance
+        fitted, replica = centred(covariance)[below], replicate(covariance, loci, rng)[below]
+        curves.append(by_class(replica))
+        residuals.append([np.sqrt(np.mean((values - fitted) ** 2)) for values in (observed[below], replica)])
+    seen, replicated = np.transpose(residuals)
+    coords = {"distance": by_class(apart)}
+    names = list(sums.names)
+    return total / len(curves), {
+        "observed_data": xr.Dataset(
+            {
+                "covariance": (("sample", "other_sample"), observed),
+                "covariance_by_distance": ("distance", by_class(observed[below])),
+                "residual": seen.mean(),
+            },
+            {**coords, "sample": names, "other_sample": names},
+        ),
+        "posterior_predictive": xr.Dataset(
+            {
+                "covariance_by_distance": (("chain", "draw", "distance"), [curves]),
+                "residual": (("chain", "draw"), [replicated]),
+            },
+            {**coords, "chain": [0], "draw": np.arange(len(curves))},
+        ),
+    }
+
+
+def sample_misfit(covariance: np.ndarray, sums: BlockSums) -> np.ndarray:
+    """Each sample's misfit, as a multiple of what chance gives.
+
+    What the model cannot predict of a sample from the others should be uncorrelated with them. The
+    misfit is the variance that they do explain; the spread between blocks says how much is chance.
+    """
+    precision, _ = contrast_precision(covariance)
+
+    def explained(gap: np.ndarray) -> np.ndarray:
+        left = precision @ gap
+        return np.einsum("ij,ij->i", left @ precision, left) / precision.diagonal()
+
+    blocks = len(sums.block_loci)
+    chance = np.full(len(covariance), len(covariance) / sums.loci)
+    if blocks >= MIN_BLOCKS:
+        chance = np.sum([explained(pull) for pull in sums.pulls()], axis=0) * blocks / (blocks - 1)
+    return explained(sums.observed.matrix - covariance) / chance.clip(1e-300)
