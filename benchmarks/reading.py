@@ -61,9 +61,7 @@ def write_vcf(folder: Path, samples: int, loci: int, full: bool = False) -> Path
 
 
 def individuals(samples: int, loci: int, codes: list[str], separator: str) -> list[str]:
-    return [
-        separator.join([*row] * (loci // BLOCK)) for row in np.array(codes)[genotypes(samples).T].tolist()
-    ]
+    return [separator.join([*row] * (loci // BLOCK)) for row in np.array(codes)[genotypes(samples).T].tolist()]
 
 
 def write_genepop(folder: Path, samples: int, loci: int) -> Path:
@@ -146,9 +144,7 @@ def main() -> None:
                 command = [sys.executable, __file__, "--measure", str(write(Path(folder), samples, loci))]
                 found, seconds, again, memory = json.loads(subprocess.check_output(command))
             assert found == loci
-            growth = (
-                f"  time x{seconds / smaller[0]:.1f}, memory x{memory / smaller[1]:.1f}" if smaller else ""
-            )
+            growth = f"  time x{seconds / smaller[0]:.1f}, memory x{memory / smaller[1]:.1f}" if smaller else ""
             print(
                 f"{name:<16}{samples:>8}{loci:>11,}{seconds:>8.1f}{again:>8.1f}{memory:>7.0f}{growth}",
                 flush=True,

@@ -24,9 +24,7 @@ def load(path: str | Path) -> Fit:
         record = json.loads(tree.attrs[RECORD])
         version, family = int(record["format_version"]), record["family"]
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is not a saved driftscape fit, or is damaged. Run the fit again."
-        ) from error
+        raise InputError(f"{path} is not a saved driftscape fit, or is damaged. Run the fit again.") from error
     if version > FORMAT_VERSION or family not in _FAMILIES:
         raise InputError(f"{path} was saved by a newer driftscape (format {version}). Upgrade to open it.")
     return _FAMILIES[family](tree)

@@ -40,9 +40,7 @@ def test_the_extent_is_in_kilometres_across_the_date_line(tmp_path):
 )
 def test_a_misplaced_sample_is_pointed_out(tmp_path, last, warning):
     places = writers.save(tmp_path / "places.txt", "".join(f"10.{n} 50.{n}\n" for n in range(9)) + last)
-    facts = json.loads(
-        run(writers.dosages(writers.make_panel(samples=10), tmp_path), "--samples", places, "--json")
-    )
+    facts = json.loads(run(writers.dosages(writers.make_panel(samples=10), tmp_path), "--samples", places, "--json"))
     assert any(warning in sentence and '"ind9"' in sentence for sentence in facts["warnings"])
 
 
@@ -66,9 +64,7 @@ def test_every_reading_option_is_offered_and_taken_from_the_command(tmp_path):
         read_data(options)
         left.update(options)
 
-    CliRunner().invoke(
-        command, [str(writers.count_table(writers.make_panel(), tmp_path))], catch_exceptions=False
-    )
+    CliRunner().invoke(command, [str(writers.count_table(writers.make_panel(), tmp_path))], catch_exceptions=False)
     assert left == {"own": 3}
 
 

@@ -42,10 +42,7 @@ def test_arrays_come_back_and_are_counted(data):
     np.testing.assert_array_equal(arrays(data), (COUNTS, SIZES))
     np.testing.assert_array_equal(data.census.called_copies, SIZES.sum(axis=1))
     assert data.census.missing_fraction == pytest.approx((SIZES == 0).mean())
-    assert (
-        data.census.variable_loci
-        == ((COUNTS.sum(axis=0) > 0) & (COUNTS.sum(axis=0) < SIZES.sum(axis=0))).sum()
-    )
+    assert data.census.variable_loci == ((COUNTS.sum(axis=0) > 0) & (COUNTS.sum(axis=0) < SIZES.sum(axis=0))).sum()
     assert "8 samples x 30 loci" in repr(data)
 
 

@@ -39,9 +39,7 @@ def counts_of(data):
     )
 )
 def test_vcf_fields_agree_with_splitting(records):
-    codes, texts = distinct_fields(
-        ["\t".join(cells) for _, cells in records], np.array([at for at, _ in records]), 3
-    )
+    codes, texts = distinct_fields(["\t".join(cells) for _, cells in records], np.array([at for at, _ in records]), 3)
     expected = [[(cell.split(":") + [""] * 4)[at] for cell in cells] for at, cells in records]
     assert np.array(texts, object)[codes].tolist() == expected
 
@@ -262,9 +260,7 @@ def test_faults_in_text_formats(file, text, message):
 
 def test_sync_names_its_bases_and_pools(file):
     data = read(
-        file(
-            "#chr\tpos\tref\tup\tdown\n2R\t7\tA\t1:2:3:4:5:6\t.:.:.:.:.:.\n2R\t9\tA\t0:0:0:0:0:0\t0:0:0:8:0:0\n"
-        )
+        file("#chr\tpos\tref\tup\tdown\n2R\t7\tA\t1:2:3:4:5:6\t.:.:.:.:.:.\n2R\t9\tA\t0:0:0:0:0:0\t0:0:0:8:0:0\n")
     )
     assert list(data.samples.index) == ["up", "down"]
     assert list(next(data.chunks()).alleles) == ["A", "T", "C", "G", "G"]
@@ -272,9 +268,7 @@ def test_sync_names_its_bases_and_pools(file):
 
 
 def test_samples_without_names_take_those_of_the_table(file):
-    data = read(
-        file("10 4 3 30\n2 9 50 1\n"), samples=pd.DataFrame({"pool": ["up", "down"], "pool_size": [40, 60]})
-    )
+    data = read(file("10 4 3 30\n2 9 50 1\n"), samples=pd.DataFrame({"pool": ["up", "down"], "pool_size": [40, 60]}))
     assert (data.origin.format, data.reads) == ("baypass", True)
     assert data.samples["pool_size"].to_dict() == {"up": 40, "down": 60}
 
@@ -297,9 +291,7 @@ def r_matrix(values, rows, columns):
 def save_r(tmp_path):
     def as_r(value, converter):
         names = [np.array(value.coords[dimension].to_numpy(), str) for dimension in value.dims]
-        attributes = converter.convert_to_r_attributes(
-            {"dim": np.array(value.shape, np.int32), "dimnames": names}
-        )
+        attributes = converter.convert_to_r_attributes({"dim": np.array(value.shape, np.int32), "dimnames": names})
         return build_r_object(RObjectType.REAL, value=value.to_numpy().ravel("F"), attributes=attributes)
 
     def save(name, value):
@@ -313,9 +305,7 @@ def save_r(tmp_path):
 
 def test_a_construct_list(save_r):
     parts = {
-        "allele.frequencies": r_matrix(
-            [[0.25, 1, 0.5], [0.1, np.nan, 0.3], [0, 0.5, 1]], list("abc"), list("stu")
-        ),
+        "allele.frequencies": r_matrix([[0.25, 1, 0.5], [0.1, np.nan, 0.3], [0, 0.5, 1]], list("abc"), list("stu")),
         "coords": r_matrix([[3, 50], [0, 50], [1, 50]], list("cab"), ["Lon", "Lat"]),
         "geoDist": np.array([[0.0, 9, 1], [9, 0, 9], [1, 9, 0]]),
     }
@@ -367,15 +357,11 @@ def test_dates_in_an_r_data_frame(tmp_path):
     def with_attributes(value, converter):
         converted = converter.convert_to_r_object(value.content)
         attributes = converter.convert_to_r_attributes(value.attributes)
-        return build_r_object(
-            converted.info.type, value=converted.value, is_object=True, attributes=attributes
-        )
+        return build_r_object(converted.info.type, value=converted.value, is_object=True, attributes=attributes)
 
     days = SimpleNamespace(content=np.array([0.0, 730.0]), attributes={"class": "Date"})
     labels = {"names": np.array(["sample", "date"]), "row.names": np.array([1, 2], np.int32)}
-    frame = SimpleNamespace(
-        content=[np.array(["a", "b"]), days], attributes={"class": "data.frame", **labels}
-    )
+    frame = SimpleNamespace(content=[np.array(["a", "b"]), days], attributes={"class": "data.frame", **labels})
     rdata.write_rds(tmp_path / "dates.rds", frame, constructor_dict={SimpleNamespace: with_attributes})
     counts = pd.DataFrame({"sample": ["a", "b"], "locus": "s", "count": 1, "size": 2})
     assert list(read(counts, samples=tmp_path / "dates.rds", generation_time=1).samples["time"]) == [

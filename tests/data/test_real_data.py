@@ -114,10 +114,7 @@ def test_ped_and_vcf_agree_on_every_call():
 @pytest.mark.parametrize("suffix", ["eigenstratgeno", "packedancestrymapgeno"])
 def test_eigenstrat_counts_the_first_allele(suffix):
     (chunk,) = read(shared_path(f"eigenstrat_example/example.{suffix}")).chunks()
-    assert (
-        " ".join("".join(map(str, row)) for row in chunk.counts[::2])
-        == "11100 01212 21101 00122 21100 00111 22110"
-    )
+    assert " ".join("".join(map(str, row)) for row in chunk.counts[::2]) == "11100 01212 21101 00122 21100 00111 22110"
     assert list(chunk.alleles[:2]) == ["A", "C"]
 
 
@@ -151,15 +148,11 @@ def test_places(file, samples, options, pools):
 
 def test_colonies_get_their_own_coordinates():
     samples = read(shared_path("nancycats/nancycats.rda"), pool_by="population").samples
-    np.testing.assert_allclose(
-        samples.loc[["P01", "P17"], ["x", "y"]], [[263.35, 171.11], [345.37, 251.79]], atol=0.01
-    )
+    np.testing.assert_allclose(samples.loc[["P01", "P17"], ["x", "y"]], [[263.35, 171.11], [345.37, 251.79]], atol=0.01)
 
 
 def test_distances_along_one_coast():
-    genotypes, shore = (
-        shared_path(f"anemonefish/Aclarkii_2009-{name}") for name in ("03-13.gen", "11-12_geo.csv")
-    )
+    genotypes, shore = (shared_path(f"anemonefish/Aclarkii_2009-{name}") for name in ("03-13.gen", "11-12_geo.csv"))
     data = read(genotypes, distances=shore, where="population=7..17", pool_by="population")
     sites = data.samples.index.astype(int).to_numpy()
     np.testing.assert_allclose(data.places.distances(), 25 * np.abs(sites[:, None] - sites))

@@ -69,9 +69,7 @@ CASES = {
     "dosages, loci in rows": Case(partial(writers.dosages, loci_in_rows=True), "dosages"),
     "alleles a b": Case(writers.allele_columns, "alleles", 12),
     "alleles 1 2": Case(partial(writers.allele_columns, suffixes=(".1", ".2"), gap=0), "alleles", 12),
-    "alleles, blank heading": Case(
-        partial(writers.allele_columns, suffixes=("", None), gap=""), "alleles", 12
-    ),
+    "alleles, blank heading": Case(partial(writers.allele_columns, suffixes=("", None), gap=""), "alleles", 12),
     "calls A/T": Case(writers.letter_calls, "alleles", 4, (2, 4)),
     "calls AT": Case(partial(writers.letter_calls, between=""), "alleles", 4),
     "count matrix": Case(writers.matrices, "count-matrix", 2, (2, 40)),
@@ -140,9 +138,7 @@ def test_damage_never_gives_a_traceback(name, tmp_path):
         start = rng.integers(len(original))
         end = rng.choice([start + 1, start + 9, len(original)])
         path.write_bytes(
-            original[:start]
-            + rng.choice([b"", b"x", b'"', b"\n", b",", b"-", b"\xff", b"9" * 30])
-            + original[end:]
+            original[:start] + rng.choice([b"", b"x", b'"', b"\n", b",", b"-", b"\xff", b"9" * 30]) + original[end:]
         )
         try:
             case.read(path)
@@ -171,9 +167,7 @@ def test_the_exported_table_reads_back(name, tmp_path):
     data = case.read(case.write(panel, tmp_path))
     data.to_frame(alleles=True).to_csv(tmp_path / "exported.csv", index=False)
     again = read(tmp_path / "exported.csv")
-    assert again.to_frame(alleles=True).equals(
-        data.to_frame(alleles=True)[again.to_frame(alleles=True).columns]
-    )
+    assert again.to_frame(alleles=True).equals(data.to_frame(alleles=True)[again.to_frame(alleles=True).columns])
     assert set(again.samples.columns) == set(data.samples.columns)
     assert again.reads == data.reads
     assert observed(read(data.to_frame())) == panel.expected()

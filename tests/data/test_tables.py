@@ -112,8 +112,7 @@ def test_numbered_snps_are_dosages_and_other_columns_are_kept(file):
         ("id,1,2\n101,0,1\n102,2,\n", "numbered.csv"),
         ("plant,snpA,snpB\n101,0,1\n205,2,\n", "lettered.csv"),
         (
-            "rs# alleles chrom pos strand center QCcode a b\n"
-            "s A/G 1 1 + NA NA AA GG\nt C/T 1 2 + NA NA CT NN\n",
+            "rs# alleles chrom pos strand center QCcode a b\ns A/G 1 1 + NA NA AA GG\nt C/T 1 2 + NA NA CT NN\n",
             "hmp",
         ),
         ("sample,chrom,pos,ref_count,alt_count\na,1,5,2,0\na,1,9,1,1\nb,1,5,0,2\n", "long.csv"),
@@ -183,9 +182,7 @@ def test_frequencies_that_are_not_whole_counts_are_kept_exactly(file):
     np.testing.assert_allclose(next(read(data.to_frame()).chunks()).counts, next(data.chunks()).counts)
 
 
-@pytest.mark.parametrize(
-    "write", [writers.count_table, writers.dosages, writers.allele_columns, writers.genalex]
-)
+@pytest.mark.parametrize("write", [writers.count_table, writers.dosages, writers.allele_columns, writers.genalex])
 def test_workbooks_and_other_separators(tmp_path, file, write):
     panel = make_panel()
     text = write(panel, tmp_path).read_text()

@@ -19,9 +19,7 @@ class Panel:
     def expected(self):
         """For each locus, the counts of each allele seen, in an order that ignores allele names."""
         return [
-            sorted(
-                tuple((calls == allele).sum(axis=1).tolist()) for allele in set(calls[calls >= 0].tolist())
-            )
+            sorted(tuple((calls == allele).sum(axis=1).tolist()) for allele in set(calls[calls >= 0].tolist()))
             for calls in self.calls.transpose(1, 0, 2)
         ]
 
@@ -78,13 +76,9 @@ def vcf(panel, folder, name="data.vcf"):
     alternatives = ",".join(["C", "G", "T", "AA", "AC", "AG", "AT"][: max(panel.calls.max(), 1)])
     rows = [["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *panel.names]]
     for index, locus in enumerate(panel.loci):
-        calls = [
-            "/|"[index % 2].join("." if a < 0 else str(a) for a in call) for call in panel.calls[:, index]
-        ]
+        calls = ["/|"[index % 2].join("." if a < 0 else str(a) for a in call) for call in panel.calls[:, index]]
         keys, cells = ("GT", calls) if index % 3 else ("GT:DP", [f"{call}:12" for call in calls])
-        rows.append(
-            [f"chr{index % 2 + 1}", 100 + index, locus, "A", alternatives, ".", "PASS", ".", keys, *cells]
-        )
+        rows.append([f"chr{index % 2 + 1}", 100 + index, locus, "A", alternatives, ".", "PASS", ".", keys, *cells])
     header = [
         "##fileformat=VCFv4.2",
         "##contig=<ID=chr1>",
@@ -112,17 +106,14 @@ def bed(panel, folder):
 def ped(panel, folder):
     save(folder / "data.map", text([1, locus, 0, 10 * index] for index, locus in enumerate(panel.loci)))
     rows = (
-        [pop, name, 0, 0, 0, -9, *("ACGT0"[a] for call in calls for a in call)]
-        for name, pop, calls in panel.rows()
+        [pop, name, 0, 0, 0, -9, *("ACGT0"[a] for call in calls for a in call)] for name, pop, calls in panel.rows()
     )
     return save(folder / "data.ped", text(rows))
 
 
 def eigenstrat(panel, folder, packed=False):
     save(folder / "data.ind", text([name, "U", f"P{pop}"] for name, pop, _ in panel.rows()))
-    save(
-        folder / "data.snp", text([locus, 1, 0.0, index, "A", "C"] for index, locus in enumerate(panel.loci))
-    )
+    save(folder / "data.snp", text([locus, 1, 0.0, index, "A", "C"] for index, locus in enumerate(panel.loci)))
     digits = np.where(panel.calls[:, :, 0] < 0, 3 if packed else 9, panel.counts(0)).T
     if not packed:
         return save(folder / "data.geno", text(digits, ""))
@@ -176,9 +167,7 @@ def genalex(panel, folder):
         ["Sample", "Pop", *(cell for locus in panel.loci for cell in [locus, *blanks]), "", "X", "Y"],
     ]
     for index, (name, pop, calls) in enumerate(panel.rows()):
-        rows.append(
-            [name, pop, *(length(a, 0) for call in calls for a in call), "", 200.5 + index, 7.25 * pop]
-        )
+        rows.append([name, pop, *(length(a, 0) for call in calls for a in call), "", 200.5 + index, 7.25 * pop])
     return save(folder / "genalex.csv", text(rows, ","))
 
 
@@ -187,9 +176,7 @@ def pairs(panel):
 
 
 def treemix(panel, folder):
-    return save(
-        folder / "treemix.txt", text([panel.names, *([f"{a},{b}" for a, b in row] for row in pairs(panel))])
-    )
+    return save(folder / "treemix.txt", text([panel.names, *([f"{a},{b}" for a, b in row] for row in pairs(panel))]))
 
 
 def baypass(panel, folder):
@@ -198,12 +185,8 @@ def baypass(panel, folder):
 
 def sync(panel, folder):
     counts = np.stack([panel.counts(allele).T for allele in range(4)], axis=2)
-    cells = [
-        [":".join(map(str, [*cell, 0, 0])) if cell.any() else ".:.:.:.:.:." for cell in row] for row in counts
-    ]
-    return save(
-        folder / "sync.txt", text((["2L", 10 + index, "A", *row] for index, row in enumerate(cells)), "\t")
-    )
+    cells = [[":".join(map(str, [*cell, 0, 0])) if cell.any() else ".:.:.:.:.:." for cell in row] for row in counts]
+    return save(folder / "sync.txt", text((["2L", 10 + index, "A", *row] for index, row in enumerate(cells)), "\t"))
 
 
 def count_table(panel, folder):
@@ -224,9 +207,7 @@ def allele_count_table(panel, folder):
 
 def dosages(panel, folder, gap="NA", loci_in_rows=False):
     rows = [["sample", *panel.loci]]
-    rows += [
-        [name, *(gap if call[0] < 0 else call.count(0) for call in calls)] for name, _, calls in panel.rows()
-    ]
+    rows += [[name, *(gap if call[0] < 0 else call.count(0) for call in calls)] for name, _, calls in panel.rows()]
     if loci_in_rows:
         rows[0][0] = "SNP"
     return save(folder / "dosages.csv", text(zip(*rows, strict=True) if loci_in_rows else rows, ","))
@@ -240,16 +221,12 @@ def allele_columns(panel, folder, suffixes=("_a", "_b"), gap="NA"):
             *(locus + suffix if suffix is not None else "" for locus in panel.loci for suffix in suffixes),
         ]
     ]
-    rows += [
-        [name, pop, *(length(a, gap) for call in calls for a in call)] for name, pop, calls in panel.rows()
-    ]
+    rows += [[name, pop, *(length(a, gap) for call in calls for a in call)] for name, pop, calls in panel.rows()]
     return save(folder / "alleles.csv", text(rows, ","))
 
 
 def letter_calls(panel, folder, between="/"):
-    rows = [
-        [name, *(between.join("ACGTN"[a] for a in call) for call in calls)] for name, _, calls in panel.rows()
-    ]
+    rows = [[name, *(between.join("ACGTN"[a] for a in call) for call in calls)] for name, _, calls in panel.rows()]
     return save(folder / "calls.csv", text([["sample", *panel.loci], *rows], ","))
 
 

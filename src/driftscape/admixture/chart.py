@@ -55,9 +55,7 @@ def chart_for(problem: Problem, draws: Parameters) -> tuple[Chart, np.ndarray]:
     spreads = np.empty((clusters, size))
     for k in range(clusters if size else 0):
         alpha0 = draws.layers[:, ALPHA0, k]
-        units = [
-            kernels.unit_features(np.ascontiguousarray(layers), k, chart)[ALPHA0] for layers in draws.layers
-        ]
+        units = [kernels.unit_features(np.ascontiguousarray(layers), k, chart)[ALPHA0] for layers in draws.layers]
         covariance = _feature_covariance(alpha0[:, None] * np.array(units))
         spreads[k] = np.sqrt(covariance.diagonal())
         # A wall on alpha0 is flat only if alpha0 is itself the coordinate.

@@ -193,9 +193,7 @@ def pull(
         out[first_nugget + min(i, chart.nuggets - 1)] += d_eta[i] / scale[min(i, chart.nuggets - 1)]
     for i in range(n if chart.scaled_nuggets else 0):
         own = min(i, chart.nuggets - 1)
-        by_own = (
-            (out[first_nugget + own] * point[first_nugget + own] + jacobian) / scale[own] * chart.nuggets / n
-        )
+        by_own = (out[first_nugget + own] * point[first_nugget + own] + jacobian) / scale[own] * chart.nuggets / n
         for k in range(clusters):
             d_w[k, i] += by_own * 2 * w[k, i] * (layers[ALPHA0, k] + layers[MU, k])
             d_layers[ALPHA0, k] += by_own * w[k, i] ** 2
@@ -221,9 +219,7 @@ def pull(
             out[first_level + k] = d_layers[MU, k]
             if chart.level_form == SHARES_OF_ROOM:
                 out[first_level + k] *= 1 - layers[ALPHA0, k]
-                d_layers[ALPHA0, k] -= d_layers[MU, k] * point[first_level + k] + jacobian / (
-                    1 - layers[ALPHA0, k]
-                )
+                d_layers[ALPHA0, k] -= d_layers[MU, k] * point[first_level + k] + jacobian / (1 - layers[ALPHA0, k])
     for k in range(clusters if first_level else 0):
         length, log_slopes = unit_length(unit_features(layers, k, chart), chart.metric[k])
         out[k] = d_layers[ALPHA0, k] / length

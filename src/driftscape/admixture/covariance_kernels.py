@@ -114,9 +114,7 @@ def score(
 
 
 @kernel
-def _decay_gradients(
-    k: int, layers: np.ndarray, d_layers: np.ndarray, geometry: Geometry, space: Workspace
-) -> None:
+def _decay_gradients(k: int, layers: np.ndarray, d_layers: np.ndarray, geometry: Geometry, space: Workspace) -> None:
     weighted, powers, log_distances, lags = (
         space.pair_gradient, space.powers[k], geometry.log_distances, geometry.lags,
     )  # fmt: skip

@@ -129,8 +129,7 @@ def _mode_warnings(listed: list[dict[str, Any]]) -> list[str]:
     rivals = [mode for mode in listed if mode["close"] and mode is not own]
     if rivals:
         each = "; ".join(
-            f"score {mode['score']:.4f}, differing in {listing(mode['samples_that_differ'], 3)}"
-            for mode in rivals
+            f"score {mode['score']:.4f}, differing in {listing(mode['samples_that_differ'], 3)}" for mode in rivals
         )
         warnings.append(
             f"Other modes fit nearly as well ({each}). The draws describe one mode, not an average of "

@@ -43,9 +43,7 @@ class AncestryRV(RandomVariable):
     def rng_fn(cls, rng: np.random.Generator, purity: Any, nearness: Any, size: Any) -> np.ndarray:  # type: ignore[override]
         purity, nearness = broadcast_params([purity, nearness], [1, 1])
         shape = (*(purity.shape[:-1] if size is None else size), purity.shape[-1])
-        purity, nearness = (
-            np.broadcast_to(part, shape).reshape(-1, shape[-1]) for part in (purity, nearness)
-        )
+        purity, nearness = (np.broadcast_to(part, shape).reshape(-1, shape[-1]) for part in (purity, nearness))
         return np.reshape([_draw(rng, *pair) for pair in zip(purity, nearness, strict=True)], shape)
 
 
@@ -76,9 +74,7 @@ class Ancestry(SimplexContinuous):
     ) -> Any:  # fmt: skip
         """The unnamed distribution, for ``pm.draw`` and ``pm.logp``."""
         prior = AncestryPrior(float(purity), float(nearness))
-        return super().dist(
-            [pt.as_tensor(np.full(clusters, x)) for x in (prior.purity, prior.nearness)], **options
-        )
+        return super().dist([pt.as_tensor(np.full(clusters, x)) for x in (prior.purity, prior.nearness)], **options)
 
     def support_point(rv: Any, size: Any, purity: Any, nearness: Any) -> Any:
         return pt.ones_like(rv) / purity.shape[-1]

@@ -34,9 +34,7 @@ def compile_kernels(problem: Problem, progress: Progress) -> None:
     first = not marker.exists()
     if not (first or problem.priors.own):
         return
-    with (
-        progress.working("Compiling, once for this installation (under a minute)") if first else nullcontext()
-    ):
+    with progress.working("Compiling, once for this installation (under a minute)") if first else nullcontext():
         even = np.full((problem.clusters, problem.n), 1 / problem.clusters)
         start = first_guess(problem, even, np.random.default_rng(0))
         target = AdmixtureTarget(problem, start, 1.0, "sample")
@@ -47,6 +45,18 @@ def compile_kernels(problem: Problem, progress: Progress) -> None:
             c_function(copy_draw, EXPAND_SIGNATURE)
             with suppress(OSError):
                 marker.touch()
+
+
+def unchecked_draws(problem: Problem, modes: list[Mode], loci: float, draws: int, seed: int) -> np.ndarray:
+    """Flat parameters from two chains of a set length, on one core: enough to average over, not diagnosed."""
+    clock = Clock(cores=1)
+    centre = find_centre(problem, modes, loci, clock)
+    target = AdmixtureTarget(problem, centre, loci, "sample")
+    sampler = Sampler(target, lambda draws: {}, frozenset(), Plan(seed, 2, draws), clock, Progress(False))
+    run = sampler.start(centre)
+    sampler.warm_up(run)
+    sampler.draw_to_check(run)
+    return run.kept.parameters.reshape(-1, len(centre))
 
 
 def fit_model(
@@ -62,9 +72,7 @@ def fit_model(
         if saved := checkpoint and not quick and load_checkpoint(checkpoint, key):
             progress.step("Carrying on from where this fit was stopped")
             run, found = saved
-            modes = [
-                Mode(*parts) for parts in zip(found["modes"], found["scores"], found["found"], strict=True)
-            ]
+            modes = [Mode(*parts) for parts in zip(found["modes"], found["scores"], found["found"], strict=True)]
             loci, centre = float(found["loci"]), run.reference
         else:
             if modes is None:

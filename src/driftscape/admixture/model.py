@@ -94,18 +94,14 @@ class Admixture:
                 f"Your distances are not Euclidean: alpha2 is kept below {top:g}, where they are valid."
             )
         if effective_loci is not None:
-            self.notices.append(
-                f"The effective number of loci was set to {effective_loci:,g}, not estimated."
-            )
+            self.notices.append(f"The effective number of loci was set to {effective_loci:,g}, not estimated.")
         self._loci_used = effective_loci
 
     @property
     def label(self) -> str:
         """A short name, such as ``spatial, K = 2``."""
         words = ["spatial" if self.spatial else "nonspatial"] + ["temporal"] * self.temporal
-        return ", ".join(
-            [*words, f"K = {self.clusters}"] + [f"{self.nugget} nugget"] * (self.nugget != "free")
-        )
+        return ", ".join([*words, f"K = {self.clusters}"] + [f"{self.nugget} nugget"] * (self.nugget != "free"))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -168,9 +164,7 @@ class Admixture:
         """
         from driftscape.admixture.fitting import fit_model
 
-        plan = Plan(
-            secrets.randbelow(2**31) if random_seed is None else int(random_seed), chains, draws, thin
-        )
+        plan = Plan(secrets.randbelow(2**31) if random_seed is None else int(random_seed), chains, draws, thin)
         path = None if checkpoint is None else Path(checkpoint)
         fit = fit_model(self, plan, Clock(max_minutes, cores), Progress.of(progress), quick, path, modes)
         self._loci_used = fit.effective_loci

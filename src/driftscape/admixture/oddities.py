@@ -20,12 +20,13 @@ def odd_samples(
     reasons: dict[int, str] = {}
     residuals = centred(residuals)
     np.fill_diagonal(residuals, -np.inf)
-    for i in np.flatnonzero(misfit > max(_LEAST_MISFIT, _TIMES_TYPICAL * np.median(misfit))):
+    for i in np.flatnonzero(misfit > max(_LEAST_MISFIT, _TIMES_TYPICAL * np.median(misfit))).tolist():
         other = residuals[i].argmax()
         away = f", {distances[i, other]:,.4g} {places.unit} away" if places and distances is not None else ""
         reasons[i] = (
-            f'fits badly ({misfit[i] / np.median(misfit):.1f} times the typical misfit): it is more like "{names[other]}"'
-            f"{away}, than the model allows. Check its label and place; it may also be a migrant or a relative."
+            f"fits badly ({misfit[i] / np.median(misfit):.1f} times the typical misfit): it is more like "
+            f'"{names[other]}"{away and away + ","} than the model allows. '
+            "Check its label and place; it may also be a migrant or a relative."
         )
     for i in range(len(names) if distances is not None and len(names) > 2 * _NEIGHBOURS else 0):
         assert distances is not None
@@ -38,6 +39,5 @@ def odd_samples(
                 "It may be a migrant, or have a wrong label or place."
             )
     return [
-        {"sample": names[i], "misfit": misfit[i], "why": reasons[i]}
-        for i in sorted(reasons, key=lambda i: -misfit[i])
+        {"sample": names[i], "misfit": misfit[i], "why": reasons[i]} for i in sorted(reasons, key=lambda i: -misfit[i])
     ]

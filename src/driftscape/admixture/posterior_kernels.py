@@ -53,9 +53,7 @@ def density(
     for i in range(n):
         precision = terms.half_normal[5] if i < chart.nuggets else 0.0
         total -= precision * eta[i] ** 2 / 2
-        d_eta[i] = (
-            terms.loci * d_eta[i] - precision * eta[i] + (extra[5 * clusters + i] if len(extra) else 0.0)
-        )
+        d_eta[i] = terms.loci * d_eta[i] - precision * eta[i] + (extra[5 * clusters + i] if len(extra) else 0.0)
         prior = 1.0
         for k in range(clusters):
             gap = w[k, i] + terms.nearness
@@ -95,7 +93,7 @@ ARGUMENTS = numba.typeof(
 
 def whitened(size: int, position: Any, gradient_out: Any, value_out: Any, data: Any) -> int:
     """``sampling.whitening.whitened_density`` as the C function that nutpie calls."""
-    first_call, map_, chart, terms, geometry, space = unpack(data, ARGUMENTS)  # type: ignore[call-arg]
+    first_call, map_, chart, terms, geometry, space = unpack(data, ARGUMENTS)  # type: ignore[call-arg, var-annotated]
     x = numba.carray(position, len(map_.order))
     if first_call[0]:
         first_call[0] = 0
@@ -106,7 +104,5 @@ def whitened(size: int, position: Any, gradient_out: Any, value_out: Any, data: 
         if phase:
             known, slopes = features(trail.point, chart)
         log_jacobian += bound(x, known, map_, trail, phase)
-    value, gradient = density(
-        trail.point, decode(trail.point, chart), np.empty(0), chart, terms, geometry, space
-    )
+    value, gradient = density(trail.point, decode(trail.point, chart), np.empty(0), chart, terms, geometry, space)
     return answer(value + log_jacobian, pull_back(gradient, slopes, map_, trail), value_out, gradient_out)

@@ -49,9 +49,7 @@ class Priors:
     top_alpha2: float = 2.0
 
     @classmethod
-    def from_user(
-        cls, given: Mapping[str, Any], names: list[str], clusters: int, top_alpha2: float
-    ) -> "Priors":
+    def from_user(cls, given: Mapping[str, Any], names: list[str], clusters: int, top_alpha2: float) -> "Priors":
         """Check the user's priors against the parameters that the model has."""
         own, ancestry = {}, AncestryPrior()
         for name, prior in given.items():
@@ -61,9 +59,7 @@ class Priors:
             elif name == "w":
                 own[name] = OwnPrior.on_simplex(name, prior, clusters)
             else:
-                own[name] = OwnPrior.on_interval(
-                    name, prior, 0.0, top_alpha2 if name == "alpha2" else float("inf")
-                )
+                own[name] = OwnPrior.on_interval(name, prior, 0.0, top_alpha2 if name == "alpha2" else float("inf"))
         return cls(own, ancestry, top_alpha2)
 
     def support(self, name: str) -> tuple[float, float]:

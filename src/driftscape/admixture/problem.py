@@ -82,9 +82,7 @@ class Problem:
     @property
     def fingerprint(self) -> str:
         """Tells the data of one problem, with its places and times, from another's."""
-        separations = [
-            b"-" if part is None else part.round(8).tobytes() for part in (self.distances, self.lags)
-        ]
+        separations = [b"-" if part is None else part.round(8).tobytes() for part in (self.distances, self.lags)]
         return f"{self.sums.fingerprint}{zlib.crc32(b''.join(separations)):08x}"
 
     def split(self, flat: np.ndarray) -> Parameters:

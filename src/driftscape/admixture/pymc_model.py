@@ -48,9 +48,7 @@ def pymc_model(problem: Problem, loci: float) -> pm.Model:
     """The model whose posterior the tuned sampler draws from."""
     priors, n, clusters = problem.priors, problem.n, problem.clusters
     names = list(problem.sums.names)
-    with pm.Model(
-        coords={"sample": names, "other_sample": names, "cluster": range(1, clusters + 1)}
-    ) as model:
+    with pm.Model(coords={"sample": names, "other_sample": names, "cluster": range(1, clusters + 1)}) as model:
 
         def prior(name: str, size: tuple[int, ...], dims: tuple[str, ...]) -> Any:
             if name in priors.own:
@@ -62,9 +60,7 @@ def pymc_model(problem: Problem, loci: float) -> pm.Model:
             return model.register_rv(change_dist_size(chosen, size), name, dims=dims or None)
 
         w = prior("w", (n,), ("sample", "cluster")) if clusters > 1 else np.ones((n, 1))
-        layers = {
-            LAYER_NAMES[row]: prior(LAYER_NAMES[row], (clusters,), ("cluster",)) for row in problem.rows
-        }
+        layers = {LAYER_NAMES[row]: prior(LAYER_NAMES[row], (clusters,), ("cluster",)) for row in problem.rows}
         drift = admixture_covariance(w, **layers, distances=problem.distances, lags=problem.lags)
         nugget: Any = 0.0
         if problem.nuggets:

@@ -78,9 +78,7 @@ class AdmixtureFit(Fit):
             "Modes": modes.rename(columns=lambda name: name.replace("_", " ")) if self.clusters > 1 else None,
             "Ancestry": self.ancestry() if self.clusters > 1 else None,
         }
-        own = [
-            Table(title, wording.NOTES[title], frame) for title, frame in frames.items() if frame is not None
-        ]
+        own = [Table(title, wording.NOTES[title], frame) for title, frame in frames.items() if frame is not None]
         return own + super().report_tables()
 
     def facts(self) -> dict[str, Any]:

@@ -39,18 +39,14 @@ def ascend(problem: Problem, start: np.ndarray, clock: Clock, stages: Sequence =
     return Mode(parameters, problem.score(parameters))
 
 
-def find_modes(
-    problem: Problem, rng: np.random.Generator, clock: Clock, starts: int | None = None
-) -> list[Mode]:
+def find_modes(problem: Problem, rng: np.random.Generator, clock: Clock, starts: int | None = None) -> list[Mode]:
     """Distinct optima, best first, with the labels of all matched to the best's.
 
     Starts cluster the samples on their principal components. The better half is climbed to the top,
     and then the best optima are rearranged and climbed again for as long as that helps.
     """
     if starts is None:
-        starts = (
-            2 if problem.clusters == 1 else int(np.clip(2e6 / problem.n**2, 4, 10 * problem.clusters - 6))
-        )
+        starts = 2 if problem.clusters == 1 else int(np.clip(2e6 / problem.n**2, 4, 10 * problem.clusters - 6))
     values, vectors = np.linalg.eigh(problem.sums.observed.matrix)
     components = (vectors * np.sqrt(values.clip(0)))[:, ::-1]
 
@@ -64,9 +60,7 @@ def find_modes(
     for _ in range(_MOST_ROUNDS if problem.clusters > 1 and starts > 4 else 0):
         best = modes[0].score
         parents = [problem.split(modes[i % min(len(modes), 3)].parameters).w for i in range(starts // 2)]
-        modes = distinct(
-            problem, modes + explore([_rearranged(problem, w, components, rng) for w in parents])
-        )
+        modes = distinct(problem, modes + explore([_rearranged(problem, w, components, rng) for w in parents]))
         if clock.stopped or (modes[0].score - best) * problem.sums.loci < 2:
             break
     return modes
@@ -115,9 +109,7 @@ def _clustered(components: np.ndarray, clusters: int, rng: np.random.Generator) 
     return _memberships(points, centres)
 
 
-def _rearranged(
-    problem: Problem, w: np.ndarray, components: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _rearranged(problem: Problem, w: np.ndarray, components: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Hand a group of related samples to another cluster, which may first give away its own."""
     w = w.copy()
     points = components[:, : problem.clusters + rng.integers(1, 6)]

@@ -35,9 +35,7 @@ class AdmixtureTarget(Target):
         self.problem, self.loci, self.purpose = problem, loci, purpose
         self.chart, spreads = chart_for(problem, problem.split(np.atleast_2d(draws)))
         self.lower, self.upper = box(problem, self.chart)
-        head = np.reshape([_HEAD[row] for row in problem.head_rows], (-1, 2)).T.repeat(
-            problem.clusters, axis=1
-        )
+        head = np.reshape([_HEAD[row] for row in problem.head_rows], (-1, 2)).T.repeat(problem.clusters, axis=1)
         self.leading = Leading(head[0].copy(), head[1].copy(), self.chart.levels, spreads)
         priors, searching = problem.priors, purpose == "mode"
         self._own = {name: prior for name, prior in priors.own.items() if not (searching and name == "w")}
@@ -55,7 +53,7 @@ class AdmixtureTarget(Target):
     def _workspace(self) -> Workspace:
         n, clusters = self.problem.n, self.problem.clusters
         pairs = n * (n - 1) // 2
-        return Workspace(*np.zeros((2, n, n)), *np.zeros((2, clusters, pairs)), np.zeros(pairs))
+        return Workspace(*map(np.zeros, [(n, n), (n, n), (clusters, pairs), (clusters, pairs), pairs]))
 
     def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         if not hasattr(self._threads, "space"):
@@ -78,11 +76,7 @@ class AdmixtureTarget(Target):
     def _entries(self, name: str, parameters: Any) -> np.ndarray:
         if name == "w":
             return parameters.w.T
-        return (
-            parameters.eta[: self.problem.nuggets]
-            if name == "eta"
-            else parameters.layers[LAYER_NAMES.index(name)]
-        )
+        return parameters.eta[: self.problem.nuggets] if name == "eta" else parameters.layers[LAYER_NAMES.index(name)]
 
     def native(self, map_: Whitening) -> tuple[Any, tuple, Any] | None:
         if self._own:

@@ -71,9 +71,7 @@ def answer(fit: "AdmixtureFit") -> list[str]:
         w = fit.idata["posterior"]["w"].mean(("chain", "draw")).to_numpy()
         pure = (w > _NEARLY_PURE).sum(axis=0)
         each = ", ".join(f"{count} from cluster {k + 1}" for k, count in enumerate(pure))
-        paragraphs[0] += (
-            f" Samples that draw over 90% on one cluster: {each}. Admixed: {len(w) - pure.sum()}."
-        )
+        paragraphs[0] += f" Samples that draw over 90% on one cluster: {each}. Admixed: {len(w) - pure.sum()}."
     if fit.record["settings"]["spatial"]:
         paragraphs.append(" ".join(_decay(fit, k) for k in range(fit.clusters)))
     return [*paragraphs, _adequacy(fit)]
@@ -82,10 +80,13 @@ def answer(fit: "AdmixtureFit") -> list[str]:
 def decay_curves(fit: "AdmixtureFit", k: int, distances: np.ndarray) -> np.ndarray:
     """Draws of the part of a cluster's covariance that falls with distance, shape (draws, distances)."""
     alpha0, rate, shape = (
-        fit.idata["posterior"][name].to_numpy()[..., k].reshape(-1, 1)
-        for name in ("alpha0", "alphaD", "alpha2")
+        fit.idata["posterior"][name].to_numpy()[..., k].reshape(-1, 1) for name in ("alpha0", "alphaD", "alpha2")
     )
     return alpha0 * np.exp(-((rate * distances) ** shape))
+
+
+def _rounded(distance: float) -> str:
+    return f"{float(f'{distance:.3g}'):,.10g}"
 
 
 def _decay(fit: "AdmixtureFit", k: int) -> str:
@@ -96,7 +97,7 @@ def _decay(fit: "AdmixtureFit", k: int) -> str:
     curves = decay_curves(fit, k, np.array([near, far]))
     lower, fall, upper = np.quantile(curves[:, 0] - curves[:, 1], [0.05, 0.5, 0.95])
     where = f"In cluster {k + 1}, covariance" if fit.clusters > 1 else "Covariance"
-    span = f"between {round(near, 2 - int(np.log10(near))):,g} and {round(far, 2 - int(np.log10(far))):,g} {fit.places.unit}"
+    span = f"between {_rounded(near)} and {_rounded(far)} {fit.places.unit}"
     if upper < _FAINT_DECAY * fit.idata["observed_data"]["covariance"].to_numpy().diagonal().mean():
         return f"{where} hardly falls {span}: there is little isolation by distance."
     interval = f" (90% interval {lower:.2g} to {upper:.2g})" if len(curves) > 1 else ""
@@ -108,14 +109,8 @@ def _adequacy(fit: "AdmixtureFit") -> str:
     pairs = np.tril_indices(len(observed), -1)
     gaps = (observed - centred(fit.idata["fitted"]["covariance"].to_numpy()))[pairs]
     explained = max(0.0, 1 - np.mean(gaps**2) / observed[pairs].var())
-    ratio = float(
-        fit.idata["observed_data"]["residual"] / fit.idata["posterior_predictive"]["residual"].mean()
-    )
-    reading = (
-        "so it fits about as well as the data allow"
-        if ratio < 1.3
-        else "so some structure is left unexplained"
-    )
+    ratio = float(fit.idata["observed_data"]["residual"] / fit.idata["posterior_predictive"]["residual"].mean())
+    reading = "so it fits about as well as the data allow" if ratio < 1.3 else "so some structure is left unexplained"
     return (
         f"The model explains {explained:.0%} of the variation in covariance between pairs of samples. Its residuals "
         f"are {ratio:.1f} times those of data simulated from it, {reading}."

@@ -38,9 +38,7 @@ def _read(run: Invocation, options: dict[str, Any]) -> "AlleleCounts":
 
 
 @click.command()
-@click.option(
-    "-K", "--clusters", type=click.IntRange(1), default=2, show_default=True, help="Number of clusters."
-)
+@click.option("-K", "--clusters", type=click.IntRange(1), default=2, show_default=True, help="Number of clusters.")
 @click.option("--nonspatial", is_flag=True, help="No isolation by distance inside clusters.")
 @_nugget
 @_temporal
@@ -64,9 +62,7 @@ def fit(nonspatial: bool, draws: int, no_thinning: bool, **options: Any) -> None
     )
 
 
-def _compare(
-    run: Invocation, data: "AlleleCounts", max_clusters: int, scheduler: str | None, **options: Any
-) -> None:
+def _compare(run: Invocation, data: "AlleleCounts", max_clusters: int, scheduler: str | None, **options: Any) -> None:
     with run.progress.working(f"Summing the covariance of {len(data.samples):,} samples"):
         from driftscape.admixture.model import Admixture
         from driftscape.comparison.comparing import compare
@@ -75,9 +71,7 @@ def _compare(
         largest = Admixture(data, max_clusters, **form)
 
     def work(folder: Path) -> "Fit":
-        result = compare(
-            data, max_clusters, client=scheduler, processes=True, folder=folder, **options, **run.fitting
-        )
+        result = compare(data, max_clusters, client=scheduler, processes=True, folder=folder, **options, **run.fitting)
         assert result.fit is not None
         return result.fit
 
@@ -85,9 +79,7 @@ def _compare(
 
 
 @click.command()
-@click.option(
-    "--max-clusters", type=click.IntRange(1), default=4, show_default=True, help="The largest K to try."
-)
+@click.option("--max-clusters", type=click.IntRange(1), default=4, show_default=True, help="The largest K to try.")
 @click.option(
     "--share",
     type=click.FloatRange(0, 1, min_open=True),
@@ -95,9 +87,7 @@ def _compare(
     show_default=True,
     help="The share of the best gain that is enough.",
 )
-@click.option(
-    "--folds", type=click.IntRange(2), default=5, show_default=True, help="Parts to deal the loci into."
-)
+@click.option("--folds", type=click.IntRange(2), default=5, show_default=True, help="Parts to deal the loci into.")
 @click.option("--posterior", is_flag=True, help="Score over posterior draws, not at the mode (slow).")
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, in place of a local cluster.")
 @_nugget

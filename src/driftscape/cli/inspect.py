@@ -29,9 +29,7 @@ def inspect(as_json: bool, **options: Any) -> None:
             click.echo(f"\n{title}")
         for sentence in sentences:
             click.echo(
-                textwrap.fill(
-                    sentence, 100, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False
-                )
+                textwrap.fill(sentence, 100, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False)
             )
 
 
@@ -40,9 +38,7 @@ def _summary(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
         return f"{now:,}" if now == before else f"{now:,} from {before:,} in the file"
 
     yield "File", f"{facts['file']} ({facts['format']})"
-    names = ", ".join(facts["sample_names"]) + (
-        ", ..." if facts["samples"] > len(facts["sample_names"]) else ""
-    )
+    names = ", ".join(facts["sample_names"]) + (", ..." if facts["samples"] > len(facts["sample_names"]) else "")
     populations = f" in {counted(facts['populations'], 'population')}" if facts["populations"] else ""
     yield "Samples", f"{kept(facts['samples'], facts['samples_in_file'])}{populations}: {names}"
     loci = f"{kept(facts['loci_kept'], facts['loci'])}: {facts['variable_loci']:,} variable"
@@ -66,8 +62,7 @@ def _summary(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
         ]
         yield (
             "Places",
-            f"{counted(places['sites'], 'site')} over {width} by {height} {places['unit']}; "
-            f"{', '.join(axes)}",
+            f"{counted(places['sites'], 'site')} over {width} by {height} {places['unit']}; {', '.join(axes)}",
         )
     if "largest_own_distance" in places:
         yield "Distances", f"your own, up to {places['largest_own_distance']:,.5g}"

@@ -19,14 +19,22 @@ if TYPE_CHECKING:
 def run_options(default_out: str) -> Callable[[Any], Any]:
     """Add the options of ``Invocation`` to a command."""
     options = [
-        click.option("--out", type=Path, metavar="DIR", default=default_out, show_default=True, help="The output folder."),
+        click.option(
+            "--out", type=Path, metavar="DIR", default=default_out, show_default=True, help="The output folder."
+        ),
         click.option("--overwrite", is_flag=True, help="Start afresh, replacing the analysis in that folder."),
         click.option("--seed", type=click.IntRange(0), default=1, show_default=True, help="The random seed."),
         click.option("--cores", type=click.IntRange(1), help="Cores to use; by default all."),
-        click.option("--max-minutes", type=click.FloatRange(0, min_open=True), default=30.0, show_default=True, help="Time budget of a fit."),
+        click.option(
+            "--max-minutes",
+            type=click.FloatRange(0, min_open=True),
+            default=30.0,
+            show_default=True,
+            help="Time budget of a fit.",
+        ),
         click.option("--quick", is_flag=True, help="A Laplace approximation in place of sampling."),
         click.option("--quiet", is_flag=True, help="Show no progress."),
-    ]  # fmt: skip
+    ]
 
     def decorate(command: Any) -> Any:
         for option in reversed(options):

@@ -42,9 +42,7 @@ def admixture(out: Path, overwrite: bool, seed: int, quiet: bool, **settings: An
     require_writable(out)
     from driftscape.simulate import admixture
 
-    simulation = admixture(
-        random_seed=seed, **{name: value for name, value in settings.items() if value is not None}
-    )
+    simulation = admixture(random_seed=seed, **{name: value for name, value in settings.items() if value is not None})
     if not overwrite and simulation.would_replace(out):
         raise InputError(f"{out} holds other data. Choose another folder with --out, or add --overwrite.")
     simulation.save(out)

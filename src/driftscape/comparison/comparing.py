@@ -43,9 +43,7 @@ def standard_models(data: AlleleCounts, max_clusters: int, **form: Any) -> dict[
                 names = Admixture(data, clusters, **shape).parameter_names
                 own = {name: prior for name, prior in priors.items() if name in names}
                 if "w" in own and clusters != fullest.clusters and fullest.problem.priors.own.get("w"):
-                    raise InputError(
-                        "A PyMC prior on w fits one K only. Use an AncestryPrior, or pass models."
-                    )
+                    raise InputError("A PyMC prior on w fits one K only. Use an AncestryPrior, or pass models.")
                 models.append(Admixture(data, clusters, priors=own, **shape))
     return {model.label: model for model in models}
 
@@ -170,17 +168,13 @@ def _matched_modes(jobs: Jobs) -> list[list[Mode]]:
     """Each model's modes, with clusters numbered after those of a model before it, so that colours stay put."""
     matched: dict[int, list[Mode]] = {}
     earlier: list[tuple[bool, np.ndarray]] = []
-    for index in sorted(
-        range(len(jobs.models)), key=lambda i: (jobs.models[i].clusters, not jobs.models[i].spatial)
-    ):
+    for index in sorted(range(len(jobs.models)), key=lambda i: (jobs.models[i].clusters, not jobs.models[i].spatial)):
         model, modes = jobs.models[index], modes_of(jobs.done[index, None])
         split, order = model.problem.split, np.arange(model.clusters)
         if earlier:
             guide = next((w for spatial, w in earlier[::-1] if spatial == model.spatial), earlier[-1][1])
             order = following(split(modes[0].parameters).w, guide)
-        matched[index] = [
-            replace(mode, parameters=reordered(split(mode.parameters), order).flat()) for mode in modes
-        ]
+        matched[index] = [replace(mode, parameters=reordered(split(mode.parameters), order).flat()) for mode in modes]
         if model.clusters > 1:
             earlier.append((model.spatial, split(matched[index][0].parameters).w))
     return [matched[index] for index in range(len(jobs.models))]
@@ -205,8 +199,7 @@ def _scores(
         w[index, :, : model.clusters] = model.problem.split(best).w.T
         contribution[index, : model.clusters] = model.problem.contributions(best)
     traits = {
-        name: ("model", [getattr(model, name) for model in models])
-        for name in ("clusters", "spatial", "temporal")
+        name: ("model", [getattr(model, name) for model in models]) for name in ("clusters", "spatial", "temporal")
     }
     return xr.Dataset(
         {

@@ -62,9 +62,7 @@ class Comparison:
         """A row a model: held-out ``elpd``, its ``difference`` from the best, ``share`` and stacking ``weight``."""
         table = self.scores[["clusters", "spatial", "temporal"]].to_dataframe()
         absolute = self.elpd()
-        table["elpd"], table["se"] = (
-            [getattr(absolute[name], key) for name in table.index] for key in ("elpd", "se")
-        )
+        table["elpd"], table["se"] = ([getattr(absolute[name], key) for name in table.index] for key in ("elpd", "se"))
         compared = self.against(table["elpd"].idxmax())
         table["difference"], table["difference_se"] = compared["elpd_diff"], compared["dse"]
         gain = -table.loc[self.baseline, "difference"]
@@ -76,7 +74,7 @@ class Comparison:
     def baseline(self) -> str:
         """The model without structure."""
         plain = (self.scores["clusters"] == 1) & ~self.scores["spatial"] & ~self.scores["temporal"]
-        return str(self.scores["elpd"][plain].sum("block").idxmax().item())
+        return str(self.scores["elpd"][plain].sum("block").to_series().idxmax())
 
     @property
     def gain(self) -> float:

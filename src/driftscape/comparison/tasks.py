@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from driftscape.admixture.centre import count_loci, find_centre
+from driftscape.admixture.centre import count_loci
 from driftscape.admixture.problem import Problem
 from driftscape.admixture.search import Mode, ascend, find_modes
-from driftscape.admixture.target import AdmixtureTarget
 from driftscape.comparison.folds import held_out_scores
 from driftscape.files import plain
 from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.wishart.blocks import BlockSums
 
 _KEPT_MODES, _FOLD_STARTS = 5, 3
-_POSTERIOR_DRAWS = 200
+_POSTERIOR_DRAWS = 100  # in each of two chains
 
 
 def modes_of(found: dict[str, Any]) -> list[Mode]:
@@ -28,9 +27,7 @@ def search(sums: BlockSums, form: dict[str, Any], seed: int) -> dict[str, Any]:
     problem = Problem(sums, **form)
     with single_threaded_blas():
         modes = find_modes(problem, np.random.default_rng(seed), Clock(cores=1))[:_KEPT_MODES]
-        return plain(
-            {"modes": [vars(mode) for mode in modes], "loci": count_loci(problem, modes[0].parameters)}
-        )
+        return plain({"modes": [vars(mode) for mode in modes], "loci": count_loci(problem, modes[0].parameters)})
 
 
 def score_fold(
@@ -45,21 +42,8 @@ def score_fold(
         if not posterior:
             return held_out_scores(problem.covariance(optima[0].parameters), training, held_out).tolist()
         worth = found["loci"] / sums.loci
-        draws = _posterior_draws(problem, optima, worth * training.loci, seed)
+        from driftscape.admixture.fitting import unchecked_draws  # slow to import, and rarely needed
+
+        draws = unchecked_draws(problem, optima, worth * training.loci, _POSTERIOR_DRAWS, seed)
         scores = np.array([held_out_scores(problem.covariance(draw), training, held_out) for draw in draws])
         return (logsumexp(worth * scores, axis=0, b=1 / len(draws)) / worth).tolist()
-
-
-def _posterior_draws(problem: Problem, optima: list[Mode], loci: float, seed: int) -> np.ndarray:
-    """Draws after warm-up: enough to average a score over, though not to call converged."""
-    from driftscape.progress import Progress
-    from driftscape.sampling.run import Plan
-    from driftscape.sampling.sampler import Sampler
-
-    clock = Clock(cores=1)
-    centre = find_centre(problem, optima, loci, clock)
-    target = AdmixtureTarget(problem, centre, loci, "sample")
-    sampler = Sampler(target, lambda draws: {}, frozenset(), Plan(seed, chains=2), clock, Progress(False))
-    run = sampler.start(centre)
-    sampler.warm_up(run)
-    return run.material[-_POSTERIOR_DRAWS:]

@@ -20,19 +20,13 @@ def answer(result: "Comparison") -> list[str]:
     decay = " and ".join(["distance"] * chosen["spatial"] + ["time"] * chosen["temporal"])
     if clusters > 1:
         finding = f"{clusters} clusters, " + (
-            f"with isolation by {decay} inside them."
-            if decay
-            else "with no clear isolation by distance inside them."
+            f"with isolation by {decay} inside them." if decay else "with no clear isolation by distance inside them."
         )
     elif decay:
         finding = f"One gradient: isolation by {decay} explains these data without distinct clusters."
     else:
-        finding = (
-            "No clear structure: a richer model predicts a little better, but not by enough to be chosen."
-        )
-    support = (
-        f"This model ({chosen['model']}) makes {row['share']:.1%} of the best model's gain on held-out loci."
-    )
+        finding = "No clear structure: a richer model predicts a little better, but not by enough to be chosen."
+    support = f"This model ({chosen['model']}) makes {row['share']:.1%} of the best model's gain on held-out loci."
     return [f"{finding} {support}", " ".join(_doubts(result))]
 
 
@@ -43,9 +37,7 @@ def _doubts(result: "Comparison") -> list[str]:
     if len(fewer):
         reached = fewer["share"].max()
         close = ", which is close to" if reached > result.share - _CLOSE_SHARE else ", short of"
-        doubts.append(
-            f"With fewer clusters the best share is {reached:.1%}{close} the {result.share:.0%} asked for."
-        )
+        doubts.append(f"With fewer clusters the best share is {reached:.1%}{close} the {result.share:.0%} asked for.")
     twins = table[(table["clusters"] == clusters) & (table["spatial"] != chosen["spatial"])]
     if len(twins):
         twin = twins["elpd"].idxmax()
@@ -62,14 +54,10 @@ def _doubts(result: "Comparison") -> list[str]:
             "the model. The share that counts as enough is a convention, so look at the whole curve."
         )
     if clusters == table["clusters"].max():
-        doubts.append(
-            "This is the largest K that was tried, so there may be more clusters: raise --max-clusters."
-        )
+        doubts.append("This is the largest K that was tried, so there may be more clusters: raise --max-clusters.")
     slight = result.contributions().min(axis=1).loc[lambda least: least < _SLIGHT]
     if len(slight):
-        doubts.append(
-            f"A cluster gives under 1% of the covariance in these models: {'; '.join(slight.index)}."
-        )
+        doubts.append(f"A cluster gives under 1% of the covariance in these models: {'; '.join(slight.index)}.")
     return doubts
 
 

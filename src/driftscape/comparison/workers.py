@@ -46,6 +46,7 @@ def connected(client: Client | str | None, cores: int | None, processes: bool) -
                 raise InputError(
                     f"No Dask scheduler answered at {client}. Check the address, or leave out --scheduler."
                 ) from error
+        assert isinstance(client, Client)
         yield client
 
 
@@ -67,12 +68,8 @@ class Jobs:
             folder,
         )
         self.folds = int(dealt.max()) + 1
-        self.all: list[Job] = [
-            (index, fold) for index in range(len(models)) for fold in (None, *range(self.folds))
-        ]
-        self._keys = [
-            json.dumps([m.problem.fingerprint, m.settings, seed, self.folds, posterior]) for m in models
-        ]
+        self.all: list[Job] = [(index, fold) for index in range(len(models)) for fold in (None, *range(self.folds))]
+        self._keys = [json.dumps([m.problem.fingerprint, m.settings, seed, self.folds, posterior]) for m in models]
         self.done: dict[Job, Any] = {}
         for job in self.all if folder else ():
             try:
@@ -86,10 +83,7 @@ class Jobs:
         assert self.folder is not None
         model, part = self.models[job[0]], "all" if job[1] is None else f"fold{job[1] + 1}"
         name = "spatial" if model.spatial else "nonspatial"
-        return (
-            self.folder
-            / f"{name}-K{model.clusters}-{zlib.crc32(self._keys[job[0]].encode()):08x}-{part}.json"
-        )
+        return self.folder / f"{name}-K{model.clusters}-{zlib.crc32(self._keys[job[0]].encode()):08x}-{part}.json"
 
     @property
     def finished(self) -> bool:
@@ -108,9 +102,7 @@ class Jobs:
 
         def submit(index: int) -> None:
             problem = self.models[index].problem
-            form = {
-                name: getattr(problem, name) for name in ("clusters", "distances", "lags", "nugget", "priors")
-            }
+            form = {name: getattr(problem, name) for name in ("clusters", "distances", "lags", "nugget", "priors")}
             searched = (index, None) in self.done
             for fold in range(self.folds) if searched else [None]:
                 if (index, fold) in self.done:

@@ -41,9 +41,7 @@ def samples_from_arrays(
     if is_table:
         # The arrays' own order is the contract here, so the join has nothing to announce.
         sheet = read_sheet(table_from_frame(samples, "samples", request))
-        frame, found = join(
-            frame, sheet, request if labels is not None else Request(), named=labels is not None
-        )
+        frame, found = join(frame, sheet, request if labels is not None else Request(), named=labels is not None)
         if not found.all():
             raise InputError(f"samples has no row for {listing(frame.index[~found])}.")
 
@@ -60,9 +58,7 @@ def samples_from_arrays(
         described = describe_samples(table_from_frame(pd.DataFrame(given), name, request), list(frame.index))
         frame = frame.assign(**{column: described[column].to_numpy() for column in described})
     if distances is not None:
-        distances = checked_distances(
-            as_numbers(distances, "distances"), list(frame.index), "distances", request
-        )
+        distances = checked_distances(as_numbers(distances, "distances"), list(frame.index), "distances", request)
     for lacking, what in find_gaps(frame, distances):
         raise InputError(f"{name}: there is no {what} for {listing(frame.index[lacking])}.")
     return settle_columns(frame), distances

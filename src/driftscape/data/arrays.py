@@ -22,8 +22,7 @@ def as_numbers(values: Any, what: str) -> np.ndarray:
         return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise InputError(
-            f"{what} must be an array of numbers, but got {type(values).__name__}. "
-            "Files go to driftscape.read."
+            f"{what} must be an array of numbers, but got {type(values).__name__}. Files go to driftscape.read."
         ) from None
 
 
@@ -34,8 +33,7 @@ def require_length(values: Any, expected: int, what: str, shape: tuple[int, ...]
         if len(values) == 2 * expected and not hint:
             hint = " Are there two rows for each individual?"
         raise InputError(
-            f"{what} has length {len(values):,}, but counts has shape {shape}, which is (samples, "
-            f"loci).{hint}"
+            f"{what} has length {len(values):,}, but counts has shape {shape}, which is (samples, loci).{hint}"
         )
 
 
@@ -49,9 +47,7 @@ def aligned(sizes: pd.DataFrame | pd.Series, counts: pd.DataFrame) -> pd.DataFra
     return sizes
 
 
-def count_problems(
-    counts: np.ndarray, sizes: np.ndarray, whole: bool = True
-) -> Iterator[tuple[np.ndarray, str]]:
+def count_problems(counts: np.ndarray, sizes: np.ndarray, whole: bool = True) -> Iterator[tuple[np.ndarray, str]]:
     """Each way in which a count and its size can be impossible: the cells, and what to say."""
     yield (
         (counts < 0) | (sizes < 0),

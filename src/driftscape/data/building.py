@@ -70,9 +70,7 @@ def numbered_loci(count: int, start: int = 0) -> np.ndarray:
     return strings(f"locus_{number}" for number in range(start + 1, start + count + 1))
 
 
-def make_chunk(
-    counts: np.ndarray, loci: Names, contigs: Names | None, alleles: Sequence[Sequence[str]]
-) -> Chunk:
+def make_chunk(counts: np.ndarray, loci: Names, contigs: Names | None, alleles: Sequence[Sequence[str]]) -> Chunk:
     """A chunk from its rows of counts and the names of each locus's alleles."""
     return Chunk(
         strings(loci),
@@ -93,9 +91,7 @@ def biallelic_chunks(
         both = np.stack([counts[part], sizes[part] - counts[part]], axis=1)
         both = np.where(np.isnan(both[:, 1:]), 0, both).reshape(-1, counts.shape[1])
         names = loci[part]
-        yield make_chunk(
-            both, names, None if contigs is None else contigs[part], [UNNAMED_ALLELES] * len(names)
-        )
+        yield make_chunk(both, names, None if contigs is None else contigs[part], [UNNAMED_ALLELES] * len(names))
 
 
 def split_chunk(chunk: Chunk) -> Iterator[Chunk]:
@@ -131,14 +127,10 @@ def call_chunks(
         sample, locus, _ = np.nonzero(block >= 0)
         untyped = np.flatnonzero((block < 0).all(axis=(0, 2)))
         # An untyped locus still takes one row, for an allele without a name.
-        keys, rows = np.unique(
-            np.r_[locus * base + block[block >= 0], untyped * base + base - 1], return_inverse=True
-        )
+        keys, rows = np.unique(np.r_[locus * base + block[block >= 0], untyped * base + base - 1], return_inverse=True)
         n_alleles = np.bincount(keys // base)
         most = int(n_alleles.argmax())
-        limits.require_at_most(
-            n_alleles[most], limits.MAX_ALLELES, "alleles", f'{place}, locus "{loci[start + most]}"'
-        )
+        limits.require_at_most(n_alleles[most], limits.MAX_ALLELES, "alleles", f'{place}, locus "{loci[start + most]}"')
         limits.require_cells(len(keys) * n_samples, place)
         counts = np.bincount(rows[: len(sample)] * n_samples + sample, minlength=len(keys) * n_samples)
         yield Chunk(

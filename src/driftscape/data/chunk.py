@@ -64,6 +64,4 @@ class Chunk:
         if keep.all():
             return self
         rows = np.repeat(keep, self.n_alleles)
-        return Chunk(
-            self.loci[keep], self.contigs[keep], self.n_alleles[keep], self.alleles[rows], self.counts[rows]
-        )
+        return Chunk(self.loci[keep], self.contigs[keep], self.n_alleles[keep], self.alleles[rows], self.counts[rows])

@@ -52,17 +52,13 @@ def numbers(
 ) -> np.ndarray:
     """Columns as numbers, shape (rows, columns). Declared missing codes apply if they are ``genetic``."""
     request = table.request
-    mark = request.decimal or values.decimal_mark(
-        pd.unique(table.block(headings).ravel()), table.separator, whole
-    )
+    mark = request.decimal or values.decimal_mark(pd.unique(table.block(headings).ravel()), table.separator, whole)
 
     def parse(cell: str) -> float:
         if genetic and request.missing_codes and request.is_missing(cell):
             return np.nan
         if mark is None and "," in cell:
-            raise ValueError(
-                'could have a decimal comma or a thousands separator. Give --decimal "," or ".".'
-            )
+            raise ValueError('could have a decimal comma or a thousands separator. Give --decimal "," or ".".')
         number = values.parse_number(cell, mark or ".")
         if whole and not number.is_integer():
             raise ValueError("is not a whole number.")

@@ -50,9 +50,7 @@ class Condition:
             return np.zeros(len(texts), bool)
 
         whole = meet(self.value)
-        return (
-            whole if whole.any() else np.any([meet(part.strip()) for part in self.value.split(",")], axis=0)
-        )
+        return whole if whole.any() else np.any([meet(part.strip()) for part in self.value.split(",")], axis=0)
 
 
 def parse_conditions(where: str | Iterable[str] | Mapping[str, Any] | None) -> list[Condition]:

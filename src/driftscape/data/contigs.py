@@ -30,9 +30,7 @@ def with_contigs(data: AlleleCounts, table: Table) -> AlleleCounts:
             f"{counted(data.census.loci, 'locus', 'loci')}. It needs one row a locus, or a locus column."
         )
     else:
-        table.request.note(
-            f"{table.name} has no locus names, so its contigs were taken in the order of the data."
-        )
+        table.request.note(f"{table.name} has no locus names, so its contigs were taken in the order of the data.")
     return replace(data, source=partial(_relabel, data.source, contigs))
 
 

@@ -22,17 +22,13 @@ def read_coordinates(table: Table, names: Sequence[str] | np.ndarray) -> dict[st
     for role in COORDINATES:
         rivals = [heading for heading in table.headings if role_of(heading) == role]
         if len(rivals) > 1 and role not in request.roles:
-            raise InputError(
-                f"{table.name}: {listing(rivals)} could each be {role}. Give --columns {role}=NAME."
-            )
+            raise InputError(f"{table.name}: {listing(rivals)} could each be {role}. Give --columns {role}=NAME.")
     degrees = [roles[role] for role in _AXES if role in roles]
     planar = [roles[role] for role in ("x", "y") if role in roles] if "x" in roles else []
     if degrees and not (planar and (request.planar or request.roles.get("x"))):
         if len(degrees) == 1:
             lacking = "latitude" if "longitude" in roles else "longitude"
-            raise InputError(
-                f'{table.name} has "{degrees[0]}" but no {lacking}. Give --columns {lacking}=NAME.'
-            )
+            raise InputError(f'{table.name} has "{degrees[0]}" but no {lacking}. Give --columns {lacking}=NAME.')
         if not request.planar:
             east, north = (_angles(table, role, names) for role in _AXES)
             return {"longitude": np.where(east > 180, (east - 360).round(12), east), "latitude": north}
@@ -76,13 +72,9 @@ def _angles(table: Table, role: str, names: Sequence[str] | np.ndarray) -> np.nd
             f'{role} {angles[row]:g} for sample "{names[row]}" is outside {low} to {high}. '
             f"{swapped}If these are not degrees, give --planar.",
         )
-    minutes = [
-        other for other in table.headings if re.fullmatch(rf"{role[:3]}\w*?min(utes?|s)?", squeeze(other))
-    ]
+    minutes = [other for other in table.headings if re.fullmatch(rf"{role[:3]}\w*?min(utes?|s)?", squeeze(other))]
     if minutes and not (angles % 1 > 0).any():
-        raise InputError(
-            f'{table.name} has "{heading}" and "{minutes[0]}" apart. Put them in one column, as 12 30.5.'
-        )
+        raise InputError(f'{table.name} has "{heading}" and "{minutes[0]}" apart. Put them in one column, as 12 30.5.')
     negative, source = _far_hemisphere(table, heading, hemispheres)
     if source == "its heading" and (angles < 0).any():
         return angles

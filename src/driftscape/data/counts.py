@@ -144,9 +144,7 @@ class AlleleCounts:
                 loci = counts.columns
         values = arrays.as_numbers(counts, "counts")
         if values.ndim not in (2, 3) or not values.size:
-            raise InputError(
-                f"counts has shape {values.shape}; it needs (samples, loci) or (samples, loci, alleles)."
-            )
+            raise InputError(f"counts has shape {values.shape}; it needs (samples, loci) or (samples, loci, alleles).")
         loci = numbered_loci(values.shape[1]) if loci is None else [str(locus) for locus in loci]
         arrays.require_length(loci, values.shape[1], "loci", values.shape)
         if contigs is not None:
@@ -208,9 +206,7 @@ class AlleleCounts:
         mask = np.asarray(samples)
         if mask.dtype == bool:
             if mask.shape != (len(self.samples),):
-                raise InputError(
-                    f"The mask has shape {mask.shape}, but there are {len(self.samples):,} samples."
-                )
+                raise InputError(f"The mask has shape {mask.shape}, but there are {len(self.samples):,} samples.")
             if mask.all():
                 return self
             rows = np.flatnonzero(mask)
@@ -219,8 +215,7 @@ class AlleleCounts:
             rows = self.samples.index.get_indexer(names)
             if (rows < 0).any():
                 raise InputError(
-                    f"{self.name} has no sample {listing(names[rows < 0])}; "
-                    f"it has {listing(self.samples.index)}."
+                    f"{self.name} has no sample {listing(names[rows < 0])}; it has {listing(self.samples.index)}."
                 )
         if not len(rows):
             raise InputError(f"No sample of {self.name} is left.")
@@ -244,9 +239,7 @@ class AlleleCounts:
                 known = listing(dict.fromkeys(getattr(next(self.chunks()), attribute)))
                 absent = listing(name for name in names if name in unseen) or "in an empty list"
                 raise InputError(f"{self.name} has no {noun} {absent}; it has {known}.")
-            data = data.transformed(
-                partial(transforms.take_loci, attribute=attribute, names=frozenset(names))
-            )
+            data = data.transformed(partial(transforms.take_loci, attribute=attribute, names=frozenset(names)))
         if not data.census.loci:
             raise InputError(f"None of those loci of {self.name} is on those contigs.")
         return data.without_empty_samples()
@@ -276,9 +269,7 @@ class AlleleCounts:
         """
         pools = make_pools(self.samples, self.distances, by, cell_size)
         add_up = partial(transforms.add_samples, members=pools.members)
-        return self.transformed(add_up, samples=pools.samples, distances=pools.distances).relabelled(
-            *pools.notices
-        )
+        return self.transformed(add_up, samples=pools.samples, distances=pools.distances).relabelled(*pools.notices)
 
     def to_frame(self, *, alleles: bool = False) -> pd.DataFrame:
         """The plain count table with the sample columns, which ``read`` reads back.

@@ -36,9 +36,7 @@ def distances_for(samples: pd.DataFrame, source: Any, request: Request) -> np.nd
     matrix = checked_distances(
         matrix, names or [f"row {row + 1}" for row in range(len(np.atleast_1d(matrix)))], place, request
     )
-    limits.require_at_most(
-        len(samples), limits.MAX_DISTANCE_ROWS, "samples with distances", place, "Use coordinates."
-    )
+    limits.require_at_most(len(samples), limits.MAX_DISTANCE_ROWS, "samples with distances", place, "Use coordinates.")
     if names is None:
         rows = rows_in_order(samples, len(matrix), place, request)
     else:
@@ -46,8 +44,7 @@ def distances_for(samples: pd.DataFrame, source: Any, request: Request) -> np.nd
         ours, rows = max(matches, key=lambda match: (match[1] >= 0).sum())
         if (rows < 0).all():
             raise InputError(
-                f"No sample of the data ({listing(samples.index, 3)}) is named in {place} "
-                f"({listing(names, 3)})."
+                f"No sample of the data ({listing(samples.index, 3)}) is named in {place} ({listing(names, 3)})."
             )
         request.note(f"Distances come from {place}, matched by {ours}.")
     distances = np.pad(matrix, (0, 1), constant_values=np.nan)[np.ix_(rows, rows)]
@@ -58,9 +55,7 @@ def distances_for(samples: pd.DataFrame, source: Any, request: Request) -> np.nd
 def checked_distances(matrix: np.ndarray, names: Sequence[str], place: str, request: Request) -> np.ndarray:
     """A symmetric matrix with a zero diagonal. One triangle is enough; other gaps stay NaN."""
     if matrix.shape != (len(names), len(names)):
-        raise InputError(
-            f"{place} has shape {matrix.shape}, but it must be square, {len(names):,} by {len(names):,}."
-        )
+        raise InputError(f"{place} has shape {matrix.shape}, but it must be square, {len(names):,} by {len(names):,}.")
     matrix = matrix.copy()
     above = np.triu(np.ones(matrix.shape, bool), 1)
     for empty, other in ((above, above.T), (above.T, above)):
@@ -86,17 +81,13 @@ def checked_distances(matrix: np.ndarray, names: Sequence[str], place: str, requ
     tidy = (matrix + matrix.T) / 2
     np.fill_diagonal(tidy, 0)
     if (change := np.nan_to_num(np.abs(tidy - matrix)).max()) > 0:
-        request.note(
-            f"{place}: evened out rounding of up to {change:.2g} on the diagonal or between the triangles."
-        )
+        request.note(f"{place}: evened out rounding of up to {change:.2g} on the diagonal or between the triangles.")
     return tidy
 
 
 def _in_column_order(matrix: np.ndarray, rows: list[str], columns: list[str], place: str) -> np.ndarray:
     if len(set(rows)) < len(rows):
-        raise InputError(
-            f"{place} has more than one row for {listing(pd.Index(rows)[pd.Index(rows).duplicated()])}."
-        )
+        raise InputError(f"{place} has more than one row for {listing(pd.Index(rows)[pd.Index(rows).duplicated()])}.")
     order = match_names(columns, rows)[0]
     if sorted(order) != list(range(len(rows))):
         odd = sorted(set(rows) ^ set(columns))
@@ -122,9 +113,7 @@ def _read_matrix(file: InputFile) -> tuple[np.ndarray, list[str] | None]:
     for index, (line, cells) in enumerate(rows):
         values = cells[1:] if labelled else cells
         if len(values) > count:
-            raise file.error(
-                line, f"{counted(len(values), 'distance')} in {count:,} rows; the matrix must be square."
-            )
+            raise file.error(line, f"{counted(len(values), 'distance')} in {count:,} rows; the matrix must be square.")
         grid[index, : len(values)] = values
     lines = np.array([line for line, _ in rows])
     written = header if header and len(header) == count else [""] * count
@@ -153,9 +142,7 @@ def _matrix_rows(file: InputFile) -> tuple[list[Row], str]:
             cells.pop()
         if not cells[0].startswith("#"):
             rows.append((line, cells))
-        limits.require_at_most(
-            max(len(cells), len(rows)) - 2, limits.MAX_DISTANCE_ROWS, "rows or columns", file.name
-        )
+        limits.require_at_most(max(len(cells), len(rows)) - 2, limits.MAX_DISTANCE_ROWS, "rows or columns", file.name)
     while len(rows) > 2 and _is_title([cells for _, cells in rows]):
         file.request.note(f"{file.name}: skipped line {rows.pop(0)[0]}, above the matrix.")
     if len(rows) < 2:

@@ -63,8 +63,7 @@ class InputFile:
     def __init__(self, path: FilePath, request: Request) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(
-                f"Expected a path or a DataFrame, but got {type(path).__name__}. "
-                "Arrays go to AlleleCounts.from_arrays."
+                f"Expected a path or a DataFrame, but got {type(path).__name__}. Arrays go to AlleleCounts.from_arrays."
             )
         path, _, item = os.fspath(path).partition("::")
         self.item = item or None
@@ -73,9 +72,7 @@ class InputFile:
         self.request = request
         if not os.path.isfile(self.path):  # noqa: PTH113 (Path.is_file raises on some names)
             there = os.path.exists(self.path)  # noqa: PTH110
-            raise InputError(
-                f"{path} is a folder or a pipe; name a file." if there else f"{path}: no such file."
-            )
+            raise InputError(f"{path} is a folder or a pipe; name a file." if there else f"{path}: no such file.")
 
     @property
     def plain_path(self) -> Path:
@@ -160,9 +157,7 @@ class InputFile:
         for text in chain(self._text(), ["\n"]):
             if "\0" in text:
                 line = number + text.count("\n", 0, text.index("\0")) + 1
-                raise self.error(
-                    line, "this is not text. Is the file damaged, or in a format that is not read?"
-                )
+                raise self.error(line, "this is not text. Is the file damaged, or in a format that is not read?")
             *whole, rest = text.split("\n")
             if whole:
                 whole[0] = "".join([*unfinished, whole[0]])
@@ -188,9 +183,7 @@ class InputFile:
 
     def _text(self) -> Iterator[str]:
         encoding = self._marked_encoding() or self.request.encoding
-        decoder = codecs.getincrementaldecoder(encoding or "utf-8")(
-            "strict" if encoding else "surrogateescape"
-        )
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")("strict" if encoding else "surrogateescape")
         line_ends = io.IncrementalNewlineDecoder(None, translate=True)
         for block in chain(self.blocks(), [b""]):
             try:

@@ -27,24 +27,16 @@ def filter_data(
         if drop.all():
             raise InputError(f"{option} leaves no sample: the most complete is {missing.min():.1%} missing.")
         names = f": {listing(data.samples.index[drop])}" if drop.any() else ""
-        data = data.select_samples(~drop).relabelled(
-            f"{option} removed {counted(int(drop.sum()), 'sample')}{names}."
-        )
+        data = data.select_samples(~drop).relabelled(f"{option} removed {counted(int(drop.sum()), 'sample')}{names}.")
     if max_locus_missing is not None:
         kept = data.transformed(partial(_complete_enough, most=max_locus_missing))
         data = _counting_loci(data, kept, f"--max-locus-missing {max_locus_missing:g}")
     if min_maf is not None:
-        data = _counting_loci(
-            data, data.transformed(partial(_common_enough, least=min_maf)), f"--min-maf {min_maf:g}"
-        )
+        data = _counting_loci(data, data.transformed(partial(_common_enough, least=min_maf)), f"--min-maf {min_maf:g}")
     if one_per_contig:
         if "" in data.census.variable_by_contig:
-            raise InputError(
-                f"--one-per-contig needs the contig of every locus of {data.name}. Give --contigs TABLE."
-            )
-        data = _counting_loci(
-            data, replace(data, source=partial(_first_variable, data.source)), "--one-per-contig"
-        )
+            raise InputError(f"--one-per-contig needs the contig of every locus of {data.name}. Give --contigs TABLE.")
+        data = _counting_loci(data, replace(data, source=partial(_first_variable, data.source)), "--one-per-contig")
     return data.without_empty_samples()
 
 

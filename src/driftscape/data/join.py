@@ -31,9 +31,7 @@ class Sheet:
         """Whether there is a column of names, beyond the row numbers that R and pandas write."""
         count = len(self.frame)
         numbering = [[str(number) for number in range(start, start + count)] for start in (0, 1)]
-        return any(
-            heading != "column 1" or list(names) not in numbering for heading, names in self.keys.items()
-        )
+        return any(heading != "column 1" or list(names) not in numbering for heading, names in self.keys.items())
 
 
 def read_sheet(table: Table) -> Sheet:
@@ -51,9 +49,7 @@ def read_sheet(table: Table) -> Sheet:
         others = []
     # Beyond the usual headings and the first column, only words can be names.
     usual = [
-        heading
-        for heading in (roles.get("sample"), table.headings[0], roles.get("population"))
-        if heading in others
+        heading for heading in (roles.get("sample"), table.headings[0], roles.get("population")) if heading in others
     ]
     cells = {heading: table.cells[:, table.positions[heading]] for heading in others}
     keys = {
@@ -116,9 +112,7 @@ def match_names(wanted: list[str], offered: np.ndarray | list[str]) -> tuple[np.
         return np.array([first.get(spelling(name), -1) for name in wanted])
 
     rows = match(str)
-    if (rows < 0).any() and all(
-        len(set(map(_loose, names))) == len(set(names)) for names in (wanted, offered)
-    ):
+    if (rows < 0).any() and all(len(set(map(_loose, names))) == len(set(names)) for names in (wanted, offered)):
         loose = match(_loose)
         return loose, bool((loose != rows).any())
     return rows, False
@@ -145,9 +139,7 @@ def rows_in_order(
     )
 
 
-def join(
-    samples: pd.DataFrame, sheet: Sheet, request: Request, named: bool
-) -> tuple[pd.DataFrame, np.ndarray]:
+def join(samples: pd.DataFrame, sheet: Sheet, request: Request, named: bool) -> tuple[pd.DataFrame, np.ndarray]:
     """Add the sheet's columns to the samples, and mark the samples that it has.
 
     Samples that are not ``named`` take the names in the sheet.

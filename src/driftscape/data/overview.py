@@ -44,9 +44,7 @@ def overview(data: AlleleCounts) -> dict[str, Any]:
         "warnings": list(_warnings(data)),
     }
     if "ploidy" in samples:
-        facts["ploidy"] = {
-            str(ploidy): int(n) for ploidy, n in samples["ploidy"].value_counts().sort_index().items()
-        }
+        facts["ploidy"] = {str(ploidy): int(n) for ploidy, n in samples["ploidy"].value_counts().sort_index().items()}
     if "time" in samples:
         times = samples["time"]
         facts["times"] = {
@@ -90,10 +88,7 @@ def _describe_places(places: Places) -> dict[str, Any]:
 def _warnings(data: AlleleCounts) -> Iterator[str]:
     census, names, places = data.census, data.samples.index, data.places
     if places is None:
-        yield (
-            "There are no places, so only nonspatial models can be fitted. "
-            "Give --samples TABLE or --distances."
-        )
+        yield ("There are no places, so only nonspatial models can be fitted. Give --samples TABLE or --distances.")
     elif places.coordinates is not None:
         yield from _odd_places(places, np.asarray(names))
     try:
@@ -112,16 +107,11 @@ def _warnings(data: AlleleCounts) -> Iterator[str]:
         times = data.samples["time"].to_numpy()
         if (far := _far_out(times[:, None])).any():
             yield (
-                "Times far from all the others: "
-                f"{listing(f'{time:g}' for time in np.unique(times[far]))}. See --where."
+                f"Times far from all the others: {listing(f'{time:g}' for time in np.unique(times[far]))}. See --where."
             )
     missing = 1 - census.typed_loci / census.loci
     # Only samples that stand out: sparse data as a whole already show in the missing fraction.
-    worst = [
-        row
-        for row in np.argsort(-missing, kind="stable")
-        if missing[row] > max(0.3, np.median(missing) + 0.2)
-    ]
+    worst = [row for row in np.argsort(-missing, kind="stable") if missing[row] > max(0.3, np.median(missing) + 0.2)]
     if worst:
         yield (
             f"{counted(len(worst), 'sample')} with far more missing than the rest (up to "
@@ -130,8 +120,7 @@ def _warnings(data: AlleleCounts) -> Iterator[str]:
         )
     if odd := [contig for contig in census.variable_by_contig if _NOT_AUTOSOMAL.fullmatch(contig)]:
         yield (
-            f"Loci on {listing(odd)} are counted like the others, "
-            "though sex chromosomes and organelles drift faster."
+            f"Loci on {listing(odd)} are counted like the others, though sex chromosomes and organelles drift faster."
         )
 
 
@@ -141,15 +130,11 @@ def _odd_places(places: Places, names: np.ndarray) -> Iterator[str]:
     if len(points) > 1 and not np.ptp(flat, axis=0).any():
         yield "All samples are at one place."
     if places.geographic and (origin := ~points.any(axis=1)).any():
-        yield (
-            f"Longitude 0, latitude 0 is in the ocean, and often stands for a gap: {listing(names[origin])}."
-        )
+        yield (f"Longitude 0, latitude 0 is in the ocean, and often stands for a gap: {listing(names[origin])}.")
     if not places.geographic and (np.abs(points) <= [180, 90]).all() and (points % 1).any(axis=0).all():
         yield "x and y are taken as planar. If they are degrees, give --columns longitude=x,latitude=y."
     if (far := _far_out(flat)).any():
-        yield (
-            f"Far from all the others: {listing(names[far])}. Is a sign lost, or are the coordinates swapped?"
-        )
+        yield (f"Far from all the others: {listing(names[far])}. Is a sign lost, or are the coordinates swapped?")
 
 
 def _far_out(points: np.ndarray) -> np.ndarray:

@@ -37,11 +37,7 @@ def make_pools(
         raise InputError("--pool-by site needs coordinates. Give --samples TABLE, or pool by a column.")
     if cell_size is not None or (columns == ["site"] and places is not None):
         keys = pd.DataFrame(_sites(places) if cell_size is None else _cells(places, cell_size))
-        how = (
-            "site"
-            if cell_size is None or places is None
-            else f"cells of {cell_size:g} {places.coordinate_unit}"
-        )
+        how = "site" if cell_size is None or places is None else f"cells of {cell_size:g} {places.coordinate_unit}"
         if "time" in samples and samples["time"].nunique() > 1:
             keys["time"], how = samples["time"].to_numpy(), f"{how} and time"
         groups = _group(keys)
@@ -117,9 +113,7 @@ def _describe(samples: pd.DataFrame, groups: np.ndarray, notices: list[str]) -> 
     for column in samples.columns.drop(["ploidy", "pooled_samples"], errors="ignore"):
         if column == "pool_size":
             pooled[column] = grouped[column].sum()
-            notices.append(
-                "Reads and pool sizes were added up, as if each gene copy was sequenced equally deeply."
-            )
+            notices.append("Reads and pool sizes were added up, as if each gene copy was sequenced equally deeply.")
         elif constant[column]:
             pooled[column] = grouped[column].first()
         elif column == "longitude":
@@ -130,8 +124,6 @@ def _describe(samples: pd.DataFrame, groups: np.ndarray, notices: list[str]) -> 
     if any(not constant.get(column, True) for column in COORDINATES):
         notices.append("Each pool is placed at the mean position of its members.")
     if not constant.get("time", True):
-        notices.append(
-            "Some pools mix sampling times, and were given their mean. Add time to --pool-by to part them."
-        )
+        notices.append("Some pools mix sampling times, and were given their mean. Add time to --pool-by to part them.")
     pooled["pooled_samples"] = grouped.size()
     return pd.DataFrame(pooled)

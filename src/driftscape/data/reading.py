@@ -134,9 +134,7 @@ def read(
     sheet = None
     if samples is not None:
         sheet = read_sheet(load_table(samples, "the samples table", request))
-        request.sheet = (
-            sheet.frame.set_axis(next(iter(sheet.keys.values()))) if sheet.has_names else sheet.frame
-        )
+        request.sheet = sheet.frame.set_axis(next(iter(sheet.keys.values()))) if sheet.has_names else sheet.frame
     request.joins_by_order = distances is not None or (sheet is not None and not sheet.has_names)
     counts, format_name = read_counts(data, request)
     if request.contigs is not None:
@@ -155,9 +153,7 @@ def read(
     )
     counts = _complete(counts, request)
     if untyped := counts.census.untyped_loci:
-        counts = counts.relabelled(
-            f"{counted(untyped, 'locus', 'loci')} missing in every sample will be left out."
-        )
+        counts = counts.relabelled(f"{counted(untyped, 'locus', 'loci')} missing in every sample will be left out.")
     if pool_by is not None or request.cell_size is not None:
         counts = counts.pool_by(pool_by or "grid", cell_size=request.cell_size)
     return counts.relabelled(notices=(*request.notices, *counts.notices))
@@ -170,9 +166,7 @@ def _choose_samples(counts: AlleleCounts, sheet: Sheet | None, request: Request)
         samples, found = join(samples, sheet, request, counts.named)
     for role, name in request.roles.items():
         if name and role not in request.roles_found:
-            raise InputError(
-                f'--columns {role}={name}: none of the tables that were read has a column "{name}".'
-            )
+            raise InputError(f'--columns {role}={name}: none of the tables that were read has a column "{name}".')
     distances = counts.distances
     if request.distances is not None:
         distances = distances_for(samples, open_source(request.distances, request), request)
@@ -186,13 +180,10 @@ def _choose_samples(counts: AlleleCounts, sheet: Sheet | None, request: Request)
         request.note(f'--where "{condition}" kept {keep.sum():,} of {counted(before, "sample")}.')
     if sheet is not None and (absent := keep & ~found & (counts.census.typed_loci > 0)).any():
         problem = (
-            f"{sheet.name} has no row for {counted(int(absent.sum()), 'sample')}: "
-            f"{listing(samples.index[absent])}."
+            f"{sheet.name} has no row for {counted(int(absent.sum()), 'sample')}: {listing(samples.index[absent])}."
         )
         if not request.skip_invalid:
-            raise InputError(
-                f"{problem} Make the names agree, or give --skip-invalid to leave those samples out."
-            )
+            raise InputError(f"{problem} Make the names agree, or give --skip-invalid to leave those samples out.")
         request.note(f"{problem} They were left out.")
         keep &= ~absent
     return counts.relabelled(samples=samples, distances=distances).select_samples(keep)
@@ -206,18 +197,14 @@ def _choose_loci(counts: AlleleCounts, request: Request) -> AlleleCounts:
     else:
         names = split_names(request.loci)
     chosen = counts.select_loci(names)
-    return chosen.relabelled(
-        f"--loci kept {chosen.census.loci:,} of {counted(counts.census.loci, 'locus', 'loci')}."
-    )
+    return chosen.relabelled(f"--loci kept {chosen.census.loci:,} of {counted(counts.census.loci, 'locus', 'loci')}.")
 
 
 def _complete(counts: AlleleCounts, request: Request) -> AlleleCounts:
     """Leave no gap in a column that models use."""
     samples, notices = counts.samples, []
     if request.pool_size is not None:
-        samples = samples.assign(pool_size=samples.get("pool_size", np.nan)).fillna(
-            {"pool_size": request.pool_size}
-        )
+        samples = samples.assign(pool_size=samples.get("pool_size", np.nan)).fillna({"pool_size": request.pool_size})
     if "pool_size" in samples and counts.origin and counts.origin.format not in MAY_BE_READS:
         samples = samples.drop(columns="pool_size")
         notices.append(f"Pool sizes were ignored, since {counts.name} holds genotypes and not reads.")
@@ -225,9 +212,7 @@ def _complete(counts: AlleleCounts, request: Request) -> AlleleCounts:
         request.roles.get(role) for role in ("time", "year", "date")
     )
     if times_wanted and "time" not in samples:
-        raise InputError(
-            "--generation-time needs a column of years or dates. Name it with --columns year=NAME."
-        )
+        raise InputError("--generation-time needs a column of years or dates. Name it with --columns year=NAME.")
     if not times_wanted and "time" in samples and (undated := samples["time"].isna()).any():
         notices.append(
             f"Times are not used, since there is none for {listing(samples.index[undated])}. "
@@ -238,8 +223,7 @@ def _complete(counts: AlleleCounts, request: Request) -> AlleleCounts:
     while gap := next(find_gaps(counts.samples, counts.distances), None):
         lacking, what = gap
         problem = (
-            f"There is no {what} for {counted(int(lacking.sum()), 'sample')}: "
-            f"{listing(counts.samples.index[lacking])}."
+            f"There is no {what} for {counted(int(lacking.sum()), 'sample')}: {listing(counts.samples.index[lacking])}."
         )
         if not request.skip_invalid or lacking.all():
             raise InputError(f"{problem} Fill that in, or give --skip-invalid to leave those samples out.")

@@ -98,9 +98,7 @@ class Request:
         for option, (least, most) in _RANGES.items():
             value = getattr(self, option)
             if value is not None and (isinstance(value, str) or not least <= value <= most):
-                raise InputError(
-                    f"{flag(option)} must be a number from {least:g} to {most:g}; got {value!r}."
-                )
+                raise InputError(f"{flag(option)} must be a number from {least:g} to {most:g}; got {value!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f'--decimal must be "." or ","; got {self.decimal!r}.')
         if self.date_order is not None:

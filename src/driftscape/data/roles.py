@@ -86,9 +86,7 @@ def parse_roles(columns: str | Iterable[str] | Mapping[str, str] | None) -> dict
     for word, equals, name in pairs:
         role = role_of(word)
         if role is None or not equals:
-            raise InputError(
-                f'--columns takes ROLE=NAME, where ROLE is one of {", ".join(SYNONYMS)}; got "{word}".'
-            )
+            raise InputError(f'--columns takes ROLE=NAME, where ROLE is one of {", ".join(SYNONYMS)}; got "{word}".')
         roles[role] = name.strip()
     return roles
 

@@ -91,9 +91,7 @@ def _find_separator(lines: list[str]) -> str:
         aligned = by_spaces > scores[best] and not any(line.endswith("\t") for line in body)
         return WHITESPACE if aligned and by_spaces >= len(bare) - 1 else best
     # Names such as "scaffold;HRSCAF=18" hold the mark, and only spaces set the numbers apart.
-    numbers_apart = is_number(words[-1][-1]) and not any(
-        is_number(cell.strip()) for cell in bare[-1].split(best)
-    )
+    numbers_apart = is_number(words[-1][-1]) and not any(is_number(cell.strip()) for cell in bare[-1].split(best))
     if best != "," and by_spaces == len(bare) and numbers_apart:
         return WHITESPACE
     # Spaces between cells that themselves hold the mark: decimal commas, or calls such as 0|1.
@@ -116,9 +114,7 @@ def _split(lines: Iterator[Line], separator: str, file: InputFile) -> Iterator[R
         yield number, list(map(sys.intern, map(str.strip, cells)))
 
 
-def _split_quoted(
-    number: int, text: str, lines: Iterator[Line], separator: str, file: InputFile
-) -> list[str]:
+def _split_quoted(number: int, text: str, lines: Iterator[Line], separator: str, file: InputFile) -> list[str]:
     def continued() -> Iterator[str]:
         yield text + " "
         for _, more in islice(lines, 20):

@@ -78,9 +78,7 @@ def describe_samples(table: Table, names: Sequence[str] | np.ndarray) -> pd.Data
         if written and heading not in used and (heading not in described or heading != roles.get(heading)):
             # These names have a meaning in the data model, which this column was not given.
             reserved = heading in (*COORDINATES, "sample", "time", "population", "ploidy", "pool_size")
-            described[f"{heading} as written" if reserved else heading] = table.cells[
-                :, table.positions[heading]
-            ]
+            described[f"{heading} as written" if reserved else heading] = table.cells[:, table.positions[heading]]
     return pd.DataFrame(described, index=range(len(table)))
 
 

@@ -130,9 +130,7 @@ class Table:
             if heading is not None and not (self.request.joins_by_order and about_samples(heading)):
                 keep = condition.select(pd.Series(table.column(heading), dtype=object), self.name)
                 self.request.unmet.remove(condition)
-                self.request.note(
-                    f'--where "{condition}" kept {keep.sum():,} of {counted(len(keep), "row")}.'
-                )
+                self.request.note(f'--where "{condition}" kept {keep.sum():,} of {counted(len(keep), "row")}.')
                 table = table.take(keep)
         return table
 
@@ -154,9 +152,7 @@ def table_from_frame(frame: pd.DataFrame, name: str, request: Request) -> Table:
     for index, column in enumerate(columns):
         codes, values = pd.factorize(column.map(cell_text) if column.dtype == object else column)
         cells[:, index] = np.array([*map(cell_text, values), ""], object)[codes]
-    return Table(
-        name, request, written, cells, np.arange(1, len(frame) + 1), np.full(len(frame), len(columns))
-    )
+    return Table(name, request, written, cells, np.arange(1, len(frame) + 1), np.full(len(frame), len(columns)))
 
 
 def read_table(file: InputFile, header: bool | None = None) -> Table:
@@ -235,10 +231,7 @@ def _holds_units(cells: list[str], below: list[str]) -> bool:
     """Whether a row without a name has only words, above numbers."""
     words = [cell for cell in cells if cell.lower() not in BLANKS]
     return (
-        not cells[0]
-        and bool(words or "-" in cells)
-        and not any(map(is_number, words))
-        and any(map(is_number, below))
+        not cells[0] and bool(words or "-" in cells) and not any(map(is_number, words)) and any(map(is_number, below))
     )
 
 
@@ -266,27 +259,18 @@ def _first_row(head: list[Row], request: Request) -> int:
     ]
 
     def known(cells: list[str]) -> int:
-        return len(
-            {role_of(cell) or cell for cell in cells[:200] if role_of(cell) or cell.casefold() in declared}
-        )
+        return len({role_of(cell) or cell for cell in cells[:200] if role_of(cell) or cell.casefold() in declared})
 
     # A title may have some of the usual headings among its words, so the row with most of them wins.
     named = [(len(cells) - width in (0, -1), known(cells), -index) for index, cells in enumerate(rows[:20])]
-    if best := max(
-        (rank for rank in named if rank[1] >= 2 and (-rank[2] in fits or rank[2] == 0)), default=None
-    ):
+    if best := max((rank for rank in named if rank[1] >= 2 and (-rank[2] in fits or rank[2] == 0)), default=None):
         return -best[2]
     for index in fits:
         cells, below = rows[index], rows[index + 1 : index + 2]
         if cells[0].startswith("#") and not role_of(cells[0]):
             continue
         # A row that is wider or narrower than the table is a title if a header follows it.
-        if (
-            len(cells) != width
-            and below
-            and len(below[0]) == width
-            and _is_header(below[0], rows[index + 2 :], True)
-        ):
+        if len(cells) != width and below and len(below[0]) == width and _is_header(below[0], rows[index + 2 :], True):
             continue
         return index
     return 0

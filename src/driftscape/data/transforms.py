@@ -33,9 +33,7 @@ def add_samples(chunk: Chunk, members: sparse.csr_array) -> Chunk:
     return replace(chunk, counts=np.ascontiguousarray((members.astype(wide) @ chunk.counts.T).T))
 
 
-def count_table(
-    chunks: list[Chunk], samples: pd.DataFrame, every_allele: bool, unsized_reads: bool
-) -> pd.DataFrame:
+def count_table(chunks: list[Chunk], samples: pd.DataFrame, every_allele: bool, unsized_reads: bool) -> pd.DataFrame:
     """One row for each sample and locus, or each sample and allele, with missing cells of size zero."""
     whole = Chunk.concatenate(chunks)
     loci, contigs, n_alleles, counts = whole.loci, whole.contigs, whole.n_alleles, whole.counts

@@ -6,9 +6,7 @@ import re
 from collections.abc import Iterable
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")
-}
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")}
 _PART = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
     rf"([NSEW])?\s*([-+])?{_PART}\s*(?:(?:[°º˚d:]|deg|\s)\s*"
@@ -74,9 +72,7 @@ def parse_degrees(cell: str, hemispheres: str) -> float:
         raise ValueError("is not in degrees. Write it as -12.5, 12.5 S or 12°30'S.")
     letter = (angle[1] or angle[6] or "").upper()
     if letter not in hemispheres:
-        raise ValueError(
-            f"has the hemisphere {letter}. Are the two columns swapped? Name them with --columns."
-        )
+        raise ValueError(f"has the hemisphere {letter}. Are the two columns swapped? Name them with --columns.")
     if angle[2] == "-" and letter == hemispheres[0]:
         raise ValueError(f"is both negative and {letter}.")
     parts = [float(part.replace(",", ".")) for part in angle.group(3, 4, 5) if part]

@@ -68,9 +68,7 @@ def covariance(fit: "AdmixtureFit", *, ax: Axes | None = None) -> Axes:
         curves = decay_curves(fit, k, grid) if fit.record["settings"]["spatial"] else np.zeros((1, len(grid)))
         # The band is that of the shape: a draw's height trades off against its mu.
         heights = curves.mean(axis=1, keepdims=True)
-        lower, middle, upper = (
-            np.quantile(curves - heights, [0.05, 0.5, 0.95], axis=0) + heights.mean() + level
-        )
+        lower, middle, upper = np.quantile(curves - heights, [0.05, 0.5, 0.95], axis=0) + heights.mean() + level
         ax.fill_between(grid, lower, upper, color=COLOURS[k], alpha=0.25, lw=0, zorder=3)
         ax.plot(grid, middle, color=COLOURS[k], lw=2, label=f"Cluster {k + 1}", zorder=4)
         limits = min(limits[0], middle.min()), max(limits[1], 1.05 * middle[10])
@@ -89,9 +87,7 @@ def predictive(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     replicas = fit.idata["posterior_predictive"]["covariance_by_distance"].to_numpy()[0]
     expected, distances = replicas.mean(axis=0), observed["distance"]
     lower, upper = np.quantile(replicas - expected, [0.05, 0.95], axis=0)
-    ax.fill_between(
-        distances, lower, upper, color=COLOURS[4], alpha=0.4, lw=0, label="Simulated from the fit (90%)"
-    )
+    ax.fill_between(distances, lower, upper, color=COLOURS[4], alpha=0.4, lw=0, label="Simulated from the fit (90%)")
     ax.axhline(0, color=FAINT, lw=0.8)
     ax.plot(distances, observed - expected, "o-", color=INK, lw=1, label="Observed")
     ax.set(xlabel=label, ylabel="Covariance less its prediction")
@@ -131,22 +127,17 @@ def traces(fit: "Fit", *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     """
     if "ess" not in fit.idata.children:
         raise InputError("This fit has no chains to trace. Fit it without --quick, and let it sample.")
-    ess = {
-        name: values.to_numpy().ravel()
-        for name, values in fit.idata["ess"].data_vars.items()
-        if name != "range"
-    }
+    ess = {name: values.to_numpy().ravel() for name, values in fit.idata["ess"].data_vars.items() if name != "range"}
     slowest = sorted(ess, key=lambda name: ess[name].min())[: 6 if ax is None else len(ax)]
     if ax is None:
         figure = new_figure(7.5, 0.6 + 1.05 * len(slowest))
-        ax = figure.subplots(len(slowest), sharex=True, squeeze=False)[:, 0]
+        ax = figure.subplots(len(slowest), sharex=True, squeeze=False)[:, 0].tolist()
+    assert ax is not None
     for name, own in zip(slowest, ax, strict=False):
-        draws, entry = fit.idata["posterior"][name], ess[name].argmin()
+        draws, entry = fit.idata["posterior"].to_dataset()[name], ess[name].argmin()
         for chain, path in enumerate(draws.to_numpy().reshape(*draws.shape[:2], -1)[..., entry]):
             axes_for(own).plot(path, color=COLOURS[chain % len(COLOURS)], lw=0.5, alpha=0.75, rasterized=True)
-        own.set_title(
-            f"{literal(entry_labels(draws)[entry], 50)}, ESS {ess[name][entry]:,.0f}", loc="left", fontsize=9
-        )
+        own.set_title(f"{literal(entry_labels(draws)[entry], 50)}, ESS {ess[name][entry]:,.0f}", loc="left", fontsize=9)
         own.tick_params(labelsize=8)
     ax[len(slowest) - 1].set_xlabel("Draw")
     return np.array(ax, object)

@@ -89,9 +89,7 @@ def _shores(resolution: str, low: np.ndarray, high: np.ndarray) -> Iterator[tupl
 
 
 def _coast(ax: Axes, low: np.ndarray, high: np.ndarray) -> None:
-    shores = sorted(
-        _shores("l" if (high - low).max() > 25 else "i", low, high), key=lambda shore: shore[0] % 4
-    )
+    shores = sorted(_shores("l" if (high - low).max() > 25 else "i", low, high), key=lambda shore: shore[0] % 4)
     rings, colours = [ring for _, ring in shores], [_LAND if level % 2 else _SEA for level, _ in shores]
     ax.set_facecolor(_SEA)
     ax.add_collection(PolyCollection(rings, facecolors=colours, edgecolors=_SHORE, linewidths=0.4, zorder=0))

@@ -63,9 +63,7 @@ def ancestry_map(
 
     edges = np.column_stack([np.zeros(len(w)), w.cumsum(axis=1)])
     for k in range(w.shape[1]):
-        slices = [
-            np.vstack([[0, 0], arc(*edge[k : k + 2])]) + at for edge, at in zip(edges, centres, strict=True)
-        ]
+        slices = [np.vstack([[0, 0], arc(*edge[k : k + 2])]) + at for edge, at in zip(edges, centres, strict=True)]
         shapes = [shape / stretch + low for shape in slices]
         ax.add_collection(PolyCollection(shapes, facecolors=COLOURS[k], linewidths=0, zorder=3))
     rims = [(arc(0, 1) + at) / stretch + low for at in centres]

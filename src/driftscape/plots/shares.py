@@ -23,9 +23,7 @@ def comparison(result: "Comparison", *, ax: Axes | None = None) -> Axes:
         values, errors = table["share"], errors / gain
         ax.axhline(result.share, color=FAINT, ls="--", lw=1, label=f"Enough ({result.share:g})")
     kinds = table.index.str.replace(r", K = \d+", "", regex=True)
-    shifts = dict(
-        zip(kinds.unique(), 0.06 * (np.arange(kinds.nunique()) - (kinds.nunique() - 1) / 2), strict=True)
-    )
+    shifts = dict(zip(kinds.unique(), 0.06 * (np.arange(kinds.nunique()) - (kinds.nunique() - 1) / 2), strict=True))
     across = table["clusters"] + kinds.map(shifts).to_numpy()
     for index, kind in enumerate(shifts):
         own = kinds == kind

@@ -51,9 +51,7 @@ def literal(text: object, most: int = 24) -> str:
 
 def legend_above(ax: Axes, handles: Sequence[Any] | None = None) -> None:
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
-    ax.legend(
-        handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=min(len(handles), 4), frameon=False
-    )
+    ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=min(len(handles), 4), frameon=False)
 
 
 def cluster_keys(clusters: Iterable[int]) -> list[Patch]:

@@ -24,9 +24,7 @@ def write_results(fit: Fit, folder: Path, *, save: bool = True) -> list[str]:
         try:
             drawn.append((figure, _draw(figure, folder / "figures")))
         except Exception as error:  # whatever it is, the results are worth more than one figure
-            failures.append(
-                f'The figure "{figure.name}" could not be drawn ({type(error).__name__}: {error}).'
-            )
+            failures.append(f'The figure "{figure.name}" could not be drawn ({type(error).__name__}: {error}).')
     facts = fit.facts()
     facts |= {"warnings": facts["warnings"] + failures, "figures": [figure.name for figure, _ in drawn]}
     write_json(folder / "summary.json", facts)

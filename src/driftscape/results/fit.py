@@ -91,29 +91,18 @@ class Fit(ABC):
         """
         import arviz_stats  # noqa: F401  (registers the accessor)
 
-        names = (
-            self.parameter_names
-            if var_names is None
-            else [var_names]
-            if isinstance(var_names, str)
-            else var_names
-        )
+        names = self.parameter_names if var_names is None else [var_names] if isinstance(var_names, str) else var_names
         parts = []
         for name in names:
-            draws = self.idata["posterior"][name]
+            draws = self.idata["posterior"].to_dataset()[name]
             blank = np.full(draws.shape[2:], np.nan)
             columns = {"mean": draws.mean(("chain", "draw")), "sd": blank, "lower": blank, "upper": blank}
             if draws.sizes["draw"] > 1:
                 interval = draws.azstats.eti(prob=INTERVAL, dim=["chain", "draw"])
                 columns["sd"] = draws.std(("chain", "draw"), ddof=1)
                 columns |= {bound: interval.sel(ci_bound=bound) for bound in ("lower", "upper")}
-            columns |= {
-                key: self.idata[key][name] if key in self.idata.children else blank
-                for key in ("ess", "r_hat")
-            }
-            parts.append(
-                pd.DataFrame({key: np.ravel(value) for key, value in columns.items()}, entry_labels(draws))
-            )
+            columns |= {key: self.idata[key][name] if key in self.idata.children else blank for key in ("ess", "r_hat")}
+            parts.append(pd.DataFrame({key: np.ravel(value) for key, value in columns.items()}, entry_labels(draws)))
         return pd.concat(parts).rename_axis("parameter")
 
     @property
@@ -132,11 +121,7 @@ class Fit(ABC):
             "By sample": local,
         }
         caption = "Posterior means with 90% intervals, in the units of the data."
-        return [
-            Table(title, caption, self.summary(names).reset_index())
-            for title, names in parts.items()
-            if names
-        ]
+        return [Table(title, caption, self.summary(names).reset_index()) for title, names in parts.items() if names]
 
     def facts(self) -> dict[str, Any]:
         """The content of ``summary.json``."""
@@ -174,9 +159,7 @@ class Fit(ABC):
             warn(failure, stacklevel=2)
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [self.verdict, *self.answer(), *(f"Warning: {text}" for text in self.record["warnings"])]
-        )
+        return "\n".join([self.verdict, *self.answer(), *(f"Warning: {text}" for text in self.record["warnings"])])
 
     def _repr_html_(self) -> str:
         return "".join(f"<p>{escape(line)}</p>" for line in repr(self).splitlines())

@@ -86,8 +86,7 @@ def build_tree(
     if found:
         columns = np.moveaxis(draws.statistics[:, :: draws.thinning], -1, 0)
         statistics = {
-            name: (("chain", "draw"), column)
-            for name, column in zip(STATISTICS.values(), columns, strict=True)
+            name: (("chain", "draw"), column) for name, column in zip(STATISTICS.values(), columns, strict=True)
         }
         tree["sample_stats"] = xr.Dataset(statistics, steps)
         for name, kind in (("diverging", bool), ("n_steps", int)):

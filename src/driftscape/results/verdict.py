@@ -37,9 +37,7 @@ def verdict(outcome: "Outcome", labels: Mapping[str, Sequence[str]], advice: Map
     ]
     if found:
         sentences += [f"There are {_figures(found)}.", _faults(found, labels)]
-    sentences.append(
-        "Run the same command again to carry on" + ("." if interrupted else ", or raise --max-minutes.")
-    )
+    sentences.append("Run the same command again to carry on" + ("." if interrupted else ", or raise --max-minutes."))
     if found and not interrupted:
         failing = [name for name in found.ess if found.failing(name).any()]
         sentences += dict.fromkeys(advice[name] for name in failing if name in advice)

@@ -20,9 +20,7 @@ def _with_barrier(target: Target, point: np.ndarray, weight: float) -> tuple[flo
     return value + weight * np.log(gaps[np.isfinite(gaps)]).sum(), gradient + weight * (1 / below - 1 / above)
 
 
-def climb(
-    target: Target, point: np.ndarray, stages: Sequence[tuple[float, int, float]], clock: Clock
-) -> np.ndarray:
+def climb(target: Target, point: np.ndarray, stages: Sequence[tuple[float, int, float]], clock: Clock) -> np.ndarray:
     """Maximise the density plus a barrier that keeps off the walls.
 
     Each stage is (barrier weight, most steps, gain in log-density at which to stop). A weight of one
@@ -73,6 +71,4 @@ def _step(
 def log_mass(target: Target, point: np.ndarray) -> float:
     """Laplace's estimate, up to a constant, of the log of the mass about a typical point."""
     walls = (point - target.lower) ** -2 + (target.upper - point) ** -2
-    return float(
-        target.density(point)[0] - np.linalg.slogdet(target.curvature(point) + np.diag(walls))[1] / 2
-    )
+    return float(target.density(point)[0] - np.linalg.slogdet(target.curvature(point) + np.diag(walls))[1] / 2)

@@ -63,9 +63,7 @@ class Clock:
         self._start = time.monotonic()
         with ExitStack() as stack:
             if threading.current_thread() is threading.main_thread():
-                stack.callback(
-                    signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, stop) or signal.SIG_DFL
-                )
+                stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, stop) or signal.SIG_DFL)
             stack.enter_context(single_threaded_blas())
             yield
 

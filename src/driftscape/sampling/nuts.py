@@ -71,9 +71,7 @@ def run_stretch(
     )  # fmt: skip
     while not clock.stopped:
         try:
-            trace, statistics = (
-                pyarrow.record_batch(part[0]) for part in running.wait(timeout=0.25).get_arrow_trace()
-            )
+            trace, statistics = (pyarrow.record_batch(part[0]) for part in running.wait(timeout=0.25).get_arrow_trace())
         except TimeoutError:
             continue
         columns = [statistics.column(name).to_numpy(zero_copy_only=False) for name in STATISTICS]

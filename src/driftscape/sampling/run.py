@@ -118,16 +118,12 @@ def load_checkpoint(path: Path, key: str) -> tuple[Run, dict[str, np.ndarray]] |
             if saved["key"] != key:
                 return None
             kept, earlier = (
-                Draws(
-                    saved[f"{name}.parameters"], saved[f"{name}.statistics"], int(saved[f"{name}.thinning"])
-                )
+                Draws(saved[f"{name}.parameters"], saved[f"{name}.statistics"], int(saved[f"{name}.thinning"]))
                 for name in ("kept", "earlier")
             )
             plain = json.loads(str(saved["plain"]))
             arrays = {name: saved[name] for name in ("reference", "material", "positions", "fences", "rivals")}
             run = Run(kept=kept, earlier=earlier, **arrays, **plain)
-            return run, {
-                name.removeprefix("found."): saved[name] for name in saved if name.startswith("found.")
-            }
+            return run, {name.removeprefix("found."): saved[name] for name in saved if name.startswith("found.")}
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         return None

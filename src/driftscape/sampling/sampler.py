@@ -47,7 +47,7 @@ class Sampler:
     def finish(self, run: Run, checkpoint: Callable[[Run], None] = lambda run: None) -> None:
         """Carry a new or an unfinished run on, in place."""
         self.warm_up(run, checkpoint)
-        while not self.clock.stopped and not self._sample(run):
+        while not self.clock.stopped and self.draw_to_check(run) and not self._check(run):
             checkpoint(run)
 
     def warm_up(self, run: Run, checkpoint: Callable[[Run], None] = lambda run: None) -> None:
@@ -57,9 +57,7 @@ class Sampler:
         if run.stage == 0:
             self._move_inside(run)
         while run.stage < len(_WARM_UP) and not self.clock.stopped:
-            self.progress.step(
-                f"Warming up {self.plan.chains} chains, stage {run.stage + 1} of {len(_WARM_UP)}"
-            )
+            self.progress.step(f"Warming up {self.plan.chains} chains, stage {run.stage + 1} of {len(_WARM_UP)}")
             if (found := self._tune(run, *_WARM_UP[run.stage])) is not None:
                 self._renew(run, found, find_rival(found))
                 checkpoint(run)
@@ -126,9 +124,7 @@ class Sampler:
             run.tuned += _TUNE_STRETCH
             refused = 1 - stretch.statistics[..., ACCEPTANCE].mean()
             # Refusals grow about as the square of the step.
-            change = np.clip((1 - run.acceptance) / max(refused, 1e-3), 0.2, 2.5) ** (
-                0.5 / math.sqrt(1 + index / 2)
-            )
+            change = np.clip((1 - run.acceptance) / max(refused, 1e-3), 0.2, 2.5) ** (0.5 / math.sqrt(1 + index / 2))
             run.step = float(min(run.step * change, 1.2))
             self.progress.status(f"warm-up draw {(index + 1) * _TUNE_STRETCH} of {draws}")
         return found.after(0.25)
@@ -151,13 +147,11 @@ class Sampler:
         renewed.tuned += run.kept.made
         renewed.kept = Draws.none(self.plan.chains, len(run.reference))
         self._fit(renewed)
-        renewed.positions = to_whitened(
-            self.target, self.map, np.array([self.target.encode(end) for end in ends])
-        )
+        renewed.positions = to_whitened(self.target, self.map, np.array([self.target.encode(end) for end in ends]))
         vars(run).update(vars(renewed))
 
-    def _sample(self, run: Run) -> bool:
-        """Draw up to the next check; true once converged."""
+    def draw_to_check(self, run: Run) -> bool:
+        """Draw until the next check is due; false if the clock stopped first."""
         if not run.next_check:
             if self._tune(run, _SETTLE_DRAWS, _DEPTH - 2) is None:
                 return False
@@ -171,14 +165,13 @@ class Sampler:
             run.kept = run.kept.followed_by(stretch)
             if self.plan.thin and run.kept.parameters.shape[1] > max(_UNTHINNED_DRAWS, self.plan.draws):
                 run.kept = run.kept.halved()
-            left = (
-                (self.clock.elapsed - began)
-                / (made + length - before)
-                * max(run.next_check - made - length, 0)
-            )
+            left = (self.clock.elapsed - began) / (made + length - before) * max(run.next_check - made - length, 0)
             self.progress.status(f"{made + length:,} draws a chain; about {left:.0f} s to the next check")
+        return True
 
-        found = self.diagnose(run.kept)
+    def _check(self, run: Run) -> bool:
+        """True if converged; otherwise decide how to go on."""
+        found, made = self.diagnose(run.kept), run.kept.made
         self.progress.step(
             f"  {made:,} draws a chain: lowest ESS {found.ess_min:.0f}, highest R-hat {found.r_hat_max:.3f}, "
             f"{found.divergences} divergent"

@@ -76,9 +76,7 @@ def fit_whitening(target: Target, points: np.ndarray, curvature: np.ndarray) -> 
     softness = np.concatenate([leading.softness, _WALL_WIDTH * conditional[head:]])
 
     middle = _unwalled(centre[order], lower, upper, softness)
-    slopes = softness * np.where(
-        np.isinf(lower), 1, expit(middle) - expit(middle - (upper - lower) / softness)
-    )
+    slopes = softness * np.where(np.isinf(lower), 1, expit(middle) - expit(middle - (upper - lower) / softness))
     z = _unwalled(points[:, order], lower, upper, softness)
     inputs = _inputs(target, points, order)
     features = inputs.shape[1] - len(order)

@@ -128,8 +128,8 @@ def standardised(chunk: Chunk, loci: np.ndarray) -> np.ndarray:
     rows = int(np.where(seen == 2, 1, seen).sum())
     # Two types of count only, so that no file format compiles the kernel anew.
     small = chunk.counts.dtype == np.uint8
-    counts = np.require(chunk.counts, np.uint8 if small else float, "CW")
-    sizes = np.require(chunk.sizes, np.int32 if small else float, "CW")
+    counts = np.require(chunk.counts, np.uint8 if small else float, ["C", "W"])
+    sizes = np.require(chunk.sizes, np.int32 if small else float, ["C", "W"])
     return standardise(counts, sizes, chunk.offsets, loci, rows)
 
 
@@ -194,7 +194,7 @@ def _add_loci(sums: BlockSums, block: int, rows: np.ndarray, sizes: np.ndarray, 
         sums.pairs[block] += weights.sum()
     else:
         marks = typed.astype(np.float32)
-        sums.pairs[block] += marks.T @ (marks if weights.max() == 1 else marks * np.float32(weights)[:, None])
+        sums.pairs[block] += marks.T @ (marks if weights.max() == 1 else marks * weights.astype(np.float32)[:, None])
 
 
 def _require_shared_loci(sums: BlockSums, source: str) -> None:

@@ -36,9 +36,7 @@ class ProjectedWishartRV(SymbolicRandomVariable):
         factor = factor + pt.eye(n) * pt.sqrt(2 * halves * (freedom > 0))[..., None, :]
         spread = pt.linalg.cholesky(centred(covariance) + 1) @ factor
         draws = centred(spread @ spread.mT) / loci[..., None, None]
-        return cls(inputs=[rng, size, covariance, loci], outputs=[next_rng, draws])(
-            rng, size, covariance, loci
-        )
+        return cls(inputs=[rng, size, covariance, loci], outputs=[next_rng, draws])(rng, size, covariance, loci)
 
 
 class ProjectedWishart(Continuous):
@@ -77,9 +75,7 @@ class ProjectedWishart(Continuous):
 
     def logp(value: Any, covariance: Any, loci: Any) -> Any:
         rank = value.shape[-1] - 1
-        log_determinant = -2 * projected_score(
-            centred(value) - 1e-12 * pt.eye(rank + 1), pt.zeros_like(value)
-        )
+        log_determinant = -2 * projected_score(centred(value) - 1e-12 * pt.eye(rank + 1), pt.zeros_like(value))
         gammas = pt.gammaln(pt.maximum(loci[..., None] - pt.arange(rank), 1e-9) / 2).sum(axis=-1)
         wishart = (
             (loci - rank - 1) * (log_determinant + rank * pt.log(loci)) / 2
@@ -89,6 +85,4 @@ class ProjectedWishart(Continuous):
         )
         exists = (loci >= rank) & ~pt.isinf(log_determinant)
         constant = pt.switch(exists, wishart, -loci * rank * np.log(2 * np.pi) / 2)
-        return check_parameters(
-            loci * projected_score(covariance, value) + constant, loci > 0, msg="loci > 0"
-        )
+        return check_parameters(loci * projected_score(covariance, value) + constant, loci > 0, msg="loci > 0")

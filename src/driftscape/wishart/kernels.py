@@ -93,9 +93,7 @@ def score_and_gradient(covariance: np.ndarray, observed: np.ndarray) -> tuple[fl
 
 
 @kernel
-def standardise(
-    counts: np.ndarray, sizes: np.ndarray, offsets: np.ndarray, loci: np.ndarray, rows: int
-) -> np.ndarray:
+def standardise(counts: np.ndarray, sizes: np.ndarray, offsets: np.ndarray, loci: np.ndarray, rows: int) -> np.ndarray:
     """Standardised frequencies of the given variable loci; zero where a cell is missing.
 
     A locus with two alleles gives one row, and one with more gives a row for each allele seen.

@@ -18,9 +18,7 @@ def open_source(source: Any, request: Request) -> Any:
     file = InputFile(source, request)
     if not r_objects.is_r_file(file):
         return file
-    found = r_objects.only_object(
-        file, r_objects.load_objects(file), r_objects.is_tabular, "data frame or matrix"
-    )
+    found = r_objects.only_object(file, r_objects.load_objects(file), r_objects.is_tabular, "data frame or matrix")
     return r_objects.as_frame(found)
 
 
@@ -30,6 +28,4 @@ def load_table(source: FilePath | pd.DataFrame, name: str, request: Request) -> 
         return table_from_frame(source, name, request)
     file = InputFile(source, request)
     opened = open_source(source, request)
-    return (
-        table_from_frame(opened, file.name, request) if isinstance(opened, pd.DataFrame) else read_table(file)
-    )
+    return table_from_frame(opened, file.name, request) if isinstance(opened, pd.DataFrame) else read_table(file)

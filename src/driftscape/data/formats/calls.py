@@ -62,9 +62,7 @@ class Calls:
             for cell in self.cells
         ]
         tally = self._tally()
-        found = [
-            index for index, name in enumerate(alleles) if name is None and self.cells[index] and tally[index]
-        ]
+        found = [index for index, name in enumerate(alleles) if name is None and self.cells[index] and tally[index]]
         if found:
             self.request.note(
                 f"{self.place}: took {listing(self.cells[index] for index in found)} as missing "
@@ -82,9 +80,7 @@ class Calls:
 
     def customary_gaps(self) -> list[str]:
         """The missing codes of a format that fixes none: negative numbers, and 0 unless it is an allele."""
-        names = [
-            allele_name(cell) if seen else "" for cell, seen in zip(self.cells, self._tally(), strict=True)
-        ]
+        names = [allele_name(cell) if seen else "" for cell, seen in zip(self.cells, self._tally(), strict=True)]
         gaps = [name for name in names if name[:1] == "-" and name[1:].isdecimal()]
         real = {name for name in names if name not in gaps and not self.request.is_missing(name)}
         if real <= {"A", "C", "G", "T", "N", "0"}:
@@ -107,9 +103,7 @@ class Calls:
         )
 
     def _tally(self) -> np.ndarray:
-        return sum(
-            (np.bincount(row.ravel(), minlength=len(self.cells)) for row in self.codes), np.zeros(1, int)
-        )
+        return sum((np.bincount(row.ravel(), minlength=len(self.cells)) for row in self.codes), np.zeros(1, int))
 
 
 def split_cells(codes: np.ndarray, parts: Sequence[Sequence[str]], place: str, request: Request) -> Calls:

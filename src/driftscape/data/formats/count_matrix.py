@@ -23,9 +23,7 @@ def holds_fractions(matrix: Matrix) -> bool:
 
 def has_sizes(matrix: Matrix) -> bool:
     """Whether sizes were given, by option or as a column."""
-    return matrix.table.request.sizes is not None or (
-        not matrix.loci_in_rows and "size" in matrix.table.roles
-    )
+    return matrix.table.request.sizes is not None or (not matrix.loci_in_rows and "size" in matrix.table.roles)
 
 
 def read_frequencies(matrix: Matrix) -> AlleleCounts:
@@ -48,8 +46,7 @@ def read_count_matrix(matrix: Matrix) -> AlleleCounts:
     counts, sizes = matrix.numbers(), _sizes(matrix)
     if not (counts > 1).any() and (sizes > 2).any():
         matrix.table.request.note(
-            f"{matrix.table.name} has only 0 and 1, which were taken as counts. "
-            "Otherwise give --format frequencies."
+            f"{matrix.table.name} has only 0 and 1, which were taken as counts. Otherwise give --format frequencies."
         )
     return _counted(matrix, counts, sizes, whole=True)
 
@@ -77,9 +74,7 @@ def _sizes(matrix: Matrix) -> np.ndarray:
             "for read depths add --reads."
         )
     if given is None:
-        table.request.note(
-            f'{table.name}: "{table.roles["size"]}" was taken as gene copies, not individuals.'
-        )
+        table.request.note(f'{table.name}: "{table.roles["size"]}" was taken as gene copies, not individuals.')
         sizes = numbers(table, [table.roles["size"]], whole=True)
     elif isinstance(given, pd.DataFrame | os.PathLike) or (isinstance(given, str) and not given.isdecimal()):
         sizes = _sizes_from_table(matrix, load_table(given, "the sizes", table.request))

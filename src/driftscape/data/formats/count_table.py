@@ -63,11 +63,7 @@ def read_count_table(table: Table) -> AlleleCounts:
         totals = (np.bincount(cell[typed], part[typed], len(loci) * len(samples)) for part in (counts, sizes))
         both = [total.reshape(len(loci), -1) for total in totals]
         chunks = biallelic_chunks(both[0], both[1], loci, contigs)
-    reads = (
-        request.reads
-        or (size_role == "depth" and size_role in roles)
-        or "reads" in roles.get("count", "").lower()
-    )
+    reads = request.reads or (size_role == "depth" and size_role in roles) or "reads" in roles.get("count", "").lower()
     return AlleleCounts(samples, Store(chunks), table.name, reads=reads)
 
 
@@ -92,9 +88,7 @@ def _chosen_rows(table: Table) -> Table:
     whole, name = table, _name_column(table)
 
     def about_samples(heading: str) -> bool:
-        return name is not None and len(_group(*whole.block([name, heading]).T)[1]) == len(
-            set(whole.column(name))
-        )
+        return name is not None and len(_group(*whole.block([name, heading]).T)[1]) == len(set(whole.column(name)))
 
     table = table.filtered(about_samples)
     wanted = table.request.loci
@@ -135,9 +129,7 @@ def _valid_numbers(table: Table, size_role: str) -> tuple[np.ndarray, np.ndarray
             message = f"{_cell(table, row)}the count {counts[row]:g} of {sizes[row]:g} {problem}."
             if not request.skip_invalid or not (keep & ~bad).any():
                 raise table.error(row, f"{message} --skip-invalid leaves such rows out.")
-            request.note(
-                f"Left out {counted(int((bad & keep).sum()), 'row')} like {table.place(row)}: {message}"
-            )
+            request.note(f"Left out {counted(int((bad & keep).sum()), 'row')} like {table.place(row)}: {message}")
         keep &= ~bad
     return counts[keep], sizes[keep], table if keep.all() else table.take(keep)
 
@@ -168,8 +160,7 @@ def _note_near_copies(table: Table, names: set[str], what: str) -> None:
     spellings = pd.Series({name: "".join(name.casefold().split()) for name in sorted(names)})
     if len(alike := spellings[spellings.duplicated(keep=False)].sort_values(kind="stable")):
         table.request.note(
-            f"{table.name}: {listing(alike.index)} differ only in case or spaces, "
-            f"but were kept as different {what}."
+            f"{table.name}: {listing(alike.index)} differ only in case or spaces, but were kept as different {what}."
         )
 
 
@@ -187,11 +178,7 @@ def _samples(table: Table) -> tuple[np.ndarray, pd.DataFrame, bool]:
     variant, first = _group(names, *(table.column(column) for column in described))
     _note_near_copies(table, set(names[first]), "samples")
     labels = names[first] if heading else [f"of {table.place(row)}" for row in first]
-    frame = (
-        describe_samples(table.only(described).take(first), labels)
-        if described
-        else pd.DataFrame(index=first)
-    )
+    frame = describe_samples(table.only(described).take(first), labels) if described else pd.DataFrame(index=first)
     frame = frame.reset_index(drop=True)
 
     # A named sample has one place; it becomes several samples if it was taken at several times.
@@ -203,9 +190,7 @@ def _samples(table: Table) -> tuple[np.ndarray, pd.DataFrame, bool]:
     for column in (*COORDINATES, "pool_size"):
         if column in frame:
             values = frame[column].to_numpy()
-            for index in np.flatnonzero(~np.isclose(values, values[chosen][merged], 0, 1e-9, equal_nan=True))[
-                :1
-            ]:
+            for index in np.flatnonzero(~np.isclose(values, values[chosen][merged], 0, 1e-9, equal_nan=True))[:1]:
                 raise table.error(
                     first[index],
                     f'sample "{labels[index]}" has {column} {values[index]:g} here and '
@@ -232,9 +217,7 @@ def _filled_in(frame: pd.DataFrame, names: np.ndarray) -> pd.DataFrame:
     for column in (*COORDINATES, "time", "pool_size"):
         if column in frame and frame[column].isna().any():
             values = frame[column].groupby(names)
-            frame[column] = frame[column].fillna(
-                values.transform("first").where(values.transform("nunique") == 1)
-            )
+            frame[column] = frame[column].fillna(values.transform("first").where(values.transform("nunique") == 1))
     return frame
 
 
@@ -267,15 +250,11 @@ def _loci(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     locus, first = _group(names, contigs)
     _note_near_copies(table, set(names[first]), "loci")
     if len(set(names[first])) < len(first):
-        table.request.note(
-            f"{table.name} uses some locus names on several contigs; they were taken as different loci."
-        )
+        table.request.note(f"{table.name} uses some locus names on several contigs; they were taken as different loci.")
     return locus, names[first], contigs[first]
 
 
-def _check_repeats(
-    table: Table, cell: np.ndarray, counts: np.ndarray, sizes: np.ndarray, summed: bool
-) -> None:
+def _check_repeats(table: Table, cell: np.ndarray, counts: np.ndarray, sizes: np.ndarray, summed: bool) -> None:
     repeats = np.flatnonzero(pd.Series(cell).duplicated())
     if not len(repeats):
         return
@@ -316,15 +295,11 @@ def _by_allele(
         raise table.error(row, f"{_cell(table, row)}the allele is blank.")
     allele, first = _group(locus, names)
     limits.require_cells((len(first) + len(loci)) * n_samples, table.name)
-    limits.require_at_most(
-        int(np.bincount(locus[first]).max()), limits.MAX_ALLELES, "alleles at a locus", table.name
-    )
+    limits.require_at_most(int(np.bincount(locus[first]).max()), limits.MAX_ALLELES, "alleles at a locus", table.name)
     _check_repeats(table, allele * n_samples + sample, counts, sizes, summed)
 
     def total(row: np.ndarray, values: np.ndarray, rows: int) -> np.ndarray:
-        return np.bincount(row * n_samples + sample, np.nan_to_num(values), rows * n_samples).reshape(
-            rows, -1
-        )
+        return np.bincount(row * n_samples + sample, np.nan_to_num(values), rows * n_samples).reshape(rows, -1)
 
     by_allele, listed = total(allele, counts, len(first)), total(locus, counts, len(loci))
     sizes = np.where(np.isnan(counts), np.nan, sizes)

@@ -41,9 +41,7 @@ def digit_calls(
         width = longest.copy()
         if not intact:
             width[(longest == 5) | ((longest == 3) & (longest.max() == 4)) | (longest == 1)] += 1
-        refuse(
-            (lengths > 0) & ~np.isin(width, (2, 3, 4, 6)) & (lengths == longest), "needs 2, 3, 4 or 6 digits."
-        )
+        refuse((lengths > 0) & ~np.isin(width, (2, 3, 4, 6)) & (lengths == longest), "needs 2, 3, 4 or 6 digits.")
         haploid = width < 4
     each = np.where(haploid, width, width // 2)
     short = (lengths > 0) & (lengths < width)
@@ -54,9 +52,7 @@ def digit_calls(
 
     layouts, layout = np.unique(np.column_stack([width, np.maximum(each, 1)]), axis=0, return_inverse=True)
     parts = [
-        ["0"] * (total // size)
-        if gap
-        else [cell.zfill(total)[start : start + size] for start in range(0, total, size)]
+        ["0"] * (total // size) if gap else [cell.zfill(total)[start : start + size] for start in range(0, total, size)]
         for total, size in layouts.tolist()
         for cell, gap in zip(cells, blank, strict=True)
     ]

@@ -36,9 +36,7 @@ def read_eigenstrat(file: InputFile) -> AlleleCounts:
     """Read either form; the packed one is streamed from disk. LEA's bare geno file is read too."""
     packed = _PACKED_HEADER.match(file.start)
     if not packed and not file.beside(".ind") and not file.beside(".snp"):
-        file.request.note(
-            f"{file.name} has no ind and snp files beside it, so samples and loci were numbered."
-        )
+        file.request.note(f"{file.name} has no ind and snp files beside it, so samples and loci were numbered.")
         names = sample_index(named_samples(len("".join(file.head[:1]).strip())), file.name)
         store = Store(_text_chunks(file, None, len(names)))
         return AlleleCounts(pd.DataFrame({"ploidy": 2}, names), store, file.name, named=False)
@@ -54,17 +52,13 @@ def read_eigenstrat(file: InputFile) -> AlleleCounts:
             (int(packed[3]), sum(1 for _ in snps.words()), "SNPs", snps),
         ):
             if stated != listed:
-                raise InputError(
-                    f"The header of {file.name} has {stated:,} {noun}, but {other.name} lists {listed:,}."
-                )
+                raise InputError(f"The header of {file.name} has {stated:,} {noun}, but {other.name} lists {listed:,}.")
         record = max(_LEAST_RECORD_BYTES, -(-len(samples) // 4))
         copies = ((0, 1, 2, 0), (2, 1, 0, 0))
         source = PackedGenotypes(file, snps, _variants, len(samples), record, record, copies, (6, 4, 2, 0))
         data = AlleleCounts(samples, source, file.name)
     if (ignored := (samples["population"] == "Ignore").to_numpy()).any():
-        file.request.note(
-            f'Left out {counted(int(ignored.sum()), "sample")} marked "Ignore" in {individuals.name}.'
-        )
+        file.request.note(f'Left out {counted(int(ignored.sum()), "sample")} marked "Ignore" in {individuals.name}.')
     return data.select_samples(~ignored)
 
 
@@ -72,17 +66,13 @@ def _samples(file: InputFile) -> pd.DataFrame:
     rows = []
     for line, words in file.words():
         if len(words) != 3:
-            raise file.error(
-                line, f"expected a name, a sex and a population, but found {counted(len(words), 'word')}."
-            )
+            raise file.error(line, f"expected a name, a sex and a population, but found {counted(len(words), 'word')}.")
         rows.append(words)
         limits.require_at_most(len(rows), limits.MAX_SAMPLES, "samples", file.name)
     if not rows:
         raise InputError(f"{file.name} lists no samples.")
     names, sexes, populations = zip(*rows, strict=True)
-    return pd.DataFrame(
-        {"population": populations, "sex": sexes, "ploidy": 2}, sample_index(names, file.name)
-    )
+    return pd.DataFrame({"population": populations, "sex": sexes, "ploidy": 2}, sample_index(names, file.name))
 
 
 def _variants(file: InputFile) -> Iterator[Variant]:
@@ -101,9 +91,7 @@ def _text_chunks(file: InputFile, snps: InputFile | None, n_samples: int) -> Ite
         for line, text in batch:
             rows.append(text.strip())
             if len(rows[-1]) != n_samples or rows[-1].strip("0129"):
-                raise file.error(
-                    line, f"expected {n_samples:,} digits, each 0, 1, 2 or 9. Is the line cut short?"
-                )
+                raise file.error(line, f"expected {n_samples:,} digits, each 0, 1, 2 or 9. Is the line cut short?")
             done += 1
             variant = next(variants, None) if variants else (f"locus_{done}", "", *UNNAMED_ALLELES)
             if variant is None:

@@ -14,9 +14,7 @@ from driftscape.errors import InputError, counted
 
 
 def _is_header(words: list[str]) -> bool:
-    return (
-        len(words) == 4 and all(word.isdecimal() and len(word) < 30 for word in words) and words[3] in "123"
-    )
+    return len(words) == 4 and all(word.isdecimal() and len(word) < 30 for word in words) and words[3] in "123"
 
 
 def is_fstat(file: InputFile) -> bool:
@@ -30,9 +28,7 @@ def read_fstat(file: InputFile) -> AlleleCounts:
     rows = file.words()
     line, header = next(rows, (1, []))
     if not _is_header(header):
-        raise file.error(
-            line, "FSTAT starts with the numbers of populations, loci, alleles and digits (1 to 3)."
-        )
+        raise file.error(line, "FSTAT starts with the numbers of populations, loci, alleles and digits (1 to 3).")
     n_populations, n_loci, _, digits = map(int, header)
     limits.require_at_most(n_populations, limits.MAX_SAMPLES, "populations", f"{file.name}, line {line}")
     limits.require_at_most(n_loci, limits.MAX_CELLS, "loci", f"{file.name}, line {line}")
@@ -56,8 +52,7 @@ def read_fstat(file: InputFile) -> AlleleCounts:
     if len(set(populations)) < n_populations and str(n_populations) not in populations:
         raise file.error(
             line,
-            f"the file ends after {len(set(populations))} of its {n_populations} populations. "
-            "Is it cut short?",
+            f"the file ends after {len(set(populations))} of its {n_populations} populations. Is it cut short?",
         )
     samples = pd.DataFrame({"population": populations}, sample_index(named_samples(len(lines)), file.name))
     return calls.to_counts(samples, loci, ["0"]).relabelled(named=False)

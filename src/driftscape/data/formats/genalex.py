@@ -22,11 +22,7 @@ from driftscape.errors import InputError, counted
 def _totals(cells: list[str]) -> list[int]:
     """The numbers of loci, samples and populations, and the populations' sizes, if the row has them."""
     filled = [plain_code(cell) for cell in cells if cell]
-    if (
-        len(filled) < 3
-        or not all(cells[:3])
-        or not all(cell.isdecimal() and len(cell) < 30 for cell in filled)
-    ):
+    if len(filled) < 3 or not all(cells[:3]) or not all(cell.isdecimal() and len(cell) < 30 for cell in filled):
         return []
     return [int(cell) for cell in filled]
 

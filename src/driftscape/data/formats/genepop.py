@@ -19,9 +19,7 @@ from driftscape.errors import InputError, counted
 
 _POP = re.compile(r'\s*"?pop"?(?:\s+[^,]*|[\s,;]*)', re.IGNORECASE)
 _INDIVIDUAL = re.compile(r'.*,["\s]*\d+(?:\s+\d+)*\s*')
-_POSITION = re.compile(
-    r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)\s+([-+]?\d+\.?\d*(?:e[-+]?\d+)?)(?:\s.*)?", re.IGNORECASE
-)
+_POSITION = re.compile(r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)\s+([-+]?\d+\.?\d*(?:e[-+]?\d+)?)(?:\s.*)?", re.IGNORECASE)
 _MOST_LOCI = 2_000_000
 
 
@@ -82,9 +80,7 @@ def _loci(above: list[str], genotypes: int) -> list[str]:
     """The names below the title, which may be blank or take more than one line."""
 
     def names(lines: list[str], separators: str) -> list[str]:
-        return [
-            name for text in lines for part in re.split(separators, text) if (name := part.strip('"; \t'))
-        ]
+        return [name for text in lines for part in re.split(separators, text) if (name := part.strip('"; \t'))]
 
     usual = names(above[1:], ",")
     others = [names(above[2:], ","), names(above[1:], r"[,\s]"), names(above, ",")]
@@ -131,9 +127,7 @@ def _describe(labels: pd.Series, groups: np.ndarray, file: InputFile) -> pd.Data
     samples = pd.DataFrame({"population": np.asarray(names, object)[groups]})
     if positioned:
         own = all(_POSITION.fullmatch(label) for label in labels)
-        points = np.array(
-            [label.split()[:2] for label in (labels if own else last.to_numpy()[groups])], float
-        )
+        points = np.array([label.split()[:2] for label in (labels if own else last.to_numpy()[groups])], float)
         whose = "each individual" if own else "the last individual of each population"
         file.request.note(f"{file.name}: took planar x and y from the name of {whose}, as GENEPOP does.")
         # By way of a table, so that --columns can say that they are degrees.

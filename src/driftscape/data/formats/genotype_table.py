@@ -97,14 +97,10 @@ def read_alleles(matrix: Matrix) -> AlleleCounts:
             groups = _columns_in_turn(matrix)
         used = [matrix.headings[column] for _, columns in groups for column in columns]
         if unpaired := sorted(set(matrix.headings) - set(used)):
-            request.note(
-                f"{table.name}: took {listing(unpaired)} as about the samples, having no partner column."
-            )
+            request.note(f"{table.name}: took {listing(unpaired)} as about the samples, having no partner column.")
         matrix = replace(matrix, headings=used)
         codes, texts = matrix.coded
-        calls = Calls(
-            matrix.by_sample(codes).reshape(matrix.shape[0], len(groups), -1), texts, table.name, request
-        )
+        calls = Calls(matrix.by_sample(codes).reshape(matrix.shape[0], len(groups), -1), texts, table.name, request)
         loci, contigs = [name for name, _ in groups], None
         _require_alike(matrix)
     data = calls.to_counts(matrix.samples(), loci, calls.customary_gaps(), contigs)
@@ -118,17 +114,14 @@ def _require_alike(matrix: Matrix) -> None:
         sample, locus = np.argwhere(words)[0]
         word = matrix.coded[1][matrix.by_sample(matrix.coded[0])[sample, locus]]
         raise InputError(
-            f'{matrix.place(sample, locus)}: "{word[:20]}" is not an allele. If it marks a gap, '
-            "give --missing."
+            f'{matrix.place(sample, locus)}: "{word[:20]}" is not an allele. If it marks a gap, give --missing.'
         )
 
 
 def _columns_in_turn(matrix: Matrix) -> list[tuple[str, list[int]]]:
     ploidy, width = matrix.table.request.ploidy or 2, len(matrix.headings)
     if matrix.loci_in_rows:
-        raise InputError(
-            f"{matrix.table.name}: alleles in separate cells need one row a sample. Transpose the table."
-        )
+        raise InputError(f"{matrix.table.name}: alleles in separate cells need one row a sample. Transpose the table.")
     if width % ploidy:
         raise InputError(
             f"{matrix.table.name} has {counted(width, 'column')} of alleles, "
@@ -178,9 +171,7 @@ def read_dosages(matrix: Matrix) -> AlleleCounts:
     ploidy = samples["ploidy"].to_numpy(float) if "ploidy" in samples else matrix.from_sheet("ploidy")
     if request.ploidy is None and np.isnan(ploidy).any():
         hint = (
-            "No value is above 1: for haploids give --ploidy 1"
-            if not (dosages > 1).any()
-            else "--ploidy changes that"
+            "No value is above 1: for haploids give --ploidy 1" if not (dosages > 1).any() else "--ploidy changes that"
         )
         request.note(f"{table.name} was read as dosages of diploids. {hint}.")
     ploidy = np.where(np.isnan(ploidy), request.ploidy or 2, ploidy)

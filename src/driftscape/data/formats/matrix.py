@@ -44,9 +44,7 @@ _ABOUT_SAMPLES = frozenset(
         "comments",
     ]
 )
-_ABOUT_LOCI = re.compile(
-    r"pos|position|bp|cm|\(c\)m|ref|alt|alleles|major|minor|counted|strand|id|name|qccode"
-)
+_ABOUT_LOCI = re.compile(r"pos|position|bp|cm|\(c\)m|ref|alt|alleles|major|minor|counted|strand|id|name|qccode")
 _CALL = re.compile(r"[A-Za-z]{1,2}|[ACGTacgt]{1,8}|[\w.\-]+(?:[/|:][\w.\-]+)+")
 
 
@@ -77,9 +75,7 @@ class Matrix:
         row, column = (locus, sample) if self.loci_in_rows else (sample, locus)
         name = f' ("{self.table.column(self.label)[row]}")' if self.label else ""
         heading = self.headings[column]
-        return f"{self.table.place(row)}{name}, " + (
-            f'column "{heading}"' if self.table.has_header else heading
-        )
+        return f"{self.table.place(row)}{name}, " + (f'column "{heading}"' if self.table.has_header else heading)
 
     @property
     def names(self) -> tuple[Names | None, Names | None]:
@@ -95,9 +91,7 @@ class Matrix:
         names = self.names[0]
         if names is None or self.loci_in_rows or self.label != "column 1":
             return names is not None
-        return not (
-            all(map(str.isdecimal, names)) and names[0] in ("0", "1") and _counts_up(np.asarray(names))
-        )
+        return not (all(map(str.isdecimal, names)) and names[0] in ("0", "1") and _counts_up(np.asarray(names)))
 
     def from_sheet(self, column: str) -> np.ndarray:
         """A column of numbers in the samples table, for each sample; NaN where there is none."""
@@ -129,9 +123,7 @@ class Matrix:
     def loci(self) -> tuple[Names, Names | None]:
         """The names and contigs of the loci."""
         names, contig = self.names[1], self.table.roles.get("contig") if self.loci_in_rows else None
-        return numbered_loci(self.shape[1]) if names is None else names, self.table.column(
-            contig
-        ) if contig else None
+        return numbered_loci(self.shape[1]) if names is None else names, self.table.column(contig) if contig else None
 
 
 def find_matrix(table: Table, loci_in_rows: bool | None = None) -> Matrix:
@@ -146,9 +138,7 @@ def find_matrix(table: Table, loci_in_rows: bool | None = None) -> Matrix:
     else:
         label = roles.get("sample")
         known = {roles.get(role) for role in ("sample", "size", *SAMPLE_ROLES)}
-        known |= {
-            name for name in table.headings if squeeze(name) in _ABOUT_SAMPLES or role_of(name) == "sample"
-        }
+        known |= {name for name in table.headings if squeeze(name) in _ABOUT_SAMPLES or role_of(name) == "sample"}
     for name in split_names(request.sample_columns):
         # A second matrix, of sizes, need not have them.
         if request.sizes is None or find_column(name, table.headings):
@@ -189,12 +179,9 @@ def find_matrix(table: Table, loci_in_rows: bool | None = None) -> Matrix:
     if aside.any():
         names = [heading for heading, out in zip(table.headings, aside, strict=True) if out]
         request.note(
-            f"{table.name}: {counted(len(names), 'column')} did not hold genotypes or counts: "
-            f"{listing(names)}."
+            f"{table.name}: {counted(len(names), 'column')} did not hold genotypes or counts: {listing(names)}."
         )
-    return Matrix(
-        table, [name for name, held in zip(table.headings, values, strict=True) if held], label, loci_in_rows
-    )
+    return Matrix(table, [name for name, held in zip(table.headings, values, strict=True) if held], label, loci_in_rows)
 
 
 def _about_loci(table: Table) -> list[str]:
@@ -203,11 +190,7 @@ def _about_loci(table: Table) -> list[str]:
     for index, heading in enumerate(table.headings[:12]):
         if _ABOUT_LOCI.fullmatch(heading.lower()):
             found = table.headings[: index + 1]
-        elif (
-            index
-            and role_of(heading) not in ("locus", "contig")
-            and any(map(is_number, table.cells[:50, index]))
-        ):
+        elif index and role_of(heading) not in ("locus", "contig") and any(map(is_number, table.cells[:50, index])):
             break
     if found:
         table.request.note(f"{table.name}: took {listing(found, 12)} as about the loci, and not as samples.")
@@ -219,11 +202,7 @@ def _names_rows(table: Table, known: bool, numeric: bool, call: bool, other_call
     column, heading = table.cells[:, 0], table.headings[0]
     different = len(set(column)) == len(column)
     if known:
-        return (
-            different
-            and role_of(heading) in (None, "population")
-            and squeeze(heading) not in ("pos", "position")
-        )
+        return different and role_of(heading) in (None, "population") and squeeze(heading) not in ("pos", "position")
     if table.has_header and not table.written[0]:
         return True
     if numeric:
@@ -232,15 +211,10 @@ def _names_rows(table: Table, known: bool, numeric: bool, call: bool, other_call
         serial = _counts_up(column) and (len(column) > 3 or table.name.endswith(".012"))
         # Dosages have one digit, so longer numbers that never repeat are names.
         dosages = all(
-            len(cell.lstrip("-")) == 1 or not is_number(cell)
-            for cell in pd.unique(table.cells[:, 1:].ravel())
+            len(cell.lstrip("-")) == 1 or not is_number(cell) for cell in pd.unique(table.cells[:, 1:].ravel())
         )
-        return serial or (
-            table.has_header and dosages and max(map(len, column)) > 1 and table.request.sizes is None
-        )
-    return not (call and other_calls) or (
-        different and not any(mark in column[0] for mark in "/|") and len(column) > 4
-    )
+        return serial or (table.has_header and dosages and max(map(len, column)) > 1 and table.request.sizes is None)
+    return not (call and other_calls) or (different and not any(mark in column[0] for mark in "/|") and len(column) > 4)
 
 
 def _counts_up(column: np.ndarray) -> bool:

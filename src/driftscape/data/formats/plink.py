@@ -35,9 +35,7 @@ def is_ped(file: InputFile) -> bool:
 def read_bed(file: InputFile) -> AlleleCounts:
     """Read a bed file, which is streamed from disk at each pass."""
     if not is_bed(file):
-        raise InputError(
-            f"{file.name} does not start as a PLINK bed file does. Is it damaged, or a BED of regions?"
-        )
+        raise InputError(f"{file.name} does not start as a PLINK bed file does. Is it damaged, or a BED of regions?")
     if file.start[2] != 1:
         raise InputError(f"{file.name} is a pgen or a sample-major bed. Rewrite it with plink2 --make-bed.")
     fam = file.companion(".fam")
@@ -66,9 +64,7 @@ def _require_empty_padding(source: PackedGenotypes, fam: InputFile) -> None:
     """Catch a fam file that is short by too few lines to change the length of a record."""
     spare = -source.n_samples % 4
     block = next(source.file.blocks(1000 * source.record_bytes, skip=source.header_bytes), b"")
-    padding = np.frombuffer(block, np.uint8)[source.record_bytes - 1 :: source.record_bytes] >> (
-        8 - 2 * spare
-    )
+    padding = np.frombuffer(block, np.uint8)[source.record_bytes - 1 :: source.record_bytes] >> (8 - 2 * spare)
     if spare and len(np.unique(padding)) > 1:
         raise InputError(
             f"{source.file.name} holds genotypes for other than the {counted(source.n_samples, 'sample')} "

@@ -27,10 +27,7 @@ _SYNC_LEADING = 3
 
 def _words(file: InputFile) -> Iterator[Row]:
     """Like ``InputFile.words``, without the quotes that a spreadsheet puts round "1,2"."""
-    return (
-        (line, [word.strip('"') for word in words] if '"' in words[-1] else words)
-        for line, words in file.words()
-    )
+    return ((line, [word.strip('"') for word in words] if '"' in words[-1] else words) for line, words in file.words())
 
 
 def _sync_rows(file: InputFile) -> Iterator[Row]:
@@ -69,12 +66,7 @@ def is_baypass(file: InputFile) -> bool:
     rows = [words for _, words in islice(file.words(), 200)]
     width = len(rows[0]) if rows else 1
     rows = [words for words in rows if len(words) == width]
-    if (
-        width % 2
-        or len(rows) < 2
-        or file.request.sizes is not None
-        or not all(map(_COUNT.fullmatch, chain(*rows)))
-    ):
+    if width % 2 or len(rows) < 2 or file.request.sizes is not None or not all(map(_COUNT.fullmatch, chain(*rows))):
         return False
     if "baypass" in file.name.lower() or file.request.has_pool_sizes or file.request.reads:
         return True
@@ -164,18 +156,14 @@ def read_sync(file: InputFile) -> AlleleCounts:
     rows = _sync_rows(file)
     first = next(rows, None)
     if first is None:
-        raise InputError(
-            f"{file.name} has no line with a contig, a position, a base and counts such as 0:5:4:0:0:0."
-        )
+        raise InputError(f"{file.name} has no line with a contig, a position, a base and counts such as 0:5:4:0:0:0.")
     words = first[1]
     header = None if _has_bases(words) else words
     rows = (row for row in chain([] if header else [first], rows) if not row[1][0].startswith("#"))
     names = header[_SYNC_LEADING:] if header else named_samples(len(words) - _SYNC_LEADING)
     samples = pd.DataFrame(index=sample_index(names, file.name))
     batches = _cells(file, rows, len(words), _SYNC_LEADING, _BASE_COUNTS, 6, "six counts, as in 0:5:4:0:0:0")
-    return AlleleCounts(
-        samples, Store(_sync_chunks(file, batches)), file.name, reads=True, named=bool(header)
-    )
+    return AlleleCounts(samples, Store(_sync_chunks(file, batches)), file.name, reads=True, named=bool(header))
 
 
 def _position(file: InputFile, line: int, word: str) -> str:

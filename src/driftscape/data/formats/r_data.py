@@ -85,17 +85,13 @@ def read_genind(value: Any, file: InputFile) -> AlleleCounts:
         return f'{file.name}, sample "{names[sample]}", "{headings[column]}"'
 
     if "PA" in np.ravel(slots["type"]):
-        file.request.note(
-            f"{file.name} has presence and absence: each individual counts as one copy of a band."
-        )
+        file.request.note(f"{file.name} has presence and absence: each individual counts as one copy of a band.")
         require_valid_counts(tab, np.ones_like(tab), place)
         return AlleleCounts(samples, Store(biallelic_chunks(tab.T, np.ones_like(tab.T), headings)), file.name)
     if "ind.names" in slots:
         # Before version 2, adegenet kept each individual's frequencies and not its counts.
         tab = (tab * ploidy[:, None]).round(6)
-    require_valid_counts(
-        tab, np.broadcast_to(ploidy[:, None] if individuals else np.nan_to_num(tab), tab.shape), place
-    )
+    require_valid_counts(tab, np.broadcast_to(ploidy[:, None] if individuals else np.nan_to_num(tab), tab.shape), place)
     locus, loci = pd.factorize(np.asarray(slots["loc.fac"], object))
     alleles: list[list[str]] = [[] for _ in loci]
     for index, heading in zip(locus, headings, strict=True):
@@ -115,9 +111,7 @@ def _for_each_sample(
     if len(places) == len(names):
         return places
     if populations is not None and len(places) == len(populations.categories):
-        file.request.note(
-            f"{file.name} has coordinates for populations; each individual was given those of its own."
-        )
+        file.request.note(f"{file.name} has coordinates for populations; each individual was given those of its own.")
         named = by_name and set(populations.categories) <= set(places.index)
         return (
             places.reindex(np.asarray(populations))
@@ -125,8 +119,7 @@ def _for_each_sample(
             else places.reset_index(drop=True).reindex(populations.codes)
         )
     file.request.note(
-        f"{file.name}: its {len(places):,} coordinates fit neither individuals nor populations, "
-        "and were not used."
+        f"{file.name}: its {len(places):,} coordinates fit neither individuals nor populations, and were not used."
     )
     return pd.DataFrame()
 
@@ -146,9 +139,7 @@ def read_input_list(value: Any, file: InputFile) -> AlleleCounts:
 
     if not has_counts:
         for sample, locus in np.argwhere((values < 0) | (values > 1))[:1]:
-            raise InputError(
-                f"{place(sample, locus)}: the frequency {values[sample, locus]:g} is outside 0 to 1."
-            )
+            raise InputError(f"{place(sample, locus)}: the frequency {values[sample, locus]:g} is outside 0 to 1.")
     sizes = _sizes(value, values, has_counts, file)
     counts = values if has_counts else counts_from_frequencies(values, sizes)
     require_valid_counts(counts, sizes, place, whole=has_counts)
@@ -157,24 +148,16 @@ def read_input_list(value: Any, file: InputFile) -> AlleleCounts:
     if is_tabular(places):
         if len(places) != len(values):
             hint = " Is the matrix transposed?" if len(places) == values.shape[1] else ""
-            raise InputError(
-                f"{file.name} has {len(places):,} coordinates for a matrix of shape {values.shape}.{hint}"
-            )
+            raise InputError(f"{file.name} has {len(places):,} coordinates for a matrix of shape {values.shape}.{hint}")
         degrees = bool((np.abs(np.nan_to_num(as_floats(places)[:, :2])) <= [360, 90]).all())
         columns = [_for_each_sample(_coordinates(places, degrees, file), names, None, file)]
     else:
-        frames = (
-            part for part in members(value).values() if isinstance(part, pd.DataFrame) and part is not matrix
-        )
+        frames = (part for part in members(value).values() if isinstance(part, pd.DataFrame) and part is not matrix)
         columns = [frame for frame in frames if len(frame) == len(values) and frame.shape != values.shape][:1]
     samples = _describe(columns, names, file)
-    distances = (
-        _own_distances(_part(value, "distances"), samples, file) if request.distances is None else None
-    )
+    distances = _own_distances(_part(value, "distances"), samples, file) if request.distances is None else None
     store = Store(biallelic_chunks(counts.T, sizes.T, loci))
-    return AlleleCounts(
-        samples, store, file.name, distances=distances, reads=request.reads, named=bool(given_names)
-    )
+    return AlleleCounts(samples, store, file.name, distances=distances, reads=request.reads, named=bool(given_names))
 
 
 def _sizes(value: Any, values: np.ndarray, has_counts: bool, file: InputFile) -> np.ndarray:
@@ -186,8 +169,7 @@ def _sizes(value: Any, values: np.ndarray, has_counts: bool, file: InputFile) ->
         return np.broadcast_to(sizes[:, None] if sizes.shape == values.shape[:1] else sizes, values.shape)
     except (TypeError, ValueError):
         raise InputError(
-            f"{file.name} needs sample.sizes that fit its matrix of shape {values.shape}, "
-            "or one number as --sizes."
+            f"{file.name} needs sample.sizes that fit its matrix of shape {values.shape}, or one number as --sizes."
         ) from None
 
 
@@ -200,14 +182,11 @@ def _infer_sizes(frequencies: np.ndarray, file: InputFile) -> np.ndarray:
         counts = between[:, None] * candidates
         fits = (np.abs(counts - counts.round()) < 1e-4).sum(axis=0) >= 0.9 * len(between)
         if not fits.any():
-            raise InputError(
-                f"{file.name} has frequencies without sample sizes. Give the gene copies with --sizes N."
-            )
+            raise InputError(f"{file.name} has frequencies without sample sizes. Give the gene copies with --sizes N.")
         sizes.append(candidates[fits.argmax()])
     span = f"{min(sizes)}" if min(sizes) == max(sizes) else f"{min(sizes)} to {max(sizes)}"
     file.request.note(
-        f"{file.name} has no sample sizes; its frequencies imply {span} gene copies. "
-        "--sizes N overrides that."
+        f"{file.name} has no sample sizes; its frequencies imply {span} gene copies. --sizes N overrides that."
     )
     return np.array(sizes, float)
 
@@ -216,9 +195,7 @@ def _own_distances(value: Any, samples: pd.DataFrame, file: InputFile) -> np.nda
     """The list's distances, unless they only repeat its coordinates, which are in known units."""
     if not is_tabular(value):
         return None
-    distances = checked_distances(
-        as_floats(value), list(samples.index), f"{file.name}, the distances", file.request
-    )
+    distances = checked_distances(as_floats(value), list(samples.index), f"{file.name}, the distances", file.request)
     places = Places.from_samples(samples)
     if places is not None and len(samples) > 2:
         pairs = np.triu_indices(len(samples), 1)

@@ -25,9 +25,7 @@ def load_objects(file: InputFile) -> dict[str, Any]:
     import rdata
 
     def dates(unit: Any) -> Callable[[Any, Any], Any]:
-        return lambda values, _: (
-            pd.to_datetime(as_floats(values), unit=unit).strftime("%Y-%m-%d").to_numpy(object)
-        )
+        return lambda values, _: pd.to_datetime(as_floats(values), unit=unit).strftime("%Y-%m-%d").to_numpy(object)
 
     content = file.content()
     constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates("D"), "POSIXct": dates("s")}
@@ -35,9 +33,7 @@ def load_objects(file: InputFile) -> dict[str, Any]:
     try:
         with warnings.catch_warnings(action="ignore"):
             parsed = rdata.parser.parse_data(content, extension=".rds" if single else ".rda")
-            objects = rdata.conversion.convert(
-                parsed, constructors, default_encoding=file.request.encoding or "utf-8"
-            )
+            objects = rdata.conversion.convert(parsed, constructors, default_encoding=file.request.encoding or "utf-8")
         objects = {file.plain_path.stem: objects} if single else dict(objects)
     except Exception as error:  # rdata raises whatever its parsing runs into.
         raise InputError(
@@ -56,9 +52,7 @@ def only_object(file: InputFile, objects: dict[str, Any], usable: Callable[[Any]
     """The one object that is usable. If there are several, the user must choose."""
     names = [name for name, value in objects.items() if usable(value)]
     if len(names) > 1:
-        raise InputError(
-            f"{file.name} holds {listing(names, 12)}. Choose one, as in {file.name}::{names[0]}."
-        )
+        raise InputError(f"{file.name} holds {listing(names, 12)}. Choose one, as in {file.name}::{names[0]}.")
     if not names:
         parts = [part for value in objects.values() for part in members(value)]
         raise InputError(

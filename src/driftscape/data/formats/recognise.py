@@ -148,9 +148,7 @@ def _read_r_file(file: InputFile, name: str | None) -> tuple[AlleleCounts, str]:
         found = objects
     else:
         usable = is_genetic if any(map(is_genetic, objects.values())) else r_objects.is_tabular
-        found = r_objects.only_object(
-            file, objects, usable, "genind, conStruct or BEDASSLE list, or data frame"
-        )
+        found = r_objects.only_object(file, objects, usable, "genind, conStruct or BEDASSLE list, or data frame")
     try:
         if r_data.is_genind(found):
             return r_data.read_genind(found, file), "genind"

@@ -65,15 +65,9 @@ def is_structure(file: InputFile) -> bool:
         return False
     if file.plain_path.suffix.lower() in _SUFFIXES:
         return True
-    header = next(
-        (words for words in reversed(rows[:headers]) if words[0] != "-1"), rows[0] if headers else []
-    )
+    header = next((words for words in reversed(rows[:headers]) if words[0] != "-1"), rows[0] if headers else [])
     roles = [role_of(word) for word in (header or rows[0][:1])[:20]]
-    if (
-        any(len(words) != width for words in body[:2])
-        or sum(map(bool, roles)) > 2
-        or {"locus", "count"} & set(roles)
-    ):
+    if any(len(words) != width for words in body[:2]) or sum(map(bool, roles)) > 2 or {"locus", "count"} & set(roles):
         return False
     labels = [words[0] for words in body]
     numbered = all(map(_INTEGER.fullmatch, labels))
@@ -123,8 +117,7 @@ def read_structure(file: InputFile) -> AlleleCounts:
     for row, column in np.argwhere(~whole[codes[:, extra:]])[:1]:
         raise file.error(
             lines[row],
-            f'"{cells[codes[row, extra + column]][:20]}" is not an allele. '
-            "If it marks a gap, give --missing.",
+            f'"{cells[codes[row, extra + column]][:20]}" is not an allele. If it marks a gap, give --missing.',
         )
     n_samples, n_loci = len(stacked), (width - extra) // across
     alleles = stacked[:, :, extra:].reshape(n_samples, n_rows, n_loci, across).transpose(0, 2, 1, 3)
@@ -153,14 +146,10 @@ def _markers(headers: list[list[str]], width: int) -> list[str]:
     names = (worded[-1:] or rows[:1] or [[]])[0]
     if not names and headers:
         return list(numbered_loci(len(headers[0])))
-    while names and (
-        role_of(names[0]) in ("sample", "population") or re.search("pop|flag|locdata", names[0].lower())
-    ):
+    while names and (role_of(names[0]) in ("sample", "population") or re.search("pop|flag|locdata", names[0].lower())):
         names = names[1:]
     groups = allele_groups(names)
-    doubled = (
-        len(groups) > 1 and all(len(columns) == 2 for _, columns in groups) and 2 * len(groups) == len(names)
-    )
+    doubled = len(groups) > 1 and all(len(columns) == 2 for _, columns in groups) and 2 * len(groups) == len(names)
     return [name for name, _ in groups] if doubled and width <= 2 * len(names) else names
 
 
@@ -171,8 +160,7 @@ def _rows_per_sample(labels: list[str], lines: list[int], file: InputFile) -> in
         n_rows = max(set(runs), key=lambda run: (runs.count(run), run))
         if n_rows > _MOST_ROWS or (n_rows > 1 and runs.count(n_rows) < len(runs) - max(1, len(runs) // 10)):
             raise InputError(
-                f"{file.name}: the labels do not show how many rows an individual has. "
-                "Give --rows-per-sample 1 or 2."
+                f"{file.name}: the labels do not show how many rows an individual has. Give --rows-per-sample 1 or 2."
             )
         start = 0
         for run in runs:
@@ -184,9 +172,7 @@ def _rows_per_sample(labels: list[str], lines: list[int], file: InputFile) -> in
                 )
             start += run
     if len(labels) % n_rows:
-        raise file.error(
-            lines[-1], f"the last individual has fewer than {n_rows} rows. Is the file cut short?"
-        )
+        raise file.error(lines[-1], f"the last individual has fewer than {n_rows} rows. Is the file cut short?")
     return n_rows
 
 
@@ -197,9 +183,7 @@ def _columns(
     request, (_, n_rows, width) = file.request, stacked.shape
     extra = request.extra_columns
     if n_rows > 1 and request.ploidy not in (None, n_rows):
-        raise InputError(
-            f"{file.name} has {n_rows} rows an individual, which does not fit --ploidy {request.ploidy}."
-        )
+        raise InputError(f"{file.name} has {n_rows} rows an individual, which does not fit --ploidy {request.ploidy}.")
     across = 1 if n_rows > 1 else request.ploidy or 2
     if extra is None and markers:
         extra = width - across * len(markers)
@@ -225,9 +209,7 @@ def _columns(
     return int(extra), across
 
 
-def _describes_samples(
-    stacked: np.ndarray, texts: np.ndarray, start: int, across: int, file: InputFile
-) -> bool:
+def _describes_samples(stacked: np.ndarray, texts: np.ndarray, start: int, across: int, file: InputFile) -> bool:
     """Whether the columns that would be the first locus are a population, a flag or the like."""
     columns = stacked[:, :, start : start + across]
     values = [list(texts[column]) for column in columns[:, 0].T]

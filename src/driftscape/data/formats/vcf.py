@@ -37,10 +37,7 @@ def is_bcf(file: InputFile) -> bool:
 
 def is_vcf(file: InputFile) -> bool:
     """Whether the file starts with a VCF header."""
-    return any(
-        line.lstrip('" ').upper().startswith(("##FILEFORMAT=VCF", "#CHROM\tPOS\tID\tREF"))
-        for line in file.head
-    )
+    return any(line.lstrip('" ').upper().startswith(("##FILEFORMAT=VCF", "#CHROM\tPOS\tID\tREF")) for line in file.head)
 
 
 def read_vcf(file: InputFile) -> AlleleCounts:
@@ -118,9 +115,7 @@ class _Parser:
         self.last: Record | None = None
 
     def error(self, line: int, problem: str) -> InputError:
-        return InputError(
-            f"{self.file.name}, {'record' if is_bcf(self.file) else 'line'} {line:,}: {problem}"
-        )
+        return InputError(f"{self.file.name}, {'record' if is_bcf(self.file) else 'line'} {line:,}: {problem}")
 
     def chunks(self, lines: Iterator[Line]) -> Iterator[Chunk]:
         # Small batches parse fastest, since they stay in the processor's cache; passes prefer large chunks.
@@ -162,9 +157,7 @@ class _Parser:
         """Mend a record that an editor has padded, quoted or separated by spaces."""
         cells = [cell.strip('" ') for cell in text.split("\t")] if "\t" in text else text.split()
         if len(cells) < width or any(cells[width:]):
-            raise self.error(
-                line, f"the record has {len(cells):,} columns and the header {width:,}. Is it cut short?"
-            )
+            raise self.error(line, f"the record has {len(cells):,} columns and the header {width:,}. Is it cut short?")
         return "\t".join(cells[:width])
 
     def _parse(self, batch: list[Record]) -> Chunk:
@@ -193,9 +186,7 @@ class _Parser:
         parts = [re.findall(r"\d+|\.", text) for text in texts]
         table = np.zeros((n_alleles.max(), len(texts)), np.int64)
         if self.field == "GT":
-            needed = np.array(
-                [max((int(part) + 1 for part in call if part != "."), default=0) for call in parts]
-            )
+            needed = np.array([max((int(part) + 1 for part in call if part != "."), default=0) for call in parts])
             if needed.max() > n_alleles.min():
                 refuse(needed[codes] > n_alleles[:, None], "names an allele that is not in ALT")
             self._count_calls(parts, codes, table)
@@ -217,9 +208,7 @@ class _Parser:
             has = n_alleles > allele
             counts[first_rows[has] + allele] = copies.take(codes if has.all() else codes[has])
         loci = [f"{chrom}:{position}" if name == "." else name for chrom, position, name, *_ in records]
-        return make_chunk(
-            counts, loci, ["" if fields[0] == "0" else fields[0] for fields in records], alleles
-        )
+        return make_chunk(counts, loci, ["" if fields[0] == "0" else fields[0] for fields in records], alleles)
 
     def _count_calls(self, calls: list[list[str]], codes: np.ndarray, table: np.ndarray) -> None:
         for code, call in enumerate(calls):
@@ -228,9 +217,7 @@ class _Parser:
                 if part != ".":
                     table[int(part), code] += 1
         called, ploidy = table.sum(axis=0), np.array([len(call) for call in calls], np.int16)
-        self.ploidy = np.maximum(
-            self.ploidy, np.where(called > 0, ploidy, 0).astype(np.int16).take(codes).max(axis=0)
-        )
+        self.ploidy = np.maximum(self.ploidy, np.where(called > 0, ploidy, 0).astype(np.int16).take(codes).max(axis=0))
         if (half := (called > 0) & (called < ploidy)).any():
             self.tally["half"] += int(half[codes].sum())
 
@@ -247,21 +234,14 @@ class _Parser:
     def report(self) -> None:
         name, note, tally = self.file.name, self.file.request.note, self.tally
         if tally["records"] and tally["without"] == tally["records"]:
-            cure = (
-                "Pools need read depths."
-                if self.field == "AD"
-                else "For the read depths of pools, give --reads."
-            )
+            cure = "Pools need read depths." if self.field == "AD" else "For the read depths of pools, give --reads."
             raise InputError(f"{name} has no {self.field} field. {cure}")
         if self.field == "AD":
             note(f"{name}: counted reads (AD), not genotypes.")
         if tally["without"]:
             note(f"{name}: took {counted(tally['without'], 'record')} without {self.field} as missing.")
         if tally["half"]:
-            note(
-                f"{name}: in {counted(tally['half'], 'half-missing call')} such as 0/. "
-                "the known copies were counted."
-            )
+            note(f"{name}: in {counted(tally['half'], 'half-missing call')} such as 0/. the known copies were counted.")
         if tally["failed"]:
             failed = f"{counted(tally['failed'], 'record')} that failed a FILTER"
             pass_only = self.file.request.pass_only

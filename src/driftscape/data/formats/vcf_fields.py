@@ -10,9 +10,7 @@ _WORD_BYTES = 8
 _MASKS = np.array([(1 << 8 * length) - 1 for length in range(_WORD_BYTES + 1)], np.uint64)
 
 
-def distinct_fields(
-    records: Sequence[str], positions: np.ndarray, n_samples: int
-) -> tuple[np.ndarray, list[str]]:
+def distinct_fields(records: Sequence[str], positions: np.ndarray, n_samples: int) -> tuple[np.ndarray, list[str]]:
     """The distinct texts of a field, and which of them each cell has, shape (records, samples).
 
     Parameters

@@ -1,0 +1,81 @@
+"""What the studies share: resumable results, real data, and tables with pass marks."""
+
+import argparse
+import json
+import multiprocessing
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import driftscape as ds
+from driftscape.files import plain, write_json
+from driftscape.sampling.clock import available_cores
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+WOLVES = ("wolves/wolvesadmix_corrected.bed", "wolves/wolvesadmix_corrected.coord", None)
+REAL = {
+    "wolves": WOLVES,
+    "poplar sites": ("poplars/poplar.bed", "poplars/poplar.coord", "site"),
+    "poplars": ("poplars/poplar.bed", "poplars/poplar.coord", None),
+    "Sceloporus": ("sceloporus/sceloporus.vcf", "sceloporus/Scelop.coord", None),
+}
+
+
+def real_data(name: str) -> ds.AlleleCounts:
+    genotypes, places, pool_by = REAL[name]
+    return ds.read(DATA / genotypes, samples=DATA / places, pool_by=pool_by)
+
+
+class Study:
+    """A command with parts. Each finished case is saved, so a stopped study carries on."""
+
+    def __init__(self, name: str, description: str | None) -> None:
+        self.folder = Path(__file__).parent / "results" / name
+        self.parser = argparse.ArgumentParser(description=description)
+        self.parser.add_argument("--afresh", action="store_true", help="forget the saved cases of these parts")
+        self.missed = False
+
+    def main(self, parts: dict[str, Callable[["Study"], None]]) -> None:
+        self.parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all")
+        self.options = self.parser.parse_args()
+        if unknown := set(self.options.parts) - set(parts):
+            self.parser.error(f"no such part: {', '.join(unknown)}")
+        for name in self.options.parts or parts:
+            parts[name](self)
+        sys.exit(int(self.missed))
+
+    def run(
+        self, function: Callable[..., dict[str, Any]], cases: Iterable[tuple], parallel: bool = False
+    ) -> pd.DataFrame:
+        """A row for each case. Leave ``parallel`` off for anything timed."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        path = self.folder / f"{function.__name__}.json"
+        done = json.loads(path.read_text()) if path.exists() and not self.options.afresh else {}
+        keyed = {json.dumps(case): case for case in cases}
+        left = [key for key in keyed if key not in done]
+
+        def keep(key: str, result: dict[str, Any]) -> None:
+            done[key] = plain(result)
+            write_json(path, done)
+            print(f"{function.__name__} {key}", file=sys.stderr, flush=True)
+
+        if parallel and left:
+            with ProcessPoolExecutor(available_cores(), multiprocessing.get_context("spawn")) as pool:
+                futures = {pool.submit(function, *keyed[key]): key for key in left}
+                for future in as_completed(futures):
+                    keep(futures[future], future.result())
+        else:
+            for key in left:
+                keep(key, function(*keyed[key]))
+        return pd.DataFrame([done[key] for key in keyed])
+
+    def show(self, title: str, table: pd.DataFrame) -> None:
+        print(f"\n{title}\n{table.to_string(float_format=lambda value: f'{value:.6g}')}", flush=True)
+
+    def mark(self, claim: str, holds: Any) -> None:
+        print(f"{'PASS' if holds else 'MISS'}: {claim}", flush=True)
+        self.missed |= not holds
