@@ -228,3 +228,21 @@ def pull(
             by_length = d_layers[ALPHA0, k] * layers[ALPHA0, k] + jacobian
             out[r * clusters + k] = d_layers[row, k] - by_length * log_slopes[row]
     return out
+
+
+@kernel
+def layer_slopes(point: np.ndarray, chart: Chart) -> tuple[np.ndarray, np.ndarray]:
+    """Slopes, in the head and the levels, of ``layers`` (5, clusters, coordinates) and of the first eta."""
+    values, (clusters, n) = decode(point, chart), chart.order.shape
+    size = len(chart.rows) * clusters + chart.levels
+    slopes = np.empty((5 * clusters + 1, size))
+    for entry in range(len(slopes)):
+        d_layers, d_eta = np.zeros((5, clusters)), np.zeros(n)
+        if entry < 5 * clusters:
+            d_layers[entry // clusters, entry % clusters] = 1.0
+        else:
+            d_eta[0] = 1.0
+        gradient = pull(point, chart, values, np.zeros((clusters, n)), d_layers, d_eta, 0.0)
+        for j in range(size):
+            slopes[entry, j] = gradient[j]
+    return slopes[:-1].reshape(5, clusters, size), slopes[-1]

@@ -110,8 +110,10 @@ def data_warnings(sums: BlockSums) -> list[str]:
             f"({observed.clipped_share:.2%} of its trace). The samples with most missing are {', '.join(worst)}."
         )
     variances = sums.covariance.diagonal()
-    together = variances[:, None] + variances
-    twins = np.argwhere(np.triu(together - 2 * sums.covariance <= 0.02 * np.median(together), 1))
+    gaps = variances[:, None] + variances - 2 * sums.covariance
+    np.fill_diagonal(gaps, np.inf)
+    # Far closer than a sample's nearest other usually is.
+    twins = np.argwhere(np.triu(gaps <= 0.1 * max(np.median(gaps.min(axis=1)), 0) + 1e-9, 1))
     if len(twins):
         warnings.append(
             f"{counted(len(twins), 'pair')} of samples look like duplicates: "

@@ -66,7 +66,7 @@ def density(
     return total, pull(point, chart, values, d_w, d_layers, d_eta, terms.jacobian)
 
 
-_VECTOR, _MATRIX, _CUBE = np.empty(2), np.empty((2, 2)), np.empty((2, 2, 2))
+_VECTOR, _MATRIX, _CUBE = np.zeros(2), np.zeros((2, 2)), np.zeros((2, 2, 2))
 _INDEX = np.empty(2, np.int64)
 ARGUMENTS = numba.typeof(
     (

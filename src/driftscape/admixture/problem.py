@@ -87,7 +87,7 @@ class Problem:
 
     def split(self, flat: np.ndarray) -> Parameters:
         lead, k = flat.shape[:-1], self.clusters
-        layers, eta, w = np.split(flat, [5 * k, 5 * k + self.n], axis=-1)
+        layers, eta, w = flat[..., : 5 * k], flat[..., 5 * k : 5 * k + self.n], flat[..., 5 * k + self.n :]
         return Parameters(layers.reshape(*lead, 5, k), eta, w.reshape(*lead, k, self.n))
 
     def decay(self, layer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

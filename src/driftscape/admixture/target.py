@@ -108,21 +108,10 @@ class AdmixtureTarget(Target):
     def curvature(self, point: np.ndarray) -> np.ndarray:
         return self.loci * information(self.tangents(point)) + self.prior_precision(point)
 
-    def _layer_slopes(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Slopes, in the head and the levels, of ``layers`` (5, clusters, coordinates) and of a shared eta."""
-        values, size = chart_kernels.decode(point, self.chart), len(self.leading.softness) + self.leading.neck
-        slopes = []
-        for entry in range(values.layers.size + 1):
-            unit = np.zeros(values.layers.size + values.eta.size + values.w.size)
-            unit[entry] = 1
-            layers, eta, w = self.problem.split(unit)
-            slopes.append(chart_kernels.pull(point, self.chart, values, w, layers, eta, 0.0)[:size])
-        return np.reshape(slopes[:-1], (*values.layers.shape, size)), slopes[-1]
-
     def prior_precision(self, point: np.ndarray) -> np.ndarray:
         """What the priors add to the curvature, leaving out the walls."""
         problem, priors = self.problem, self.problem.priors
-        slopes, _ = self._layer_slopes(point)
+        slopes, _ = chart_kernels.layer_slopes(point, self.chart)
         size = slopes.shape[-1]
         diagonal = np.full(len(point), priors.precision("w"))
         diagonal[:size], diagonal[size : size + problem.nuggets] = 1e-6, priors.precision("eta")
@@ -135,7 +124,7 @@ class AdmixtureTarget(Target):
         """The covariance, and its derivative in each coordinate."""
         problem, chart, n = self.problem, self.chart, self.problem.n
         w, layers, eta, _, nugget_scale = chart_kernels.decode(point, chart)
-        slopes, eta_slopes = self._layer_slopes(point)
+        slopes, eta_slopes = chart_kernels.layer_slopes(point, self.chart)
         dense, drift = np.zeros((slopes.shape[-1], n, n)), np.zeros((n, n))
         by_share = np.empty((problem.clusters, n, n))
         for k, layer in enumerate(layers.T):

@@ -35,8 +35,8 @@ def connected(client: Client | str | None, cores: int | None, processes: bool) -
             cores = cores or available_cores()
             cluster = LocalCluster(
                 n_workers=cores if processes else 1, threads_per_worker=1 if processes else cores,
-                processes=processes, host="127.0.0.1", dashboard_address="127.0.0.1:0", memory_limit=0,
-                silence_logs=logging.CRITICAL,
+                processes=processes, protocol="tcp://", host="127.0.0.1", dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0", memory_limit=0, silence_logs=logging.CRITICAL,
             )  # fmt: skip
             client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
         elif isinstance(client, str):

@@ -117,6 +117,7 @@ class Sampler:
     def _tune(self, run: Run, draws: int, depth: int) -> Draws | None:
         """Draw while steering the step size, which all chains share; return the later draws."""
         found = Draws.none(self.plan.chains, len(run.reference))
+        began = self.clock.elapsed
         for index in range(draws // _TUNE_STRETCH):
             if (stretch := self._advance(run, _TUNE_STRETCH, depth)) is None:
                 return None
@@ -126,7 +127,8 @@ class Sampler:
             # Refusals grow about as the square of the step.
             change = np.clip((1 - run.acceptance) / max(refused, 1e-3), 0.2, 2.5) ** (0.5 / math.sqrt(1 + index / 2))
             run.step = float(min(run.step * change, 1.2))
-            self.progress.status(f"warm-up draw {(index + 1) * _TUNE_STRETCH} of {draws}")
+            left = (self.clock.elapsed - began) * (draws / found.made - 1)
+            self.progress.status(f"warm-up draw {found.made} of {draws}; about {left:.0f} s left in this stage")
         return found.after(0.25)
 
     def _renew(self, run: Run, found: Draws, rival: Rival | None = None) -> None:

@@ -31,9 +31,10 @@ class Tangents:
     rows: Sequence[np.ndarray] = ()
 
     def contract(self, symmetric: np.ndarray) -> np.ndarray:
-        """The trace of a symmetric matrix times each derivative."""
-        by_sample = [2 * np.einsum("ij,ij->i", symmetric, block) for block in self.rows]
-        return np.concatenate([np.tensordot(self.dense, symmetric), *by_sample])
+        """The trace of a symmetric matrix, or of each in a stack, times each derivative."""
+        area = self.covariance.size
+        shared = symmetric.reshape(*symmetric.shape[:-2], area) @ self.dense.reshape(-1, area).T
+        return np.concatenate([shared, *(2 * np.vecdot(symmetric, block) for block in self.rows)], axis=-1)
 
 
 def information(tangents: Tangents) -> np.ndarray:
@@ -42,8 +43,8 @@ def information(tangents: Tangents) -> np.ndarray:
     n, shared = len(precision), len(tangents.dense)
     spans = [slice(shared + a * n, shared + (a + 1) * n) for a in range(len(tangents.rows))]
     fisher = np.empty((shared + n * len(spans),) * 2)
-    for index, derivative in enumerate(tangents.dense):
-        fisher[index] = fisher[:, index] = tangents.contract(precision @ derivative @ precision) / 2
+    fisher[:shared] = tangents.contract(precision @ tangents.dense @ precision) / 2
+    fisher[:, :shared] = fisher[:shared].T.copy()
     weighted = [block @ precision for block in tangents.rows]
     for a, span in enumerate(spans):
         for b in range(a + 1):

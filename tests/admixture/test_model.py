@@ -1,0 +1,167 @@
+import numpy as np
+import pymc as pm
+import pytest
+from examples import ancestry_error, arrays_of, data_of, four_samples, quick_fit, simulated
+from scipy.spatial.distance import cdist
+from shared_data import shared_path
+
+import driftscape as ds
+from driftscape.admixture.centre import count_loci
+from driftscape.admixture.labels import matching, reordered
+from driftscape.admixture.search import find_modes
+from driftscape.sampling.clock import Clock, single_threaded_blas
+
+
+@pytest.mark.parametrize("clusters", [2, 3])
+def test_recovers_wright_fisher_ancestry(clusters):
+    simulation = ds.simulate.admixture(clusters=clusters, side=6, loci=4000, random_seed=clusters)
+    fit = ds.Admixture(simulation.data, clusters).fit(random_seed=1, progress=False)
+    assert fit.converged
+    assert ancestry_error(fit, simulation.truth["ancestry"]) < 0.02
+
+
+def test_the_wolves_converge_at_the_best_mode():
+    path = shared_path("wolves/wolvesadmix_corrected.bed")
+    fit = ds.Admixture(ds.read(path, samples=path.with_suffix(".coord")), 2).fit(random_seed=1, progress=False)
+    assert fit.converged
+    assert fit.score > -19.19
+    assert 0.2 < fit.effective_loci / 17729 < 0.3
+    rival = next(mode for mode in fit.modes if not mode["sampled"])
+    assert rival["close"]
+    assert any(rival["samples_that_differ"][0] in text for text in fit.warnings)
+
+
+def test_one_seed_gives_one_fit_on_any_number_of_cores(fit):
+    again = ds.Admixture(simulated().data, 2).fit(random_seed=1, cores=1, progress=False)
+    assert again.idata["posterior"].equals(fit.idata["posterior"])
+
+
+def test_a_fit_under_the_users_priors_keeps_to_them():
+    model = ds.Admixture(simulated().data, 1, priors={"alpha2": pm.Uniform.dist(0.4, 0.6)})
+    assert "alpha2 ~ Uniform(0.4, 0.6)" in repr(model)
+    fit = model.fit(random_seed=1, progress=False)
+    alpha2 = fit.idata["posterior"]["alpha2"]
+    assert fit.converged
+    assert 0.4 < alpha2.min() < alpha2.max() < 0.6
+
+
+def test_the_range_is_in_the_users_units():
+    counts, sizes, sites = arrays_of(simulated(1).data)
+    near, far = (quick_fit(data_of(counts, sizes, sites * factor), 1).summary("range") for factor in (1, 1000))
+    np.testing.assert_allclose(far["mean"], 1000 * near["mean"], rtol=1e-3)
+
+
+def test_what_only_the_prior_decides_is_not_reported(fit):
+    assert "mu_sum" in fit.parameter_names
+    assert "mu" not in fit.parameter_names
+    assert quick_fit(simulated().data, 1, spatial=False).parameter_names == ["eta"]
+
+
+def test_repeated_loci_count_as_fewer():
+    counts, sizes, sites = arrays_of(simulated(1).data)
+
+    def loci(times):
+        problem = ds.Admixture(data_of(counts.repeat(times, axis=1), sizes.repeat(times, axis=1), sites), 1).problem
+        with single_threaded_blas():
+            return count_loci(problem, find_modes(problem, np.random.default_rng(0), Clock())[0].parameters)
+
+    assert 700 < loci(1) <= 1000
+    assert 0.8 < loci(10) / loci(1) < 1.25
+
+
+def test_swapped_labels_are_undone():
+    problem, rng = ds.Admixture(simulated().data, 3).problem, np.random.default_rng(0)
+    draws = problem.split(rng.random(5 * 3 + 4 * 16) + rng.normal(0, 0.01, (30, 5 * 3 + 4 * 16)))
+    shuffled = reordered(draws, rng.permuted(np.tile(np.arange(3), (30, 1)), axis=1))
+    np.testing.assert_array_equal(reordered(shuffled, matching(shuffled.w, draws.w[0])).flat(), draws.flat())
+
+
+def test_duplicates_and_shared_places_give_a_valid_fit_and_a_warning():
+    counts, sizes, sites = arrays_of(simulated().data)
+    rows, names = [*range(16), 0], [*"abcdefghijklmnop", "copy"]
+    sites[5] = sites[6]
+    fit = ds.Admixture(data_of(counts[rows], sizes[rows], sites[rows], samples=names)).fit(
+        random_seed=1, progress=False
+    )
+    assert fit.converged
+    assert any('"a = copy"' in text for text in fit.warnings)
+
+
+def test_fewer_loci_than_samples_give_a_valid_fit_and_a_warning():
+    fit = ds.Admixture(simulated(loci=12).data, 2).fit(random_seed=1, progress=False)
+    assert fit.converged
+    assert any("fewer loci (12) than samples (16)" in text for text in fit.warnings)
+
+
+def test_unadmixed_populations_and_inbred_singletons_fit():
+    rng = np.random.default_rng(0)
+    frequencies = rng.beta(0.6, 0.6, (3, 600)).repeat(3, axis=0)
+    counts = np.hstack([2 * rng.binomial(1, frequencies), 2 * np.eye(9, dtype=int).repeat(10, axis=1)])
+    fit = ds.Admixture(data_of(counts, 2), 3, spatial=False).fit(random_seed=1, progress=False)
+    w = fit.ancestry()["mean"].to_numpy().reshape(3, 3, 3)
+    assert fit.converged
+    assert sorted(w.mean(axis=1).argmax(axis=1)) == [0, 1, 2]
+    assert w.max(axis=2).min() > 0.85
+
+
+@pytest.mark.parametrize("clusters", [1, 2])
+def test_swapped_places_are_named(clusters):
+    counts, sizes, sites = arrays_of(simulated(clusters, 6, 3000).data)
+    names = [f"s{i}" for i in range(36)]
+    assert quick_fit(data_of(counts, sizes, sites, samples=names), clusters).record["odd_samples"] == []
+    sites[[0, 35]] = sites[[35, 0]]
+    odd = quick_fit(data_of(counts, sizes, sites, samples=names), clusters).record["odd_samples"]
+    assert {sample["sample"] for sample in odd[:2]} == {"s0", "s35"}
+
+
+def test_pressing_the_bound_of_a_sampling_nugget_is_said():
+    rng = np.random.default_rng(0)
+    counts = rng.binomial(40, rng.choice([0.01, 0.99], (2, 400)).repeat([18, 2], axis=0))
+    fit = quick_fit(data_of(counts, 40), 2, spatial=False, nugget="none")
+    assert any("--nugget free" in text for text in fit.warnings)
+
+
+def test_distances_that_are_not_euclidean_cap_alpha2():
+    counts, sizes, sites = arrays_of(simulated().data)
+    data = data_of(counts, sizes).relabelled(distances=cdist(sites, sites, "cityblock"))
+    fit = quick_fit(data, 1)
+    assert fit.idata["posterior"]["alpha2"].max() < 1
+    assert any("kept below 1" in text for text in fit.record["notices"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"clusters": 5}, "more clusters than the 4 samples"),
+        ({"clusters": 1.5}, "whole number"),
+        ({"nugget": "fre"}, "free, sampling, shared, none"),
+        ({"temporal": True}, "two sampling times"),
+        ({"effective_loci": 0}, "above 0"),
+        ({"priors": {"alpha": pm.HalfNormal.dist()}}, "w, alpha0"),
+        ({"priors": {"mu": 3}}, "unnamed PyMC distribution"),
+        ({"priors": {"mu": pm.Normal.dist()}}, "pm.Truncated"),
+        ({"priors": {"w": pm.Dirichlet.dist([1, 2])}}, "all clusters alike"),
+    ],
+)
+def test_bad_settings_are_refused(options, message):
+    with pytest.raises(ds.InputError, match=message):
+        ds.Admixture(four_samples(), **options)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (lambda: "wolves.bed", "driftscape.read"),
+        (lambda: data_of([[1, 0], [0, 1], [1, 1]], 2), "--samples, or use --nonspatial"),
+        (lambda: data_of([[1, 0], [0, 1], [1, 1]], 2, np.ones((3, 2))), "at one place"),
+        (lambda: data_of([[0, 2]] * 3, 2, np.eye(3, 2)), "no locus varies"),
+        (lambda: data_of(np.ones((2001, 1)), 2), "limit of 2,000.*--pool-by"),
+        (
+            lambda: data_of([[1, 0], [0, 1], [2, 2]], [[2, 0], [0, 2], [2, 2]], np.eye(3, 2), samples=list("abc")),
+            '"a" and "b" have no variable locus typed in common',
+        ),
+    ],
+)
+def test_unusable_data_are_refused(data, message):
+    with pytest.raises(ds.InputError, match=message):
+        ds.Admixture(data())

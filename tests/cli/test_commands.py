@@ -1,0 +1,117 @@
+import json
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from shared_data import shared_path
+
+from driftscape.cli import main
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+
+
+@pytest.fixture(scope="module")
+def counts(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("simulated")
+    assert run("simulate", "admixture", "--side", 4, "--loci", 600, "--out", folder).exit_code == 0
+    assert len(json.loads((folder / "truth.json").read_text())["ancestry"]) == 16
+    assert run("simulate", "admixture", "--side", 3, "--loci", 9, "--out", folder).exit_code == 2
+    return folder / "counts.csv"
+
+
+def test_fit_writes_its_files_and_guards_its_folder(counts, tmp_path):
+    result = run("fit", counts, "-K", 2, "--out", tmp_path)
+    assert result.exit_code == 0
+    assert result.stdout.splitlines()[-1].startswith("Converged")
+    assert "Sampling" in result.stderr
+    first = summary(tmp_path)
+    keys = "converged ess_min r_hat_max divergences effective_loci seconds warnings score modes"
+    assert set(keys.split()) <= set(first)
+    assert ",".join(pd.read_csv(tmp_path / "parameters.csv")) == "parameter,mean,sd,lower,upper,ess,r_hat"
+    assert ",".join(pd.read_csv(tmp_path / "ancestry.csv")) == "sample,cluster,mean,lower,upper"
+    assert len(list((tmp_path / "figures").iterdir())) == 12
+
+    assert "already holds" in run("fit", counts, "-K", 2, "--out", tmp_path).stderr
+    other = run("fit", counts, "-K", 1, "--out", tmp_path)
+    assert other.exit_code == 2
+    assert "different analysis" in other.stderr
+    (tmp_path / "report.html").unlink()
+    assert run("report", tmp_path).exit_code == 0
+    assert (tmp_path / "report.html").exists()
+    assert summary(tmp_path) == first
+
+    (tmp_path / "figures" / "mine.png").write_text("the user's own")
+    quiet = run("fit", counts, "-K", 1, "--out", tmp_path, "--overwrite", "--quick", "--quiet")
+    assert quiet.stderr == ""
+    assert {"mine", "ancestry"} & {path.stem for path in (tmp_path / "figures").iterdir()} == {"mine"}
+
+
+def test_ctrl_c_keeps_the_draws_and_the_same_command_carries_on(counts, tmp_path):
+    arguments = ["fit", str(counts), "--out", str(tmp_path), "--draws", "2000"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "driftscape", *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:  # fmt: skip
+        next(line for line in process.stderr if "Sampling" in line)
+        process.send_signal(signal.SIGINT)
+        printed, _ = process.communicate(timeout=300)
+    assert process.returncode == 0
+    assert printed.startswith("NOT CONVERGED: the fit was interrupted")
+    assert summary(tmp_path)["converged"] is False
+    assert summary(tmp_path)["draws"]["kept"] > 50
+    assert "Carrying on" in run(*arguments).stderr
+    assert summary(tmp_path)["converged"] is True
+    assert not (tmp_path / "unfinished").exists()
+
+
+def test_demo_finds_its_two_clusters(tmp_path):
+    assert run("demo", "--out", tmp_path).exit_code == 0
+    assert summary(tmp_path)["converged"]
+    assert summary(tmp_path)["chosen"] == {"clusters": 2, "spatial": True}
+    assert ",".join(pd.read_csv(tmp_path / "comparison.csv")) == "clusters,spatial,elpd,se,share,weight"
+
+
+GOOD = "sample,locus,count,size\n" + "".join(
+    f"{s},L{j},{(i + j) % 3},2\n" for i, s in enumerate("abc") for j in range(6)
+)
+PLACES = "sample,longitude,latitude\na,1,1\nb,2,2\nc,3,1\n"
+
+
+@pytest.mark.parametrize(
+    ("table", "places", "more", "message"),
+    [
+        (GOOD, PLACES.replace("c,", "z,"), [], '"c"'),
+        (GOOD, PLACES.replace("2,2", "2,112"), [], "112"),
+        (GOOD.replace("a,L1,1", "a,L1,3"), PLACES, [], "line 3"),
+        ("sample,locus,count,size\na,1,1,2\nc,1,0,2\nb,2,1,2\nc,2,2,2\n", PLACES, [], '"a" and "b"'),
+        (GOOD, PLACES, ["-K", 4], "more clusters than the 3 samples"),
+        (GOOD, PLACES, ["--out", "counts.csv/below"], "Cannot write"),
+    ],
+)
+def test_bad_input_gives_one_message_and_leaves_nothing(tmp_path, monkeypatch, table, places, more, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "counts.csv").write_text(table)
+    (tmp_path / "places.csv").write_text(places)
+    result = run("fit", "counts.csv", "--samples", "places.csv", "--quiet", *more)
+    assert result.exit_code == 2
+    assert len(result.stderr.splitlines()) == 1
+    assert message in result.stderr
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [("nancycats/nancycats.rda", "--pool-by population"), ("bembicium/PEL1600withCoord.txt", "--pool-by site")],
+)
+def test_real_files_fit_without_conversion(tmp_path, data, options):
+    assert run("fit", shared_path(data), *options.split(), "-K", 1, "--out", tmp_path).exit_code == 0
+    assert summary(tmp_path)["converged"]

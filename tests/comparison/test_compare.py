@@ -1,0 +1,162 @@
+import os
+import signal
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from examples import arrays_of, data_of, simulated, slow_score
+
+import driftscape as ds
+from driftscape.comparison.folds import deal_folds, held_out_scores
+from driftscape.comparison.workers import Jobs
+from driftscape.wishart.blocks import block_sums
+
+
+def compare(data=None, max_clusters=3, **options):
+    return ds.compare(data, max_clusters, **{"fit_chosen": False, "random_seed": 1, "progress": False, **options})
+
+
+@pytest.fixture(scope="module")
+def two():
+    return compare(simulated().data, fit_chosen=True, quick=True)
+
+
+def test_two_clusters_are_found_and_keep_their_colours(two):
+    assert (two.chosen["clusters"], two.chosen["spatial"]) == (2, True)
+    assert two.answer()[0].startswith("2 clusters, with isolation by distance")
+    assert two.table["weight"].sum() == pytest.approx(1, abs=1e-4)
+    w = two.scores["w"]
+    final = two.fit.ancestry().query("cluster == 1")["mean"]
+    for model in ("spatial, K = 2", "nonspatial, K = 2", "spatial, K = 3"):
+        assert np.corrcoef(final, w.sel(model=model, cluster=1))[0, 1] > 0.5
+
+
+def test_a_gradient_is_one_cluster_even_with_each_locus_repeated():
+    counts, sizes, sites = arrays_of(simulated(1).data)
+    repeated = data_of(counts.repeat(20, axis=1), sizes.repeat(20, axis=1), sites, contigs=np.arange(1000).repeat(20))
+    plain, linked = compare(simulated(1).data, 2), compare(repeated, 2)
+    assert (
+        plain.chosen == linked.chosen == {"clusters": 1, "spatial": True, "temporal": False, "model": "spatial, K = 1"}
+    )
+    assert linked.gain == pytest.approx(plain.gain, rel=0.3)
+    assert any("assumed unlinked" in text for text in ds.Admixture(simulated(1).data).notices)
+
+
+def test_random_mating_has_no_structure():
+    data = ds.simulate.admixture(clusters=1, side=4, loci=750, m=0, m_inf=1, deme_size=10**6, random_seed=1).data
+    result = compare(data, 2)
+    assert result.answer()[0].startswith("No structure")
+    assert result.chosen["model"] == "nonspatial, K = 1"
+
+
+def test_held_out_scores_are_the_blocks_own_log_likelihoods():
+    sums = block_sums(simulated().data)
+    held, covariance = np.arange(40) % 5 == 0, np.eye(16) / 4 + 0.1
+    expected = [
+        loci * slow_score(covariance, products / loci)
+        for products, loci in zip(sums.products[held], sums.block_loci[held], strict=True)
+    ]
+    np.testing.assert_allclose(held_out_scores(covariance, sums.select(~held), sums.select(held)), expected)
+
+
+def made_up(gains, noise=0.01):
+    """A comparison whose models have these gains a block, at a level where a plain exponential underflows."""
+    names = list(gains)
+    elpd = -900 + np.array(list(gains.values()))[:, None] + np.random.default_rng(0).normal(0, noise, (len(names), 40))
+    traits = {
+        "clusters": ("model", [int(name[1]) for name in names]),
+        "spatial": ("model", [name[0] == "s" for name in names]),
+        "temporal": ("model", [False] * len(names)),
+        "contribution": (("model", "cluster"), [[0.999, 0.001] if name == "s3" else [0.5, 0.5] for name in names]),
+    }
+    return ds.Comparison(xr.Dataset({"elpd": (("model", "block"), elpd), **traits}, {"model": names}, {"share": 0.95}))
+
+
+@pytest.mark.parametrize(
+    ("gains", "noise", "chosen"),
+    [
+        ({"n1": 0, "n2": 31, "s1": 97.5, "s2": 100}, 0.01, "s1"),
+        ({"n1": 0, "n2": 94, "s1": 73, "s2": 99.8, "s3": 100}, 0.01, "s2"),
+        ({"n1": 0, "n2": 100, "s1": 73, "s2": 100.1}, 1, "n2"),
+        ({"n1": 0, "s1": 9, "s2": 10}, 8, "s1"),
+        ({"n1": 0, "s1": 0.1, "s2": 0.1}, 3, "n1"),
+    ],
+)
+def test_the_rule(gains, noise, chosen):
+    assert made_up(gains, noise).chosen["model"] == chosen
+
+
+def test_weights_do_not_overflow_and_a_slight_cluster_is_flagged():
+    result = made_up({"n1": 0, "s2": 99, "s3": 102})
+    assert result.table.loc["s3", "weight"] > 0.99
+    assert result.table.loc["s3", "difference"] == 0
+    assert result.table.loc["s2", "difference"] == pytest.approx(-120, abs=1)
+    assert "under 1% of the covariance in these models: s3" in result.answer()[1]
+
+
+def test_the_users_own_models_are_scored_on_the_same_folds(two):
+    data = simulated().data
+    result = compare(models=[ds.Admixture(data, 2), ds.Admixture(data, 2, nugget="none")])
+    assert list(result.table.index) == ["nonspatial, K = 1", "spatial, K = 2", "spatial, K = 2, none nugget"]
+    ours, theirs = (
+        each.scores["elpd"].sel(model="spatial, K = 2") / each.scores.attrs["worth"] for each in (result, two)
+    )
+    np.testing.assert_allclose(ours, theirs)
+    with pytest.raises(ds.InputError, match="different data"):
+        compare(models={"a": ds.Admixture(data), "b": ds.Admixture(simulated(seed=2).data)})
+
+
+def test_scores_over_the_posterior_are_near_those_at_the_mode():
+    data = simulated(1).data
+    assert compare(data, 1, folds=2, posterior=True).gain == pytest.approx(compare(data, 1, folds=2).gain, rel=0.1)
+
+
+def test_splits_are_checked_before_any_fit():
+    sizes = np.full((4, 10), 4)
+    sizes[0, [1, 2, 3, 4]] = sizes[1, [6, 7, 8, 9]] = 0  # these two share only loci 0 and 5
+    sums = block_sums(data_of(np.minimum(sizes, np.arange(40).reshape(4, 10) % 3 + 1), sizes, samples=list("abcd")))
+    with pytest.raises(ds.InputError, match='"a" and "b".*Use --folds 6'):
+        deal_folds(sums, 5, "data")
+    with pytest.raises(ds.InputError, match="at least 5"):
+        deal_folds(sums.select(np.arange(4)), 2, "data")
+
+
+def test_an_interrupted_comparison_resumes_to_the_same_table(two, tmp_path, monkeypatch):
+    keep, kept = Jobs._keep, []
+
+    def interrupting(self, job, result):
+        keep(self, job, result)
+        kept.append(job)
+        if len(kept) == 12:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Jobs, "_keep", interrupting)
+    with pytest.raises(KeyboardInterrupt):
+        compare(simulated().data, folder=tmp_path, cores=1)
+    assert len(list(tmp_path.glob("*.json"))) == 12
+    pd.testing.assert_frame_equal(compare(simulated().data, folder=tmp_path).table, two.table, check_exact=True)
+    assert len(kept) == len(set(kept)) == 36
+
+
+def test_a_killed_worker_changes_nothing(two, tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster, set_as_default=False) as client:
+        victim, finished_then = next(iter(client.run(os.getpid).values())), []
+
+        def kill():
+            deadline = time.monotonic() + 300
+            while len(list(tmp_path.glob("[!.]*.json"))) < 3 and time.monotonic() < deadline:
+                time.sleep(0.005)
+            os.kill(victim, signal.SIGKILL)
+            finished_then.append(len(list(tmp_path.glob("[!.]*.json"))))
+
+        killer = threading.Thread(target=kill, daemon=True)
+        killer.start()
+        result = compare(simulated().data, client=cluster.scheduler_address, folder=tmp_path)
+        killer.join()
+    assert 3 <= finished_then[0] < 36
+    pd.testing.assert_frame_equal(result.table, two.table, check_exact=True)

@@ -1,0 +1,13 @@
+import matplotlib
+import pytest
+from examples import simulated
+
+import driftscape as ds
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session")
+def fit():
+    """A full fit of two clusters at 16 sites. Tests must not change it."""
+    return ds.Admixture(simulated().data, 2).fit(random_seed=1, progress=False)

@@ -1,0 +1,80 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from examples import ancestry_error, quick_fit, simulated
+
+import driftscape as ds
+from driftscape.files import atomic, write_table
+
+
+def test_summaries_agree_with_arviz(fit):
+    ours = fit.summary("alpha2")
+    theirs = az.summary(fit.idata, var_names=["alpha2"], ci_prob=0.9, ci_kind="eti", round_to="none")
+    assert list(ours.index) == ["alpha2[1]", "alpha2[2]"]
+    np.testing.assert_allclose(ours, theirs[["mean", "sd", "eti90_lb", "eti90_ub", "ess_bulk", "r_hat"]], rtol=1e-3)
+
+
+def test_a_saved_fit_opens_whole(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = ds.load(tmp_path)
+    assert loaded.idata.equals(fit.idata)
+    assert loaded.record == fit.record
+    assert repr(loaded) == repr(fit)
+
+
+def test_a_fit_of_format_1_opens(tmp_path):
+    fit = ds.load(Path(__file__).parents[1] / "saved" / "admixture-format-1.nc")
+    assert fit.comparison.chosen["clusters"] == 2
+    assert fit.ancestry().groupby("sample")["mean"].sum().tolist() == pytest.approx([1] * 9)
+    fit.write(tmp_path)
+    assert len(json.loads((tmp_path / "summary.json").read_text())["figures"]) == 8
+
+
+def test_other_files_are_refused(fit, tmp_path):
+    (tmp_path / "text.nc").write_text("not a fit")
+    with pytest.raises(ds.InputError, match="not a saved driftscape fit"):
+        ds.load(tmp_path / "text.nc")
+    newer = type(fit)(fit.idata.copy())
+    newer.amend(format_version=99)
+    newer.save(tmp_path / "newer.nc")
+    with pytest.raises(ds.InputError, match="newer driftscape"):
+        ds.load(tmp_path / "newer.nc")
+
+
+def test_out_of_time_gives_the_mode_and_says_so_first():
+    fit = ds.Admixture(simulated().data).fit(random_seed=1, max_minutes=1e-6, progress=False)
+    assert not fit.converged
+    assert repr(fit).startswith("NOT CONVERGED")
+    assert fit.ancestry()["mean"].notna().all()
+    assert fit.ancestry()["lower"].isna().all()
+
+
+def test_the_quick_method_is_labelled_and_near_the_full_fit(fit):
+    quick = quick_fit(simulated().data)
+    assert not quick.converged
+    assert quick.warnings[0].startswith("QUICK APPROXIMATION")
+    assert ancestry_error(quick, fit.ancestry()["mean"].to_numpy().reshape(-1, 2)) < 0.02
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path):
+    (tmp_path / "a.txt").write_text("old")
+    with pytest.raises(ZeroDivisionError), atomic(tmp_path / "a.txt") as partial:
+        partial.write_text("half")
+        raise ZeroDivisionError
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_formulas_stay_text_in_tables(tmp_path):
+    write_table(tmp_path / "t.csv", pd.DataFrame({"sample": ["=1+1", "@x", "-2", "a"], "mean": [-1.5] * 4}))
+    assert (tmp_path / "t.csv").read_text().split() == ["sample,mean", "'=1+1,-1.5", "'@x,-1.5", "-2,-1.5", "a,-1.5"]
+
+
+def test_importing_the_package_and_the_command_loads_nothing_slow():
+    code = "import sys, driftscape.cli; print([m for m in ('numpy', 'pymc', 'numba') if m in sys.modules])"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"
