@@ -20,7 +20,7 @@ _HOMES = {
     "InputError": "errors",
     "read": "data.reading",
 }
-_MODULES = ("distributions", "plots", "simulate")
+_MODULES = ("distributions", "plots", "simulate", "theory")
 
 __all__ = [*_HOMES, *_MODULES]
 

@@ -119,7 +119,7 @@ def test_splits_are_checked_before_any_fit():
     sizes = np.full((4, 10), 4)
     sizes[0, [1, 2, 3, 4]] = sizes[1, [6, 7, 8, 9]] = 0  # these two share only loci 0 and 5
     sums = block_sums(data_of(np.minimum(sizes, np.arange(40).reshape(4, 10) % 3 + 1), sizes, samples=list("abcd")))
-    with pytest.raises(ds.InputError, match='"a" and "b".*Use --folds 6'):
+    with pytest.raises(ds.InputError, match=r'"a" and "b".*Use --folds 6'):
         deal_folds(sums, 5, "data")
     with pytest.raises(ds.InputError, match="at least 5"):
         deal_folds(sums.select(np.arange(4)), 2, "data")

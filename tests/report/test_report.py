@@ -13,8 +13,12 @@ import driftscape as ds
 NAMES = ["<b>x</b>", "=1+1", "Tromsø", *(f"s{i}" for i in range(13))]
 MEASURE = """<script>addEventListener("load", () => {
   const page = document.documentElement, images = [...document.images];
-  document.title = JSON.stringify({overflow: page.scrollWidth - page.clientWidth, bold: document.querySelectorAll("b").length,
-    images: images.filter(image => image.naturalWidth > 0).length, named: document.body.textContent.includes("<" + "b>x")});
+  document.title = JSON.stringify({
+    overflow: page.scrollWidth - page.clientWidth,
+    bold: document.querySelectorAll("b").length,
+    images: images.filter(image => image.naturalWidth > 0).length,
+    named: document.body.textContent.includes("<" + "b>x"),
+  });
 })</script>"""
 
 

@@ -1,0 +1,116 @@
+"""Expected values come from FFTs on large tori, quadrature, and iterating the covariance recursion."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+import driftscape as ds
+from driftscape import theory
+from driftscape.simulate import grid_neighbours, wright_fisher
+
+
+@pytest.mark.parametrize(
+    ("m", "m_inf", "c0", "correlations"),
+    [
+        (0.1, 0.01, 0.0894789260, {1: 0.6259024522, 2: 0.4020875017, 10: 0.0115661459}),
+        (0.1, 4e-5, 0.0056489979, {1: 0.9706265386, 10: 0.7525234896, 50: 0.2427662559}),
+        ([0.05] * 2, 0.01, 0.1431895838, {(1, 0): 0.3418520860, (1, 1): 0.2027246326, (5, 3): 0.0070574629}),
+        ([0.08, 0.02], 0.01, 0.1293894967, {(1, 0): 0.4652285275, (0, 1): 0.2128200687, (5, 3): 0.0060958203}),
+        ([0.05] * 2, 4e-5, 0.0624126124, {(1, 0): 0.6716777970, (10, 0): 0.2215489008, (50, 0): 0.0226293289}),
+        ([0.4] * 2, 0.1, 0.7493828621, {(1, 0): 0.1061322645, (1, 1): 0.1501977182, (2, 0): 0.0973294107}),
+        ([0.04, 0.04, 0.02], 0.01, 0.1661998608, {(1, 0, 0): 0.2398587300, (2, 1, 1): 0.0235051151}),
+        ([0.1 / 3] * 3, 4e-5, 0.1294092941, {(1, 0, 0): 0.3189692783, (10, 0, 0): 0.0190023099}),
+    ],
+)
+def test_the_infinite_lattice(m, m_inf, c0, correlations):
+    assert 1 / theory.covariance(np.zeros(np.size(m)), m, m_inf).item() == pytest.approx(c0, abs=1e-9)
+    assert theory.correlation(list(correlations), m, m_inf) == pytest.approx(list(correlations.values()), abs=1e-9)
+
+
+def test_closed_forms_also_where_m_inf_is_tiny():
+    m, m_inf = 0.1, 1e-11
+    r1, r2 = np.sqrt((2 - m_inf) * (2 - m_inf - 2 * m)), np.sqrt(m_inf * (m_inf + 2 * m))
+    line = (m / (m + m_inf + r2)) ** 5000 / (2 * r2)
+    assert theory.covariance(5000, m, m_inf) == pytest.approx(line, rel=1e-8)
+    squares = np.array([(1 + 0.01 / 0.16) * (1 + 0.01 / 0.04), (1 - 1.99 / 0.16) * (1 - 1.99 / 0.04)])
+    plane = np.sum(special.ellipk(1 / squares) / np.sqrt(squares)) / (2 * np.pi * 0.04)
+    assert theory.covariance([0, 0], [0.08, 0.02], 0.01) == pytest.approx(plane, rel=1e-10)
+
+
+def test_an_axis_without_migration_drops_out():
+    expected = [theory.correlation(3, 0.1, 0.01), 0]
+    assert theory.correlation([[3, 0], [3, 1]], [0.1, 0], 0.01) == pytest.approx(expected)
+    assert theory.fst(100, 0, 0.001) == pytest.approx(1 / 1.4, rel=0.002)
+
+
+def test_windows_and_islands():
+    assert theory.window_variance([4, 3], [0.08, 0.02], 0.01) == pytest.approx(0.7559657155, abs=1e-9)
+    assert theory.window_variance([10], 0.1, 0.01) == pytest.approx(0.6468181415, abs=1e-9)
+    assert theory.island_covariance(10, 0.1, 0.01) == pytest.approx((8.9802252109, 4.5856701189), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("shape", "own", "adjacent"), [((8,), 0.1943723583, 0.1266961419), ((6, 6), 0.1282419416, 0.0468679782)]
+)
+def test_a_torus(shape, own, adjacent):
+    by_lag = theory.torus_covariance(shape, [0.1 / len(shape)] * len(shape), 0.01).ravel()
+    assert by_lag[:2] / (49 + by_lag[0]) == pytest.approx([own, adjacent], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("shape", "expected"), [((8,), (0.2755790631, 0.1780736228)), ((6, 6), (0.2142025665, 0.0916136258))]
+)
+def test_a_bounded_grid(shape, expected):
+    found = theory.exact_covariance(grid_neighbours(shape), deme_size=25, m=0.1, m_inf=0.01)
+    assert found[0, :2] == pytest.approx(expected, abs=1e-9)
+
+
+def test_longer_steps_agree_with_the_same_ring_as_a_graph():
+    steps = {(1,): 0.03, (-1,): 0.03, (3,): 0.02, (-3,): 0.02}
+    ring = sum(share * np.roll(np.eye(12), offset, axis=1) for offset, share in steps.items()) / 0.1
+    by_lag = theory.torus_covariance([12], steps, 0.01)
+    graph = theory.exact_covariance(ring, deme_size=25, m=0.1, m_inf=0.01)
+    np.testing.assert_allclose(graph[0], by_lag / (49 + by_lag[0]), atol=1e-10)
+
+
+def test_one_way_flow_agrees_with_simulation():
+    river, rates = np.eye(4)[[0, 0, 1, 2]], {"deme_size": 20, "m": 0.2, "m_inf": 0.05}
+    deviations = wright_fisher(np.full(6000, 0.4), river, generations=120, random_seed=1, **rates) - 0.4
+    products = deviations[:, None] * deviations / 0.24
+    errors = (products.mean(axis=2) - theory.exact_covariance(river, **rates)) / (products.std(axis=2) / np.sqrt(6000))
+    assert np.abs(errors).max() < 4
+
+
+def test_the_marginal_and_the_order_of_events():
+    exact = theory.fst(25, 0.1, 0.01)
+    assert theory.fst(25, 0.1, 0.01, order="kimura-weiss") == pytest.approx(1 / (1 + 50 * 0.0894789260))
+    assert exact == pytest.approx(1 / (1 + 49 * 0.0894789260))
+    assert theory.marginal(0.3, 25, 0.1, 0.01).stats() == pytest.approx((0.3, 0.21 * exact))
+
+
+@pytest.mark.parametrize(
+    ("axes", "ratios"), [(1, [1.0015, 1.0015, 1.0014]), (2, [0.987, 0.998, 1.0]), (3, [0.922, 0.986, 0.999])]
+)
+def test_how_good_the_approximations_are(axes, ratios):
+    m, lags = [0.1 / axes] * axes, np.outer([1, 5, 50], np.eye(axes)[0]).squeeze()
+    exact = theory.correlation(lags, m, 4e-5)
+    assert theory.approximate.correlation(lags, m, 4e-5) / exact == pytest.approx(ratios, abs=6e-4)
+    assert theory.approximate.variance(m, 4e-5) == pytest.approx(theory.covariance(0 * lags, m, 4e-5)[0], rel=0.04)
+    assert 1 - theory.approximate.neighbour_correlation(m, 4e-5) == pytest.approx(1 - exact[0], rel=0.05)
+
+
+def test_kimura_and_weisss_figures_in_three_dimensions():
+    # Kimura and Weiss (1964) give C0 = 4 times the axis rate, and 1 - r(1) = 2/3.
+    m = [0.1 / 3] * 3
+    assert 1 / theory.covariance([0, 0, 0], m, 4e-5) / m[0] == pytest.approx(4, rel=0.04)
+    assert 1 - theory.correlation([1, 0, 0], m, 4e-5) == pytest.approx(2 / 3, rel=0.03)
+    assert theory.correlation_length(m, 4e-5) == pytest.approx([np.sqrt(0.1 / (6 * 4e-5))] * 3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [((1, 0.1, 0), "m_inf above 0"), (([1, 2, 3], [0.1, 0.1], 0.01), "each of the 2"), ((1.5, 0.1, 0.01), "whole")],
+)
+def test_bad_arguments_are_refused(arguments, message):
+    with pytest.raises(ds.InputError, match=message):
+        theory.correlation(*arguments)
