@@ -152,7 +152,7 @@ def test_bad_settings_are_refused(options, message):
     ("data", "message"),
     [
         (lambda: "wolves.bed", "driftscape.read"),
-        (lambda: data_of([[1, 0], [0, 1], [1, 1]], 2), "--samples, or use --nonspatial"),
+        (lambda: data_of([[1, 0], [0, 1], [1, 1]], 2), "--samples, or use fit --nonspatial"),
         (lambda: data_of([[1, 0], [0, 1], [1, 1]], 2, np.ones((3, 2))), "at one place"),
         (lambda: data_of([[0, 2]] * 3, 2, np.eye(3, 2)), "no locus varies"),
         (lambda: data_of(np.ones((2001, 1)), 2), "limit of 2,000.*--pool-by"),
@@ -165,3 +165,40 @@ def test_bad_settings_are_refused(options, message):
 def test_unusable_data_are_refused(data, message):
     with pytest.raises(ds.InputError, match=message):
         ds.Admixture(data())
+
+
+def test_other_units_and_other_priors_are_other_analyses():
+    counts, sizes, sites = arrays_of(simulated().data)
+    models = [ds.Admixture(data_of(counts, sizes, places)) for places in (sites, 1000 * sites, sites[:, ::-1])]
+    priors = [{"w": pm.Dirichlet.dist([a, a])} for a in (0.1, 0.5)]
+    priors += [{"mu": pm.Truncated.dist(pm.Normal.dist(0, sigma), lower=0)} for sigma in (1.001, 1.002)]
+    models += [ds.Admixture(models[0].data, priors=each) for each in priors]
+    assert len({str(model.identity) for model in models}) == 7
+
+
+def test_contributions_ignore_how_two_clusters_split_mu():
+    problem, rng = ds.Admixture(simulated().data).problem, np.random.default_rng(0)
+    first = rng.random(10 + 3 * 16)
+    second = first.copy()
+    second[[8, 9]] = first[8] + first[9], 0
+    np.testing.assert_allclose(problem.contributions(first), problem.contributions(second))
+
+
+def test_too_few_chains_stop_once_mixed_and_are_not_called_converged():
+    fit = ds.Admixture(simulated().data, 1).fit(random_seed=1, chains=1, max_minutes=2, progress=False)
+    assert fit.verdict.startswith("NOT CONVERGED: that needs at least 4 chains")
+
+
+def test_decay_in_time_is_recovered():
+    # An island that a pool replaces at rate 0.05 has correlation 0.95 ** lag.
+    rng, times = np.random.default_rng(0), np.arange(0, 60, 5)
+    pool = rng.uniform(0.3, 0.7, 3000)
+    frequencies, sampled = pool, []
+    for generation in range(-80, 60):
+        frequencies = rng.binomial(200, 0.95 * frequencies + 0.05 * pool) / 200
+        sampled += [rng.binomial(200, frequencies)] * (generation in times)
+    model = ds.Admixture(data_of(sampled, 200, times=times), 1, spatial=False, temporal=True)
+    fit = model.fit(random_seed=1, progress=False)
+    assert fit.converged
+    assert fit.summary("alphaT")["mean"].item() == pytest.approx(-np.log(0.95), rel=0.15)
+    assert "is halved" in repr(fit)

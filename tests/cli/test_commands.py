@@ -44,6 +44,7 @@ def test_fit_writes_its_files_and_guards_its_folder(counts, tmp_path):
     other = run("fit", counts, "-K", 1, "--out", tmp_path)
     assert other.exit_code == 2
     assert "different analysis" in other.stderr
+    assert run("compare", counts, "--folds", 99, "--overwrite", "--out", tmp_path).exit_code == 2
     (tmp_path / "report.html").unlink()
     assert run("report", tmp_path).exit_code == 0
     assert (tmp_path / "report.html").exists()

@@ -6,7 +6,6 @@ from examples import arrays_of, data_of, quick_fit, simulated
 from scipy.spatial.distance import pdist
 
 import driftscape as ds
-from driftscape.plots.maps import unwrapped
 from driftscape.plots.pies import separated
 
 
@@ -66,7 +65,6 @@ def test_a_map_across_the_date_line_stays_together(pacific):
     ax = pacific.plot_map()
     assert np.ptp(ax.get_xlim()) < 8
     assert len(ax.collections[0].get_paths()) > 3  # the islands of Fiji
-    np.testing.assert_array_equal(unwrapped(np.array([350.0, 10, -5])), [-10, 10, -5])
 
 
 def test_pies_at_one_place_are_moved_apart():

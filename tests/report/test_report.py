@@ -77,3 +77,8 @@ def test_the_page_in_a_narrow_browser(folder, tmp_path):
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     measured = json.loads(re.search("<title>(.*?)</title>", shown)[1])
     assert measured == {"overflow": 0, "bold": 0, "images": 5, "named": True}
+
+
+def test_another_fit_is_not_written_over_unasked(fit, folder):
+    with pytest.raises(ds.InputError, match="different analysis"):
+        fit.write(folder)

@@ -29,7 +29,7 @@ def test_the_infinite_lattice(m, m_inf, c0, correlations):
 
 def test_closed_forms_also_where_m_inf_is_tiny():
     m, m_inf = 0.1, 1e-11
-    r1, r2 = np.sqrt((2 - m_inf) * (2 - m_inf - 2 * m)), np.sqrt(m_inf * (m_inf + 2 * m))
+    r2 = np.sqrt(m_inf * (m_inf + 2 * m))
     line = (m / (m + m_inf + r2)) ** 5000 / (2 * r2)
     assert theory.covariance(5000, m, m_inf) == pytest.approx(line, rel=1e-8)
     squares = np.array([(1 + 0.01 / 0.16) * (1 + 0.01 / 0.04), (1 - 1.99 / 0.16) * (1 - 1.99 / 0.04)])

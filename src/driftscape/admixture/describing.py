@@ -12,6 +12,7 @@ from driftscape.admixture.problem import Problem
 from driftscape.admixture.quantities import ADVICE, Quantities
 from driftscape.admixture.result import AdmixtureFit
 from driftscape.admixture.search import DIFFERENT_ANCESTRY, Mode
+from driftscape.admixture.wording import SLIGHT_CONTRIBUTION
 from driftscape.errors import counted, listing
 from driftscape.results.tree import build_tree, places_group, sample_columns
 from driftscape.sampling.outcome import Outcome
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 _MOST_MODES = 5
 _CLOSE_SCORE, _CLOSE_LOG_LIKELIHOOD = 0.01, 20.0
 _PURE = 0.85
-SLIGHT_CONTRIBUTION = 0.01
 
 
 def describe(
@@ -39,12 +39,12 @@ def describe(
     rng = np.random.default_rng([seed, 3])
     fitted, groups = predictive_groups(map(problem.covariance, some), problem.sums, loci, distances, rng)
     misfit = sample_misfit(fitted, problem.sums)
-    contributions = np.mean([problem.contributions(draw) for draw in some[:: len(some) // 10]], axis=0)
+    contributions = np.mean([problem.contributions(draw) for draw in some], axis=0)
     groups["fitted"] = xr.Dataset(
         {
             "covariance": (("sample", "other_sample"), fitted),
             "misfit": ("sample", misfit),
-            "level": ("cluster", mean.layers[MU]),
+            "level": ("cluster", problem.levels(mean.flat())),
             "contribution": ("cluster", contributions),
         },
         {**coords, "other_sample": names},

@@ -27,6 +27,8 @@ from driftscape.sampling.whitening import fit_whitening, whitened_density
 if TYPE_CHECKING:
     from driftscape.admixture.model import Admixture
 
+_CUT_SHORT = "The search for modes was cut short: a better mode may exist, and a new run starts the search again."
+
 
 def compile_kernels(problem: Problem, progress: Progress) -> None:
     """Call every kernel once, so that compiling is announced and takes nothing of the time budget."""
@@ -66,7 +68,7 @@ def fit_model(
     """Do what ``Admixture.fit`` describes."""
     problem = model.problem
     quantities = Quantities(problem, model.distance_scale, model.time_scale)
-    key = json.dumps([problem.fingerprint, model.settings, vars(plan)])
+    key = json.dumps([model.identity, vars(plan)])
     compile_kernels(problem, progress)
     with clock.running():
         if saved := checkpoint and not quick and load_checkpoint(checkpoint, key):
@@ -99,12 +101,9 @@ def fit_model(
             run = saved[0] if saved else sampler.start(centre)
             sampler.finish(run, keep)
             outcome = sampled(sampler, run, modes[0].parameters)
-            if outcome.status != "converged":
-                keep(run)
-            elif checkpoint:
-                checkpoint.unlink(missing_ok=True)
+            keep(run)
     with single_threaded_blas(), progress.working("Checking the fit against the data"):
         fit = describe(model, quantities, outcome, modes, loci, plan.seed)
-    cut_short = ["The search for modes was cut short: a better mode may exist."] * (not searched)
+    cut_short = [_CUT_SHORT] * (not searched)
     fit.amend(seconds=round(clock.elapsed, 1), warnings=cut_short + fit.record["warnings"])
     return fit

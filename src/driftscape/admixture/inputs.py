@@ -33,11 +33,11 @@ def scaled_distances(data: AlleleCounts) -> tuple[np.ndarray, float]:
     """Distances over their standard deviation, and that standard deviation."""
     if data.places is None:
         raise InputError(
-            f"{data.name} has no sampling places. Give a table of them with --samples, or use --nonspatial."
+            f"{data.name} has no sampling places. Give a table of them with --samples, or use fit --nonspatial."
         )
     distances = data.places.distances()
     if not distances.any():
-        raise InputError(f"{data.name}: all samples are at one place. Check the places, or use --nonspatial.")
+        raise InputError(f"{data.name}: all samples are at one place. Check the places, or use fit --nonspatial.")
     return _scaled(distances)
 
 
@@ -46,7 +46,8 @@ def scaled_lags(data: AlleleCounts) -> tuple[np.ndarray, float]:
     if "time" not in data.samples or data.samples["time"].nunique() < 2:
         raise InputError(
             f"{data.name}: a temporal model needs at least two sampling times. Add a time column to the "
-            "samples table, or leave out --temporal."
+            "samples table, with a time for every sample, or leave out --temporal."
+            + "".join(f" {notice}" for notice in data.notices if " time" in notice)
         )
     times = data.samples["time"].to_numpy(float)
     return _scaled(np.abs(times[:, None] - times))

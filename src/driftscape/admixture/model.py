@@ -1,6 +1,6 @@
 """The spatial admixture model, as users meet it."""
 
-import secrets
+import zlib
 from collections.abc import Mapping
 from html import escape
 from numbers import Integral
@@ -18,7 +18,7 @@ from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError, counted, require_choice
 from driftscape.progress import Progress
 from driftscape.sampling.clock import Clock, single_threaded_blas
-from driftscape.sampling.run import Plan
+from driftscape.sampling.run import Plan, seed_from
 from driftscape.wishart.blocks import require_sample_count
 
 if TYPE_CHECKING:
@@ -110,6 +110,13 @@ class Admixture:
         priors = {name: self.problem.priors.describe(name) for name in self.parameter_names}
         return {**{name: getattr(self, name) for name in names}, "priors": priors}
 
+    @property
+    def identity(self) -> dict[str, Any]:
+        """Tells this model of these data from any other, so that saved work is reused only where it fits."""
+        own = b"" if self.data.distances is None else self.data.distances.round(8).tobytes()
+        samples = zlib.crc32(self.data.samples.to_csv(float_format="%.10g").encode() + own)
+        return {"data": f"{self.problem.sums.fingerprint}{samples:08x}", **self.settings}
+
     def to_pymc(self) -> "pm.Model":
         """The plain PyMC model whose posterior ``fit`` samples.
 
@@ -164,7 +171,7 @@ class Admixture:
         """
         from driftscape.admixture.fitting import fit_model
 
-        plan = Plan(secrets.randbelow(2**31) if random_seed is None else int(random_seed), chains, draws, thin)
+        plan = Plan(seed_from(random_seed), chains, draws, thin)
         path = None if checkpoint is None else Path(checkpoint)
         fit = fit_model(self, plan, Clock(max_minutes, cores), Progress.of(progress), quick, path, modes)
         self._loci_used = fit.effective_loci

@@ -1,6 +1,5 @@
 """One admixture model of one data set, reduced to numbers that can be sent to a worker."""
 
-import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -79,12 +78,6 @@ class Problem:
             int(self.bounded),
         )
 
-    @property
-    def fingerprint(self) -> str:
-        """Tells the data of one problem, with its places and times, from another's."""
-        separations = [b"-" if part is None else part.round(8).tobytes() for part in (self.distances, self.lags)]
-        return f"{self.sums.fingerprint}{zlib.crc32(b''.join(separations)):08x}"
-
     def split(self, flat: np.ndarray) -> Parameters:
         lead, k = flat.shape[:-1], self.clusters
         layers, eta, w = flat[..., : 5 * k], flat[..., 5 * k : 5 * k + self.n], flat[..., 5 * k + self.n :]
@@ -103,8 +96,15 @@ class Problem:
             for share, layer in zip(w, layers.T, strict=True)
         ]
 
+    def levels(self, flat: np.ndarray) -> np.ndarray:
+        """Each cluster's mu. Of two, only the sum is identified, and by convention it is split evenly."""
+        mu = self.split(flat).layers[MU]
+        return np.full(2, mu.mean()) if self.clusters == 2 else mu
+
     def contributions(self, flat: np.ndarray) -> np.ndarray:
         """Each cluster's share of the mean covariance before the nugget."""
+        flat = flat.copy()
+        self.split(flat).layers[MU] = self.levels(flat)
         means = np.array([part.mean() for part in self.cluster_covariances(flat)]) + 1e-300
         return means / means.sum()
 

@@ -9,8 +9,8 @@ from driftscape.admixture.problem import LAYER_NAMES, Problem
 
 LOCAL = frozenset({"w", "eta"})
 
-_WEAK_DECAY = "If a cluster shows no isolation by distance, try fewer clusters (-K) or --nonspatial."
-_RIVALS = "If chains differ in ancestry, the data may not support this many clusters: try a smaller -K."
+_WEAK_DECAY = "If a cluster shows no isolation by distance, fit fewer clusters (-K) or use fit --nonspatial."
+_RIVALS = "If chains differ in ancestry, the data may not support this many clusters: fit with a smaller -K."
 ADVICE = {
     **dict.fromkeys(("alpha0", "alphaD", "alpha2"), _WEAK_DECAY),
     **dict.fromkeys(("w", "mu", "mu_sum"), _RIVALS),

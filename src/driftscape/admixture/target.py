@@ -53,7 +53,8 @@ class AdmixtureTarget(Target):
     def _workspace(self) -> Workspace:
         n, clusters = self.problem.n, self.problem.clusters
         pairs = n * (n - 1) // 2
-        return Workspace(*map(np.zeros, [(n, n), (n, n), (clusters, pairs), (clusters, pairs), pairs]))
+        square, by_pair = (n, n), (clusters, pairs)
+        return Workspace(np.zeros(square), np.zeros(square), np.zeros(by_pair), np.zeros(by_pair), np.zeros(pairs))
 
     def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         if not hasattr(self._threads, "space"):

@@ -10,6 +10,7 @@ from driftscape.wishart.centring import centred
 if TYPE_CHECKING:
     from driftscape.admixture.result import AdmixtureFit
 
+SLIGHT_CONTRIBUTION = 0.01
 _NEARLY_PURE = 0.9
 _FAINT_DECAY = 0.02
 
@@ -35,7 +36,8 @@ CAPTIONS = {
     "covariance": (
         "Covariance against distance",
         "Each point is a pair of samples. A curve is the covariance between pure samples of one cluster, with "
-        "its 90% band. Centring hides the overall height, so read the shapes and the differences.",
+        "its 90% band. Centring hides the overall height, and with two clusters how it is split "
+        "between them, so read the shapes.",
     ),
     "predictive": (
         "Does the model reproduce the data?",
@@ -74,6 +76,12 @@ def answer(fit: "AdmixtureFit") -> list[str]:
         paragraphs[0] += f" Samples that draw over 90% on one cluster: {each}. Admixed: {len(w) - pure.sum()}."
     if fit.record["settings"]["spatial"]:
         paragraphs.append(" ".join(_decay(fit, k) for k in range(fit.clusters)))
+    if fit.record["settings"]["temporal"]:
+        lags = np.log(2) / fit.idata["posterior"]["alphaT"].to_numpy().reshape(-1, fit.clusters)
+        halves = [f"{b:,.3g} ({a:,.3g} to {c:,.3g})" for a, b, c in np.quantile(lags, [0.05, 0.5, 0.95], axis=0).T]
+        paragraphs.append(
+            f"Generations in which the covariance that decays is halved, by cluster: {'; '.join(halves)}."
+        )
     return [*paragraphs, _adequacy(fit)]
 
 
@@ -123,6 +131,8 @@ def methods(fit: "AdmixtureFit") -> tuple[str, list[str]]:
     counting = (
         "as set by the user"
         if settings["effective_loci"]
+        else "the nominal number"
+        if fit.effective_loci == data["loci"]
         else f"estimated from {counted(data['blocks'], 'block')} of loci (Ribatet, Cooley and Davison 2012)"
     )
     text = (

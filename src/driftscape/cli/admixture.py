@@ -1,5 +1,6 @@
 """``driftscape fit``, ``compare`` and ``demo``."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,6 @@ from driftscape.cli.data_options import data_options, read_data
 from driftscape.cli.running import Invocation, run_options
 
 if TYPE_CHECKING:
-    from driftscape.admixture.model import Admixture
     from driftscape.data.counts import AlleleCounts
     from driftscape.results.fit import Fit
 
@@ -26,10 +26,6 @@ _effective_loci = click.option(
     type=click.FloatRange(0, min_open=True),
     help="Independent loci; by default estimated.",
 )
-
-
-def _identity(command: str, model: "Admixture") -> dict[str, Any]:
-    return {"command": command, "data": model.problem.fingerprint, **model.settings}
 
 
 def _read(run: Invocation, options: dict[str, Any]) -> "AlleleCounts":
@@ -57,7 +53,7 @@ def fit(nonspatial: bool, draws: int, no_thinning: bool, **options: Any) -> None
         model = Admixture(data, spatial=not nonspatial, **options)
     sampling: dict[str, Any] = {"draws": draws, "thin": not no_thinning}
     run.run(
-        {**_identity("fit", model), **sampling},
+        {"command": "fit", **model.identity, **sampling},
         lambda work: model.fit(checkpoint=work / "checkpoint.npz", **sampling, **run.fitting),
     )
 
@@ -66,16 +62,20 @@ def _compare(run: Invocation, data: "AlleleCounts", max_clusters: int, scheduler
     with run.progress.working(f"Summing the covariance of {len(data.samples):,} samples"):
         from driftscape.admixture.model import Admixture
         from driftscape.comparison.comparing import compare
+        from driftscape.comparison.folds import FOLDS, deal_folds
+        from driftscape.comparison.workers import connected
 
         form = {name: options[name] for name in ("nugget", "temporal", "effective_loci") if name in options}
         largest = Admixture(data, max_clusters, **form)
+    deal_folds(largest.problem.sums, options.get("folds", FOLDS), data.name)  # refused before the folder is touched
 
     def work(folder: Path) -> "Fit":
-        result = compare(data, max_clusters, client=scheduler, processes=True, folder=folder, **options, **run.fitting)
+        result = compare(data, max_clusters, client=client, processes=True, folder=folder, **options, **run.fitting)
         assert result.fit is not None
         return result.fit
 
-    run.run({**_identity("compare", largest), **options}, work)
+    with connected(scheduler, None, False) if scheduler else nullcontext() as client:
+        run.run({"command": "compare", **largest.identity, **options}, work)
 
 
 @click.command()

@@ -22,7 +22,7 @@ def run_options(default_out: str) -> Callable[[Any], Any]:
         click.option(
             "--out", type=Path, metavar="DIR", default=default_out, show_default=True, help="The output folder."
         ),
-        click.option("--overwrite", is_flag=True, help="Start afresh, replacing the analysis in that folder."),
+        click.option("--overwrite", is_flag=True, help="Replace a different analysis in that folder."),
         click.option("--seed", type=click.IntRange(0), default=1, show_default=True, help="The random seed."),
         click.option("--cores", type=click.IntRange(1), help="Cores to use; by default all."),
         click.option(

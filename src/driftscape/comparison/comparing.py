@@ -1,6 +1,5 @@
 """Clusters or a gradient, and how many: the comparison from data to final fit."""
 
-import secrets
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -14,7 +13,7 @@ from driftscape.admixture.fitting import compile_kernels
 from driftscape.admixture.labels import following, reordered
 from driftscape.admixture.model import Admixture, require_clusters, require_data
 from driftscape.admixture.search import Mode
-from driftscape.comparison.folds import deal_folds, untested_pairs
+from driftscape.comparison.folds import FOLDS, deal_folds, untested_pairs
 from driftscape.comparison.result import Comparison
 from driftscape.comparison.tasks import modes_of
 from driftscape.comparison.workers import Jobs, connected
@@ -22,7 +21,7 @@ from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError, counted
 from driftscape.progress import Progress
 from driftscape.sampling.clock import Clock
-from driftscape.sampling.run import Plan
+from driftscape.sampling.run import seed_from
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -75,7 +74,7 @@ def compare(
     temporal: bool = False,
     priors: Mapping[str, Any] | None = None,
     effective_loci: float | None = None,
-    folds: int = 5,
+    folds: int = FOLDS,
     share: float = 0.95,
     posterior: bool = False,
     fit_chosen: bool = True,
@@ -117,7 +116,7 @@ def compare(
         Where each finished fit is kept, so that a stopped comparison can carry on.
     """
     began, progress = time.monotonic(), Progress.of(progress)
-    seed = Plan(secrets.randbelow(2**31) if random_seed is None else int(random_seed)).seed
+    seed = seed_from(random_seed)
     Clock(max_minutes, cores)  # refuses bad values now, not after the comparison
     if not 0 < share <= 1:
         raise InputError(f"share must be above 0 and at most 1; got {share}.")
@@ -142,7 +141,7 @@ def compare(
         with connected(client, cores, processes) as connection, progress.working("Comparing models"):
             jobs.run(connection, progress)
     modes = _matched_modes(jobs)
-    result = Comparison(_scores(list(named), jobs, modes, share, effective_loci))
+    result = Comparison(_scores(list(named), jobs, modes, share))
     progress.step(f"Chosen: {result.chosen['model']}")
     if not fit_chosen:
         return result
@@ -180,13 +179,9 @@ def _matched_modes(jobs: Jobs) -> list[list[Mode]]:
     return [matched[index] for index in range(len(jobs.models))]
 
 
-def _scores(
-    names: list[str], jobs: Jobs, modes: list[list[Mode]], share: float, effective_loci: float | None
-) -> xr.Dataset:
+def _scores(names: list[str], jobs: Jobs, modes: list[list[Mode]], share: float) -> xr.Dataset:
     models, sums = jobs.models, jobs.models[0].problem.sums
-    largest = max(range(len(models)), key=lambda i: (models[i].clusters, len(models[i].problem.rows)))
-    worth = (effective_loci or models[largest].effective_loci or jobs.done[largest, None]["loci"]) / sums.loci
-    most = models[largest].clusters
+    worth, most = jobs.worth, models[jobs.largest].clusters
     elpd = np.empty((len(models), len(jobs.dealt)))
     w, contribution = (
         np.full((len(models), len(sums.names), most), np.nan),

@@ -7,6 +7,8 @@ from driftscape.wishart.blocks import BlockSums
 from driftscape.wishart.information import MIN_BLOCKS
 from driftscape.wishart.observed import contrast_precision
 
+FOLDS = 5
+
 
 def _untrainable(sums: BlockSums, folds: int) -> list[tuple[str, str]]:
     dealt = np.arange(len(sums.block_loci)) % folds

@@ -31,17 +31,19 @@ def search(sums: BlockSums, form: dict[str, Any], seed: int) -> dict[str, Any]:
 
 
 def score_fold(
-    sums: BlockSums, form: dict[str, Any], seed: int, found: dict[str, Any], held: np.ndarray, posterior: bool
+    sums: BlockSums, form: dict[str, Any], seed: int, found: dict[str, Any], held: np.ndarray, worth: float
 ) -> list[float]:
-    """Fit without the ``held`` blocks, and score each of them at its nominal number of loci."""
+    """Fit without the ``held`` blocks, and score each of them at its nominal number of loci.
+
+    Given ``worth``, the effective share of loci, the score is averaged over the posterior; at zero, the mode's.
+    """
     training, held_out = sums.select(~held), sums.select(held)
     problem, clock = Problem(training, **form), Clock(cores=1)
     with single_threaded_blas():
         optima = [ascend(problem, mode.parameters, clock) for mode in modes_of(found)[:_FOLD_STARTS]]
         optima.sort(key=lambda mode: -mode.score)
-        if not posterior:
+        if not worth:
             return held_out_scores(problem.covariance(optima[0].parameters), training, held_out).tolist()
-        worth = found["loci"] / sums.loci
         from driftscape.admixture.fitting import unchecked_draws  # slow to import, and rarely needed
 
         draws = unchecked_draws(problem, optima, worth * training.loci, _POSTERIOR_DRAWS, seed)

@@ -2,28 +2,35 @@
 
 from typing import TYPE_CHECKING
 
+from driftscape.admixture.wording import SLIGHT_CONTRIBUTION
+
 if TYPE_CHECKING:
     from driftscape.comparison.result import Comparison
 
 _CLOSE_SHARE = 0.02
-_SLIGHT = 0.01
 
 
 def answer(result: "Comparison") -> list[str]:
-    if not result.structured:
-        return [
-            "No structure was found. No model with clusters or with isolation by distance predicts held-out loci "
-            "clearly better than one population without either. Weak structure may need more loci to show."
-        ]
     chosen, table = result.chosen, result.table
+    if not result.structured:
+        untried = [" No model with clusters was tried."] * bool(table["clusters"].max() == 1)
+        untried += [" No spatial model was tried."] * (not table["spatial"].any())
+        return [
+            "No structure was found: none of these models predicts held-out loci clearly better than one population "
+            f"without isolation by distance. Weak structure may need more loci to show.{''.join(untried)}"
+        ]
     clusters, row = chosen["clusters"], table.loc[chosen["model"]]
     decay = " and ".join(["distance"] * chosen["spatial"] + ["time"] * chosen["temporal"])
-    if clusters > 1:
-        finding = f"{clusters} clusters, " + (
-            f"with isolation by {decay} inside them." if decay else "with no clear isolation by distance inside them."
-        )
+    if clusters > 1 and decay:
+        finding = f"{clusters} clusters, with isolation by {decay} inside them."
+    elif clusters > 1 and table["spatial"][table["clusters"] == clusters].any():
+        finding = f"{clusters} clusters, with no clear isolation by distance inside them."
+    elif clusters > 1:
+        finding = f"{clusters} clusters; but no spatial model with as many was tried, so they may be a gradient."
     elif decay:
         finding = f"One gradient: isolation by {decay} explains these data without distinct clusters."
+        if table["clusters"].max() == 1:
+            finding = f"There is isolation by {decay}; no model with clusters was tried."
     else:
         finding = "No clear structure: a richer model predicts a little better, but not by enough to be chosen."
     support = f"This model ({chosen['model']}) makes {row['share']:.1%} of the best model's gain on held-out loci."
@@ -37,7 +44,9 @@ def _doubts(result: "Comparison") -> list[str]:
     if len(fewer):
         reached = fewer["share"].max()
         close = ", which is close to" if reached > result.share - _CLOSE_SHARE else ", short of"
-        doubts.append(f"With fewer clusters the best share is {reached:.1%}{close} the {result.share:.0%} asked for.")
+        doubts.append(
+            f"With fewer clusters the best share is {reached:.1%}{close} the {100 * result.share:g}% asked for."
+        )
     twins = table[(table["clusters"] == clusters) & (table["spatial"] != chosen["spatial"])]
     if len(twins):
         twin = twins["elpd"].idxmax()
@@ -55,7 +64,7 @@ def _doubts(result: "Comparison") -> list[str]:
         )
     if clusters == table["clusters"].max():
         doubts.append("This is the largest K that was tried, so there may be more clusters: raise --max-clusters.")
-    slight = result.contributions().min(axis=1).loc[lambda least: least < _SLIGHT]
+    slight = result.contributions().min(axis=1).loc[lambda least: least < SLIGHT_CONTRIBUTION]
     if len(slight):
         doubts.append(f"A cluster gives under 1% of the covariance in these models: {'; '.join(slight.index)}.")
     return doubts
@@ -67,7 +76,7 @@ def methods(result: "Comparison") -> str:
     return (
         f"We compared {scores.sizes['model']} models with up to {int(scores['clusters'].max())} clusters by "
         f"{scores.attrs['folds']}-fold cross-validation over {scores.sizes['block']} blocks of loci, scoring each "
-        f"{where}. We chose the smallest number of clusters that made {result.share:.0%} of the best model's gain "
+        f"{where}. We chose the smallest number of clusters that made {100 * result.share:g}% of the best model's gain "
         "over a model without structure, or came within two standard errors of the best, and kept isolation by "
         "distance if it gained two standard errors. The chosen model was then fitted to all loci."
     )

@@ -5,12 +5,15 @@ import logging
 import warnings
 import zlib
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from distributed import Client, KilledWorker, LocalCluster, as_completed
+from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
 
 from driftscape.admixture.model import Admixture
 from driftscape.comparison import tasks
@@ -68,8 +71,11 @@ class Jobs:
             folder,
         )
         self.folds = int(dealt.max()) + 1
+        self.largest = max(range(len(models)), key=lambda i: (models[i].clusters, len(models[i].problem.rows)))
         self.all: list[Job] = [(index, fold) for index in range(len(models)) for fold in (None, *range(self.folds))]
-        self._keys = [json.dumps([m.problem.fingerprint, m.settings, seed, self.folds, posterior]) for m in models]
+        self._keys = [
+            json.dumps([m.identity, seed, self.folds, posterior and models[self.largest].settings]) for m in models
+        ]
         self.done: dict[Job, Any] = {}
         for job in self.all if folder else ():
             try:
@@ -89,6 +95,12 @@ class Jobs:
     def finished(self) -> bool:
         return len(self.done) == len(self.all)
 
+    @property
+    def worth(self) -> float:
+        """The effective share of loci: one number for all models, taken from the largest."""
+        model = self.models[self.largest]
+        return (model.effective_loci or self.done[self.largest, None]["loci"]) / model.problem.sums.loci
+
     def run(self, client: Client, progress: Progress) -> None:
         """Run what is left. The results depend on the seed, not on the workers or on their order."""
         workers = len(client.nthreads())
@@ -98,38 +110,48 @@ class Jobs:
         )
         # A task, not scattered data: the scheduler can then make it again if its worker dies.
         sums = client.submit(_same, self.models[0].problem.sums, pure=False)
-        running, waiting = {}, as_completed(loop=client.loop)
+        running: dict[Future, Job] = {}
+        waiting = as_completed(loop=client.loop)
 
         def submit(index: int) -> None:
             problem = self.models[index].problem
             form = {name: getattr(problem, name) for name in ("clusters", "distances", "lags", "nugget", "priors")}
             searched = (index, None) in self.done
             for fold in range(self.folds) if searched else [None]:
-                if (index, fold) in self.done:
+                waits = searched and self.posterior and (self.largest, None) not in self.done
+                if waits or (index, fold) in self.done or (index, fold) in running.values():
                     continue
                 task = tasks.score_fold if searched else tasks.search
-                more = (self.done[index, None], self.dealt == fold, self.posterior) if searched else ()
+                more = (self.done[index, None], self.dealt == fold, self.posterior and self.worth) if searched else ()
                 priority = problem.clusters + (0 if searched else 100)
                 future = client.submit(task, sums, form, self.seed, *more, pure=False, priority=priority)
                 running[future] = (index, fold)
                 waiting.add(future)
 
-        try:
+        def submit_ready() -> None:
             for index in sorted(range(len(self.models)), key=lambda index: -self.models[index].clusters):
                 submit(index)
+
+        try:
+            submit_ready()
             for future in waiting:
                 job = running.pop(future)
                 self._keep(job, future.result())
                 if job[1] is None:
-                    submit(job[0])
+                    submit_ready()
                 progress.status(f"{len(self.done)} of {len(self.all)} fits done")
-        except KilledWorker as error:
+        except (CancelledError, CommClosedError, ClosedClientError) as error:
             raise InputError(
-                "Workers died again and again on one fit. Give them more memory, and check that each has this "
+                "The connection to the Dask scheduler was lost. Finished fits are kept: run the same command again."
+            ) from error
+        except (KilledWorker, ImportError) as error:
+            raise InputError(
+                "The workers could not finish a fit. Give them more memory, and check that each has this "
                 "version of driftscape. Finished fits are kept."
             ) from error
         finally:
-            client.cancel([sums, *running])
+            if client.status == "running":
+                client.cancel([sums, *running])
 
     def _keep(self, job: Job, result: Any) -> None:
         self.done[job] = result

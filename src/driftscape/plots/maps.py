@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import FuncFormatter
 
-from driftscape.data.places import EARTH_RADIUS_KM, Places
+from driftscape.data.places import EARTH_RADIUS_KM, Places, unwrap_longitudes
 from driftscape.errors import InputError
 from driftscape.plots.style import INK, axes_for
 
@@ -17,20 +17,13 @@ _SEA, _LAND, _SHORE = "#EEF4F8", "#F7F5EF", "#A9B2B8"
 _SMALLEST_COASTED_KM = 20  # the coastlines are good to about a kilometre
 
 
-def unwrapped(longitudes: np.ndarray) -> np.ndarray:
-    """Longitudes cut at their widest gap, so that places across the date line stay together."""
-    turned = np.sort(longitudes % 360)
-    west = turned[(np.diff(turned, append=turned[0] + 360).argmax() + 1) % len(turned)]
-    return (longitudes % 360 - west) % 360 + (west - 360 if west > 180 else west)
-
-
 def base_map(places: Places | None, ax: Axes | None) -> tuple[Axes, np.ndarray]:
     """Draw the map around some places; return the axes, and the places in the axes' coordinates."""
     if places is None or places.coordinates is None:
         raise InputError("A map needs coordinates, and this fit has none. Give them with --samples.")
     points, squeeze = places.coordinates.copy(), 1.0
     if places.geographic:
-        points[:, 0] = unwrapped(points[:, 0])
+        points[:, 0] = unwrap_longitudes(points[:, 0])
         squeeze = max(np.cos(np.radians((points[:, 1].min() + points[:, 1].max()) / 2)), 0.15)
     middle, spans = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0) * [squeeze, 1]
     longest = spans.max() or 1.0

@@ -38,9 +38,9 @@ def claim(folder: Path, analysis: dict[str, Any], overwrite: bool) -> bool:
     except (OSError, ValueError):
         held = None
     analysis = plain(analysis)
-    if held == analysis and not overwrite:
+    if held == analysis:
         return True
-    if not overwrite and any((folder / name).exists() for name in (*RESULTS, WORK)):
+    if not overwrite and (any((folder / name).exists() for name in RESULTS) or any((folder / WORK).glob("*"))):
         changed = [key for key in analysis if isinstance(held, dict) and held.get(key) != analysis[key]]
         raise InputError(
             f"{folder} holds a different analysis{f' (other {", ".join(changed)})' if changed else ''}. "

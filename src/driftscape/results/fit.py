@@ -1,6 +1,7 @@
 """A fitted model: an ArviZ DataTree with names, a verdict, summaries and files."""
 
 import json
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from html import escape
@@ -96,7 +97,12 @@ class Fit(ABC):
         for name in names:
             draws = self.idata["posterior"].to_dataset()[name]
             blank = np.full(draws.shape[2:], np.nan)
-            columns = {"mean": draws.mean(("chain", "draw")), "sd": blank, "lower": blank, "upper": blank}
+            columns: dict[str, Any] = {
+                "mean": draws.mean(("chain", "draw")),
+                "sd": blank,
+                "lower": blank,
+                "upper": blank,
+            }
             if draws.sizes["draw"] > 1:
                 interval = draws.azstats.eti(prob=INTERVAL, dim=["chain", "draw"])
                 columns["sd"] = draws.std(("chain", "draw"), ddof=1)
@@ -151,10 +157,15 @@ class Fit(ABC):
         with atomic(path) as partial:
             self.idata.to_netcdf(partial, engine="h5netcdf")
 
-    def write(self, folder: str | Path) -> None:
-        """Write the fit, its tables, figures and report to a folder. A figure that fails is a warning."""
+    def write(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write the fit, its tables, figures and report to a folder. A figure that fails is a warning.
+
+        A folder that holds another analysis is refused, unless ``overwrite`` is true.
+        """
+        from driftscape.report.claim import claim
         from driftscape.report.folder import write_results
 
+        claim(Path(folder), {"fit": zlib.crc32(json.dumps({**self.record, "seconds": 0}).encode())}, overwrite)
         for failure in write_results(self, Path(folder)):
             warn(failure, stacklevel=2)
 

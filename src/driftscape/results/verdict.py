@@ -28,6 +28,8 @@ def verdict(outcome: "Outcome", labels: Mapping[str, Sequence[str]], advice: Map
         return _QUICK
     if found and outcome.status == "converged":
         return f"Converged: {_figures(found)}."
+    if found and outcome.status == "too few chains":
+        return f"NOT CONVERGED: that needs at least 4 chains. There are {_figures(found)}."
     interrupted = outcome.status == "interrupted"
     sentences = [
         "NOT CONVERGED: the fit was interrupted, and is incomplete."
@@ -37,7 +39,7 @@ def verdict(outcome: "Outcome", labels: Mapping[str, Sequence[str]], advice: Map
     ]
     if found:
         sentences += [f"There are {_figures(found)}.", _faults(found, labels)]
-    sentences.append("Run the same command again to carry on" + ("." if interrupted else ", or raise --max-minutes."))
+    sentences.append("To carry on, run the command again" + ("." if interrupted else " with a larger --max-minutes."))
     if found and not interrupted:
         failing = [name for name in found.ess if found.failing(name).any()]
         sentences += dict.fromkeys(advice[name] for name in failing if name in advice)

@@ -45,9 +45,13 @@ class Diagnosis:
         return ~((self.ess[name] >= MIN_ESS) & (self.r_hat[name] <= limit))
 
     @property
+    def mixed(self) -> bool:
+        """Whether more draws would add nothing to the verdict."""
+        return not (self.divergent or any(self.failing(name).any() for name in self.ess))
+
+    @property
     def converged(self) -> bool:
-        mixed = not any(self.failing(name).any() for name in self.ess)
-        return mixed and self.chains >= MIN_CHAINS and not self.divergent
+        return self.mixed and self.chains >= MIN_CHAINS
 
 
 def diagnose(
@@ -61,6 +65,6 @@ def diagnose(
         if draws >= MIN_DRAWS:
             with np.errstate(all="ignore"):
                 ess[name] = np.asarray(array_stats.ess(values, chain_axis=0, draw_axis=1, method="bulk"))
-                if chains > 1:
-                    r_hat[name] = np.asarray(array_stats.rhat(values, chain_axis=0, draw_axis=1))
+                parts = values if chains > 1 else values[0, draws % 2 :].reshape(2, -1, *values.shape[2:])
+                r_hat[name] = np.asarray(array_stats.rhat(parts, chain_axis=0, draw_axis=1))
     return Diagnosis(ess, r_hat, local, chains, draws, divergences, transitions)

@@ -12,7 +12,7 @@ from driftscape.sampling.sampler import Sampler
 from driftscape.sampling.target import Target
 from driftscape.sampling.whitening import fit_whitening, to_point
 
-type Status = Literal["converged", "out of time", "interrupted", "quick"]
+type Status = Literal["converged", "out of time", "interrupted", "too few chains", "quick"]
 type Source = Literal["chains", "warm-up", "mode", "laplace"]
 
 _LAPLACE_DRAWS = 1000
@@ -40,8 +40,10 @@ def sampled(sampler: Sampler, run: Run, mode: np.ndarray) -> Outcome:
     rivals = list(zip(run.notes, run.rivals, strict=True))
     if max(run.kept.made, run.earlier.made) < MIN_DRAWS:
         return Outcome(_unsampled(mode[None]), stopped, "mode")
-    if run.kept.made >= MIN_DRAWS and sampler.diagnose(run.kept).converged:
-        return Outcome(run.kept, "converged", "chains", sampler.diagnose(run.kept), run.tuned, rivals)
+    if run.kept.made >= MIN_DRAWS and (found := sampler.diagnose(run.kept)).mixed:
+        return Outcome(
+            run.kept, "converged" if found.converged else "too few chains", "chains", found, run.tuned, rivals
+        )
     draws = run.kept if run.kept.made >= run.earlier.made else run.earlier
     source: Source = "chains" if draws is run.kept else "warm-up"
     if rival := find_rival(draws):

@@ -1,6 +1,8 @@
 """A user's own PyMC distribution as a prior: its support, its spread, and its compiled log-density."""
 
 import threading
+import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,7 +77,6 @@ class OwnPrior:
 def _examine(name: str, distribution: Any, example: str, shape: tuple[int, ...]) -> tuple[str, np.ndarray]:
     import pymc as pm
     from pymc.logprob.abstract import MeasurableOp
-    from pymc.printing import str_for_dist
 
     operation = getattr(getattr(distribution, "owner", None), "op", None)
     usable = isinstance(operation, MeasurableOp) and distribution.dtype.startswith("float")
@@ -87,7 +88,19 @@ def _examine(name: str, distribution: Any, example: str, shape: tuple[int, ...])
     draws = pm.draw(
         pm.distributions.shape_utils.change_dist_size(distribution, 2000), random_seed=0, mode="FAST_COMPILE"
     )
-    return str_for_dist(distribution).split("~")[-1].strip(), draws
+    return _text(distribution, draws), draws
+
+
+def _text(distribution: Any, draws: np.ndarray) -> str:
+    """A name with every parameter in full, since it also tells one analysis from another."""
+    from pymc.logprob.utils import rvs_in_graph
+
+    node = distribution.owner
+    name = node.op._print_name[0]
+    with suppress(ValueError, AttributeError):  # not every distribution can list its parameters
+        if not rvs_in_graph(parameters := list(node.op.dist_params(node))):
+            return f"{name}({str([value.eval(mode='FAST_COMPILE').tolist() for value in parameters])[1:-1]})"
+    return f"{name}(mean {draws.mean():.3g}, checksum {zlib.crc32(draws.round(9).tobytes()):08x})"
 
 
 def _support(distribution: Any) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """The settings and the state of a sampling run, and its checkpoint file."""
 
 import json
+import secrets
 import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,6 +23,13 @@ STATISTICS = {
 DIVERGING, STEPS, ACCEPTANCE, ENERGY, LOG_DENSITY = range(len(STATISTICS))
 
 
+def seed_from(random_seed: int | None) -> int:
+    """The user's seed, or a new one, which the result records."""
+    if random_seed is not None and random_seed < 0:
+        raise InputError(f"random_seed must be at least 0; got {random_seed}.")
+    return secrets.randbelow(2**31) if random_seed is None else int(random_seed)
+
+
 @dataclass(frozen=True)
 class Plan:
     """What the user asked of the sampler."""
@@ -32,8 +40,8 @@ class Plan:
     thin: bool = True
 
     def __post_init__(self) -> None:
-        if self.seed < 0 or self.chains < 1 or self.draws < 1:
-            raise InputError(f"The seed must be at least 0, and chains and draws at least 1; got {self}.")
+        if self.chains < 1 or self.draws < 1:
+            raise InputError(f"chains and draws must be at least 1; got {self.chains} and {self.draws}.")
 
 
 @dataclass(frozen=True, eq=False)

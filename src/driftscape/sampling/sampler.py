@@ -172,13 +172,13 @@ class Sampler:
         return True
 
     def _check(self, run: Run) -> bool:
-        """True if converged; otherwise decide how to go on."""
+        """True if the chains have mixed; otherwise decide how to go on."""
         found, made = self.diagnose(run.kept), run.kept.made
         self.progress.step(
             f"  {made:,} draws a chain: lowest ESS {found.ess_min:.0f}, highest R-hat {found.r_hat_max:.3f}, "
             f"{found.divergences} divergent"
         )
-        if found.converged:
+        if found.mixed:
             return True
         shortfall = 1.2 * MIN_ESS / np.nan_to_num(found.ess_min, nan=1.0)
         if rival := find_rival(run.kept):

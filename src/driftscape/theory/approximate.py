@@ -15,14 +15,14 @@ from driftscape.theory.rates import axis_rates, lag_vectors
 def _moving(m: ArrayLike, m_inf: float) -> np.ndarray:
     rates = axis_rates(m, m_inf)
     if len(rates) > 3 or not rates.all():
-        raise InputError(f"The approximations need 1 to 3 axes, each with some migration; got m = {m}.")
+        raise InputError(f"The approximations need 1 to 3 axes, each with some migration; got m = {m!r}.")
     return rates
 
 
 def _isotropic_total(m: ArrayLike, m_inf: float) -> tuple[int, float]:
     rates = _moving(m, m_inf)
     if not np.allclose(rates, rates[0]):
-        raise InputError(f"This approximation needs the same rate along every axis; got m = {m}.")
+        raise InputError(f"This approximation needs the same rate along every axis; got m = {m!r}.")
     return len(rates), float(rates.sum())
 
 

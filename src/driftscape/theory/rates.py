@@ -12,7 +12,7 @@ def axis_rates(m: ArrayLike, m_inf: float) -> np.ndarray:
     if not (rates.ndim == 1 and (rates >= 0).all() and m_inf > 0 and rates.sum() + m_inf <= 1 + 1e-12):
         raise InputError(
             "m must be one rate of at least 0 for each axis, m_inf above 0, and all together at most 1; "
-            f"got m = {m} and m_inf = {m_inf}."
+            f"got m = {m!r} and m_inf = {m_inf}."
         )
     return rates
 
