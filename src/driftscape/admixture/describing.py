@@ -1,20 +1,23 @@
 """Turning the draws of an admixture fit into its result: modes, checks and warnings."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from driftscape.admixture.covariance_kernels import ALPHA0, MU
+from driftscape.admixture.covariance_kernels import ALPHA0
 from driftscape.admixture.labels import matching
 from driftscape.admixture.oddities import odd_samples
-from driftscape.admixture.problem import Problem
+from driftscape.admixture.priors import Priors
+from driftscape.admixture.problem import Parameters, Problem
 from driftscape.admixture.quantities import ADVICE, Quantities
 from driftscape.admixture.result import AdmixtureFit
-from driftscape.admixture.search import DIFFERENT_ANCESTRY, Mode
+from driftscape.admixture.search import DIFFERENT_ANCESTRY, Mode, ascend
 from driftscape.admixture.wording import SLIGHT_CONTRIBUTION
 from driftscape.errors import counted, listing
 from driftscape.results.tree import build_tree, places_group, sample_columns
+from driftscape.sampling.clock import Clock
 from driftscape.sampling.outcome import Outcome
 from driftscape.wishart.predictive import predictive_groups, sample_misfit
 
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
 
 _MOST_MODES = 5
 _CLOSE_SCORE, _CLOSE_LOG_LIKELIHOOD = 0.01, 20.0
-_PURE = 0.85
+_PURE, _PRESSING = 0.85, 0.97
 
 
 def describe(
@@ -65,6 +68,7 @@ def describe(
             "Its draws are left out, so the intervals are those of the main mode."
             for note, rival in outcome.rivals
         ),
+        *_bound_warnings(problem, modes[0], loci),
         *_cluster_warnings(problem, flat, contributions),
         *(f'Sample "{sample["sample"]}" {sample["why"]}' for sample in odd[:5]),
         *[f"{counted(len(odd) - 5, 'more sample')} stand out; summary.json names them."] * (len(odd) > 5),
@@ -138,13 +142,26 @@ def _mode_warnings(listed: list[dict[str, Any]]) -> list[str]:
     return warnings
 
 
+def _bound_warnings(problem: Problem, mode: Mode, loci: float) -> list[str]:
+    """Say if ``alpha0 + mu < 1`` holds the fit back: it is at that bound, or would pass it if set free."""
+    if not problem.bounded:
+        return []
+    free = replace(problem, nugget="free", priors=Priors(top_alpha2=problem.priors.top_alpha2))
+    layers, _, w = problem.split(mode.parameters)
+    nuggets = (problem.covariance(mode.parameters) - sum(problem.cluster_covariances(mode.parameters))).diagonal()
+    freed = ascend(free, Parameters(layers, nuggets, w).flat(), Clock(), ((0.1, 15, 0.5),))
+    heights = [problem.split(m.parameters).layers[ALPHA0] + problem.levels(m.parameters) for m in (mode, freed)]
+    if np.max(heights) < _PRESSING:
+        return []
+    return [
+        f"alpha0 + mu presses against 1, the bound that the {problem.nugget} nugget sets. Use --nugget free, "
+        f"which gains at least {max(freed.score - mode.score, 0) * loci:,.0f} in log-likelihood."
+    ]
+
+
 def _cluster_warnings(problem: Problem, flat: np.ndarray, contributions: np.ndarray) -> list[str]:
-    layers, _, w = problem.split(flat)
+    w = problem.split(flat).w
     warnings = []
-    if problem.bounded and np.median(layers[:, ALPHA0] + layers[:, MU], axis=0).max() > 0.95:
-        warnings.append(
-            f"alpha0 + mu presses against 1, the bound that the {problem.nugget} nugget sets. Use --nugget free."
-        )
     for k, purest in enumerate(w.mean(axis=0).max(axis=1) if problem.clusters > 1 else ()):
         if contributions[k] < SLIGHT_CONTRIBUTION:
             warnings.append(

@@ -93,7 +93,7 @@ def _examine(name: str, distribution: Any, example: str, shape: tuple[int, ...])
 
 def _text(distribution: Any, draws: np.ndarray) -> str:
     """A name with every parameter in full, since it also tells one analysis from another."""
-    from pymc.logprob.utils import rvs_in_graph
+    from pymc.pytensorf import rvs_in_graph
 
     node = distribution.owner
     name = node.op._print_name[0]
