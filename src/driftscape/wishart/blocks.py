@@ -208,5 +208,5 @@ def _require_shared_loci(sums: BlockSums, source: str) -> None:
         )
         raise InputError(
             f"{source}: {problem}, so their covariance is unknown ({counted(len(unshared), 'such pair')}; "
-            f"most often {listing(blamed, 3)}). Drop such samples, or pool with --pool-by."
+            f"most often {listing(blamed, 3)}). Drop them with --max-sample-missing, or pool with --pool-by."
         )
