@@ -6,7 +6,7 @@ from driftscape.admixture.covariance_kernels import ALPHA0, MU
 from driftscape.admixture.problem import Parameters, Problem
 from driftscape.admixture.search import Mode
 from driftscape.admixture.target import AdmixtureTarget
-from driftscape.sampling.climb import climb, log_mass
+from driftscape.sampling.climb import Conditional, climb, log_mass
 from driftscape.sampling.clock import Clock
 from driftscape.wishart.information import effective_loci
 
@@ -43,6 +43,14 @@ def find_centre(problem: Problem, modes: list[Mode], loci: float, clock: Clock) 
     found = clock.map(settle, starts)
     most = max(mass for mass, _ in found)
     return next(parameters for mass, parameters in found if mass >= most - _LAPLACE_ERROR)
+
+
+def refit_given_ancestry(target: AdmixtureTarget, centre: np.ndarray, clock: Clock) -> np.ndarray:
+    """Fit all else to a centre's ancestries. What spread those out also pulled its covariance down."""
+    point = target.encode(centre)
+    free = len(point) - target.chart.order[1:].size
+    point[:free] = climb(Conditional(target, point, free), point[:free], _STAGES, clock)
+    return target.decode(point)
 
 
 def _with_pure_samples(problem: Problem, parameters: np.ndarray) -> np.ndarray | None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from driftscape.admixture.centre import count_loci, find_centre
+from driftscape.admixture.centre import count_loci, find_centre, refit_given_ancestry
 from driftscape.admixture.describing import describe
 from driftscape.admixture.problem import Problem
 from driftscape.admixture.quantities import Quantities
@@ -95,7 +95,7 @@ def fit_model(
                 save_checkpoint(checkpoint, key, run, {**found, "loci": np.array(loci)})
 
         if quick and searched:
-            outcome = approximated(target, centre, plan.seed)
+            outcome = approximated(target, refit_given_ancestry(target, centre, clock), plan.seed)
         else:
             sampler = Sampler(target, quantities, quantities.local, plan, clock, progress)
             run = saved[0] if saved else sampler.start(centre)

@@ -20,6 +20,7 @@ type Purpose = Literal["mode", "centre", "sample"]
 
 # Wall widths and log floors. Shapes are sampled nearly as logarithms; an amplitude has unit spread.
 _HEAD = {ALPHA0: (1.5, 10.0), ALPHAD: (2.0, 0.003), ALPHA2: (1.0, 0.02), ALPHAT: (2.0, 0.003)}
+_MOST_ROOM = 0.02  # of the loci: more would pull the covariance of a mode below that of the data
 
 
 class AdmixtureTarget(Target):
@@ -40,10 +41,11 @@ class AdmixtureTarget(Target):
         priors, searching = problem.priors, purpose == "mode"
         self._own = {name: prior for name, prior in priors.own.items() if not (searching and name == "w")}
         half_normal = [row in problem.rows and row != ALPHA2 for row in range(5)] + [True]
+        room = 0.0 if purpose == "sample" else problem.n * (problem.clusters - 1) / 2
         self.terms = posterior_kernels.Terms(
             float(loci),
             float(not searching),
-            0.0 if purpose == "sample" else problem.n * (problem.clusters - 1) / 2,
+            min(room, _MOST_ROOM * loci) if searching else room,
             np.array(half_normal, float) * [name not in priors.own for name in (*LAYER_NAMES, "eta")],
             0.0 if searching or "w" in priors.own else float(priors.ancestry.purity),
             float(priors.ancestry.nearness),

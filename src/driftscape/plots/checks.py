@@ -39,7 +39,7 @@ def covariance(fit: "AdmixtureFit", *, ax: Axes | None = None) -> Axes:
     shown = tuple(pairs[:, np.random.default_rng(0).permutation(pairs.shape[1])[:_MOST_PAIRS]])
     distances = fit.places.distances()
     size = float(np.clip(150 / np.sqrt(len(shown[0])), 1.2, 7))
-    part = f" ({_MOST_PAIRS:,} random pairs)" if pairs.shape[1] > _MOST_PAIRS else ""
+    part = " (some)" if pairs.shape[1] > _MOST_PAIRS else ""
     ax.plot(
         distances[shown],
         observed[shown],
@@ -70,7 +70,9 @@ def covariance(fit: "AdmixtureFit", *, ax: Axes | None = None) -> Axes:
         heights = curves.mean(axis=1, keepdims=True)
         lower, middle, upper = np.quantile(curves - heights, [0.05, 0.5, 0.95], axis=0) + heights.mean() + level
         ax.fill_between(grid, lower, upper, color=COLOURS[k], alpha=0.25, lw=0, zorder=3)
-        ax.plot(grid, middle, color=COLOURS[k], lw=2, label=f"Cluster {k + 1}", zorder=4)
+        ax.plot(
+            grid, middle, color=COLOURS[k], lw=2, ls=("-", "--", ":", "-.")[k % 4], label=f"Cluster {k + 1}", zorder=4
+        )
         limits = min(limits[0], middle.min()), max(limits[1], 1.05 * middle[10])
     ax.set(xlabel=label, ylabel="Allelic covariance", ylim=limits)
     legend_above(ax)

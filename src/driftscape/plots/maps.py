@@ -62,9 +62,11 @@ def _scale_bar(ax: Axes, width: float, unit: str) -> None:
         color=INK,
         lw=2.5,
         solid_capstyle="butt",
+        zorder=5,
         transform=ax.transAxes,
     )
-    ax.text(0.03, 0.035, f"{length:,g} {unit}", transform=ax.transAxes, va="bottom", fontsize=8)
+    backing = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
+    ax.text(0.03, 0.038, f"{length:,g} {unit}", transform=ax.transAxes, va="bottom", fontsize=8, bbox=backing, zorder=5)
 
 
 def _shores(resolution: str, low: np.ndarray, high: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

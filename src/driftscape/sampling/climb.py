@@ -68,6 +68,21 @@ def _step(
     return None
 
 
+class Conditional(Target):
+    """A target in its first ``free`` coordinates, with the rest held as they are at ``point``."""
+
+    def __init__(self, target: Target, point: np.ndarray, free: int) -> None:
+        self._target, self._held, self._free = target, point[free:], slice(free)
+        self.lower, self.upper = target.lower[:free], target.upper[:free]
+
+    def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self._target.density(np.concatenate([point, self._held]))
+        return value, gradient[self._free]
+
+    def curvature(self, point: np.ndarray) -> np.ndarray:
+        return self._target.curvature(np.concatenate([point, self._held]))[self._free, self._free].copy()
+
+
 def log_mass(target: Target, point: np.ndarray) -> float:
     """Laplace's estimate, up to a constant, of the log of the mass about a typical point."""
     walls = (point - target.lower) ** -2 + (target.upper - point) ** -2
