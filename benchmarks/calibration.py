@@ -14,7 +14,7 @@ from driftscape.admixture.fitting import unchecked_draws
 from driftscape.admixture.labels import matching
 from driftscape.admixture.priors import Priors
 from driftscape.admixture.problem import Parameters, Problem
-from driftscape.admixture.search import find_modes
+from driftscape.admixture.search import ascend, find_modes
 from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.wishart.blocks import BlockSums
 from driftscape.wishart.predictive import replicate
@@ -128,29 +128,43 @@ def ranks(study: Study) -> None:
     )
 
 
-def wolf_half(parity: int) -> dict[str, Any]:
+def wolf_half(parity: int, shared_mode: bool) -> dict[str, Any]:
     data = real_data("wolves")
     half = data.select_loci(contigs=[name for name in data.census.variable_by_contig if int(name) % 2 == parity])
-    fit = ds.Admixture(half, 2).fit(random_seed=1, cores=1, progress=False)
+    model, modes = ds.Admixture(half, 2), None
+    if shared_mode:
+        with single_threaded_blas():
+            best = find_modes(ds.Admixture(data, 2).problem, np.random.default_rng(1), Clock(cores=1))[0]
+            modes = [ascend(model.problem, best.parameters, Clock())]
+    fit = model.fit(random_seed=1, cores=1, max_minutes=3, modes=modes, progress=False)
     first = fit.idata["posterior"]["w"].to_numpy()[..., 0].reshape(-1, len(data.samples))
-    return {"converged": fit.converged, "draws": first[np.linspace(0, len(first) - 1, 1000).astype(int)].round(4)}
+    return {
+        "converged": fit.converged,
+        "warned": any(text.startswith("Other modes") for text in fit.warnings),
+        "draws": first[np.linspace(0, len(first) - 1, 1000).astype(int)].round(4),
+    }
 
 
-def halves(study: Study) -> None:
-    fits = study.run(wolf_half, [(1,), (0,)], parallel=True)
+def _agreement(fits: pd.DataFrame) -> dict[str, float]:
     odd, even = (np.array(draws) for draws in fits.draws)
-    if np.corrcoef(odd.mean(axis=0), even.mean(axis=0))[0, 1] < 0:
-        even = 1 - even
+    correlation = np.corrcoef(odd.mean(axis=0), even.mean(axis=0))[0, 1]
+    even = 1 - even if correlation < 0 else even
     (odd_low, odd_high), (even_low, even_high), (low, high) = (
         np.quantile(draws, [0.05, 0.95], axis=0) for draws in (odd, even, odd - even)
     )
-    facts = {
+    return {
         "fits that converged": fits.converged.sum(),
+        "fits that warned of close modes": fits.warned.sum(),
         "90% interval of the difference holds zero": np.mean((low <= 0) & (high >= 0)),
         "90% intervals overlap": np.mean((odd_low <= even_high) & (even_low <= odd_high)),
-        "correlation of the means": np.corrcoef(odd.mean(axis=0), even.mean(axis=0))[0, 1],
+        "correlation of the means": abs(correlation),
     }
-    study.show("Ancestry of the wolves from odd and from even chromosomes", pd.Series(facts).to_frame("value").round(3))
+
+
+def halves(study: Study) -> None:
+    fits = study.run(wolf_half, [(parity, shared) for shared in (False, True) for parity in (1, 0)], parallel=True)
+    table = pd.DataFrame({"own best modes": _agreement(fits[:2]), "the full data's mode": _agreement(fits[2:])})
+    study.show("Ancestry of the wolves from odd and from even chromosomes", table.round(3))
 
 
 if __name__ == "__main__":
