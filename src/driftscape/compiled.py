@@ -1,6 +1,7 @@
 """How kernels are compiled and cached, and the BLAS, LAPACK and exponential that they call."""
 
 import os
+import threading
 import zlib
 from collections.abc import Callable
 from functools import cache, partial
@@ -22,15 +23,17 @@ CACHE = Path(numba.config.CACHE_DIR or _CACHE_HOME) / "driftscape" / f"{SOURCE_H
 
 # Enough freedom to vectorise sums, while NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_cache_setting = threading.RLock()
 
 
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
     config: Any = numba.config
-    before, config.CACHE_DIR = config.CACHE_DIR, str(CACHE)
-    try:
-        return decorator(cache=True, fastmath=_FAST_MATH, error_model="numpy")(function)
-    finally:
-        config.CACHE_DIR = before
+    with _cache_setting:  # it is global, and chains ask for C functions from several threads
+        before, config.CACHE_DIR = config.CACHE_DIR, str(CACHE)
+        try:
+            return decorator(cache=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+        finally:
+            config.CACHE_DIR = before
 
 
 def kernel(function: Callable[..., Any]) -> Any:
