@@ -51,7 +51,7 @@ def wright_fisher(scenario: str, seed: int) -> dict[str, Any]:
     problem = model.problem
     with single_threaded_blas():
         modes = find_modes(problem, np.random.default_rng(seed), Clock(cores=1))
-        fit = model.fit(random_seed=seed, cores=1, max_minutes=2, modes=modes, progress=False)
+        fit = model.starting_from(modes).fit(random_seed=seed, cores=1, max_minutes=2, progress=False)
         w = fit.idata["posterior"]["w"].to_numpy()
         results = {"default": _against(w.reshape(-1, *w.shape[2:]).transpose(0, 2, 1), truth)}
         variants = {name: (prior, fit.effective_loci) for name, prior in OTHER_PRIORS.items()}
@@ -131,12 +131,12 @@ def ranks(study: Study) -> None:
 def wolf_half(parity: int, shared_mode: bool) -> dict[str, Any]:
     data = real_data("wolves")
     half = data.select_loci(contigs=[name for name in data.census.variable_by_contig if int(name) % 2 == parity])
-    model, modes = ds.Admixture(half, 2), None
+    model = ds.Admixture(half, 2)
     if shared_mode:
         with single_threaded_blas():
             best = find_modes(ds.Admixture(data, 2).problem, np.random.default_rng(1), Clock(cores=1))[0]
-            modes = [ascend(model.problem, best.parameters, Clock())]
-    fit = model.fit(random_seed=1, cores=1, max_minutes=3, modes=modes, progress=False)
+            model = model.starting_from([ascend(model.problem, best.parameters, Clock())])
+    fit = model.fit(random_seed=1, cores=1, max_minutes=3, progress=False)
     first = fit.idata["posterior"]["w"].to_numpy()[..., 0].reshape(-1, len(data.samples))
     return {
         "converged": fit.converged,

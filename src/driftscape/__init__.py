@@ -12,6 +12,13 @@ _HOMES = {
     "Admixture": "admixture.model",
     "AdmixtureFit": "admixture.result",
     "AncestryPrior": "admixture.priors",
+    "BetaField": "field.model",
+    "BetaFieldFit": "field.result",
+    "Lattice": "lattice.model",
+    "LatticeFit": "lattice.result",
+    "STAR": "star.model",
+    "STARFit": "star.result",
+    "Habitat": "demes.habitat",
     "Comparison": "comparison.result",
     "Fit": "results.fit",
     "compare": "comparison.comparing",
@@ -20,7 +27,7 @@ _HOMES = {
     "InputError": "errors",
     "read": "data.reading",
 }
-_MODULES = ("distributions", "plots", "simulate", "theory")
+_MODULES = ("distributions", "field", "lattice", "plots", "simulate", "star", "theory")
 
 __all__ = [*_HOMES, *_MODULES]
 

@@ -1,6 +1,7 @@
 """How kernels are compiled and cached, and the BLAS, LAPACK and exponential that they call."""
 
 import os
+import re
 import threading
 import zlib
 from collections.abc import Callable
@@ -14,22 +15,31 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import get_cython_function_address, intrinsic
 
-_SOURCES = [Path(__file__), *sorted(Path(__file__).parent.rglob("*kernels.py"))]
-SOURCE_HASH = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
-"""Changes with any kernel. Numba watches only a function's own file, and PyTensor none."""
-
 _CACHE_HOME = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-CACHE = Path(numba.config.CACHE_DIR or _CACHE_HOME) / "driftscape" / f"{SOURCE_HASH:08x}"  # type: ignore[attr-defined]
+_CACHE = Path(numba.config.CACHE_DIR or _CACHE_HOME) / "driftscape"  # type: ignore[attr-defined]
 
 # Enough freedom to vectorise sums, while NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _cache_setting = threading.RLock()
 
 
+@cache
+def source_hash(module: str) -> int:
+    """Changes with a file of kernels, or any that it imports. Numba watches only the first, and PyTensor none."""
+    source = Path(__file__).parent.joinpath(*module.split(".")[1:]).with_suffix(".py").read_bytes()
+    imported = re.findall(rb"^from (driftscape\.[\w.]*(?:kernels|compiled|native)) import", source, re.MULTILINE)
+    return zlib.crc32(source + repr([source_hash(name.decode()) for name in imported]).encode())
+
+
+def cache_folder(module: str) -> Path:
+    """Where the compiled code of a file of kernels is kept."""
+    return _CACHE / f"{source_hash(module):08x}"
+
+
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
     config: Any = numba.config
     with _cache_setting:  # it is global, and chains ask for C functions from several threads
-        before, config.CACHE_DIR = config.CACHE_DIR, str(CACHE)
+        before, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder(function.__module__))
         try:
             return decorator(cache=True, fastmath=_FAST_MATH, error_model="numpy")(function)
         finally:

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import xarray as xr
 
-from driftscape.admixture.result import AdmixtureFit
+import driftscape
 from driftscape.errors import InputError
 from driftscape.results.fit import Fit
 from driftscape.results.tree import FORMAT_VERSION, RECORD
 
-_FAMILIES: dict[str, type[Fit]] = {"admixture": AdmixtureFit}
+_FAMILIES = {"admixture": "AdmixtureFit", "lattice": "LatticeFit", "star": "STARFit", "field": "BetaFieldFit"}
 
 
 def load(path: str | Path) -> Fit:
@@ -27,4 +27,4 @@ def load(path: str | Path) -> Fit:
         raise InputError(f"{path} is not a saved driftscape fit, or is damaged. Run the fit again.") from error
     if version > FORMAT_VERSION or family not in _FAMILIES:
         raise InputError(f"{path} was saved by a newer driftscape (format {version}). Upgrade to open it.")
-    return _FAMILIES[family](tree)
+    return getattr(driftscape, _FAMILIES[family])(tree)

@@ -208,7 +208,7 @@ def test_the_mode_and_the_quick_fit_keep_the_datas_scale_with_many_samples_to_a_
     model = ds.Admixture(simulated(side=8, loci=100).data, spatial=False)
     with single_threaded_blas():
         modes = find_modes(model.problem, np.random.default_rng(0), Clock())
-    fit = model.fit(random_seed=1, quick=True, modes=modes, progress=False)
+    fit = model.starting_from(modes).fit(random_seed=1, quick=True, progress=False)
     values, vectors = np.linalg.eigh(model.problem.sums.observed.matrix)
     for covariance in (model.problem.covariance(modes[0].parameters), fit.idata["fitted"]["covariance"].to_numpy()):
         assert vectors[:, -1] @ covariance @ vectors[:, -1] == pytest.approx(values[-1], rel=0.1)

@@ -1,8 +1,5 @@
-"""The steps of an admixture fit: compile, search, count loci, sample."""
+"""The admixture model's steps of a fit: search for modes, count loci, sample."""
 
-import json
-from contextlib import nullcontext, suppress
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,39 +11,60 @@ from driftscape.admixture.quantities import Quantities
 from driftscape.admixture.result import AdmixtureFit
 from driftscape.admixture.search import Mode, find_modes, first_guess
 from driftscape.admixture.target import AdmixtureTarget
-from driftscape.compiled import CACHE, c_function
+from driftscape.modelling.fitting import Fitting, Found
 from driftscape.progress import Progress
-from driftscape.sampling.clock import Clock, single_threaded_blas
-from driftscape.sampling.kernels import copy_draw
-from driftscape.sampling.native import EXPAND_SIGNATURE
-from driftscape.sampling.outcome import approximated, sampled
-from driftscape.sampling.run import Plan, Run, load_checkpoint, save_checkpoint
+from driftscape.sampling.clock import Clock
+from driftscape.sampling.outcome import Outcome
+from driftscape.sampling.run import Plan
 from driftscape.sampling.sampler import Sampler
-from driftscape.sampling.whitening import fit_whitening, whitened_density
+from driftscape.sampling.target import Target
 
 if TYPE_CHECKING:
     from driftscape.admixture.model import Admixture
 
-_CUT_SHORT = "The search for modes was cut short: a better mode may exist, and a new run starts the search again."
 
+class AdmixtureFitting(Fitting[AdmixtureFit]):
+    kernels = "driftscape.admixture.posterior_kernels"
 
-def compile_kernels(problem: Problem, progress: Progress) -> None:
-    """Call every kernel once, so that compiling is announced and takes nothing of the time budget."""
-    marker = CACHE / "admixture-compiled"
-    first = not marker.exists()
-    if not (first or problem.priors.own):
-        return
-    with progress.working("Compiling, once for this installation (under a minute)") if first else nullcontext():
+    def __init__(self, model: "Admixture") -> None:
+        self.model, self.problem = model, model.problem
+        self._quantities = Quantities(model.problem, model.distance_scale, model.time_scale)
+        self.local = self._quantities.local
+
+    def trial(self) -> tuple[Target, np.ndarray]:
+        problem = self.problem
         even = np.full((problem.clusters, problem.n), 1 / problem.clusters)
         start = first_guess(problem, even, np.random.default_rng(0))
         target = AdmixtureTarget(problem, start, 1.0, "sample")
-        point = target.encode(start)
-        map_ = fit_whitening(target, point[None], target.prior_precision(point))
-        whitened_density(target, map_, np.zeros(len(point)))
-        if target.native(map_):
-            c_function(copy_draw, EXPAND_SIGNATURE)
-            with suppress(OSError):
-                marker.touch()
+        return target, target.encode(start)
+
+    def search(self, seed: int, clock: Clock, progress: Progress) -> Found:
+        problem, modes = self.problem, self.model.known_modes
+        if modes is None:
+            with progress.working(f"Searching for the best mode ({self.model.label})"):
+                modes = find_modes(problem, np.random.default_rng(seed), clock)
+        loci = self.model.effective_loci or count_loci(problem, modes[0].parameters)
+        counting = f"{problem.sums.loci:,} loci count as {loci:,.0f}"
+        with progress.working(f"Best score {modes[0].score:.4f} a locus; {counting}"):
+            centre = find_centre(problem, modes, loci, clock)
+        columns = zip(*((mode.parameters, mode.score, mode.found) for mode in modes), strict=True)
+        listed = dict(zip(("modes", "scores", "found"), map(np.array, columns), strict=True))
+        return {"mode": modes[0].parameters, "centre": centre, "loci": np.array(loci), **listed}
+
+    def target(self, found: Found) -> Target:
+        return AdmixtureTarget(self.problem, found["centre"], float(found["loci"]), "sample")
+
+    def quantities(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
+        return self._quantities(parameters)
+
+    def quick_centre(self, target: Target, found: Found, clock: Clock) -> np.ndarray:
+        assert isinstance(target, AdmixtureTarget)
+        return refit_given_ancestry(target, found["centre"], clock)
+
+    def describe(self, found: Found, outcome: Outcome, seed: int) -> AdmixtureFit:
+        columns = zip(found["modes"], found["scores"].tolist(), found["found"].tolist(), strict=True)
+        self.model.loci_used = loci = float(found["loci"])
+        return describe(self.model, self._quantities, outcome, [Mode(*parts) for parts in columns], loci, seed)
 
 
 def unchecked_draws(problem: Problem, modes: list[Mode], loci: float, draws: int, seed: int) -> np.ndarray:
@@ -59,51 +77,3 @@ def unchecked_draws(problem: Problem, modes: list[Mode], loci: float, draws: int
     sampler.warm_up(run)
     sampler.draw_to_check(run)
     return run.kept.parameters.reshape(-1, len(centre))
-
-
-def fit_model(
-    model: "Admixture", plan: Plan, clock: Clock, progress: Progress,
-    quick: bool, checkpoint: Path | None, modes: list[Mode] | None,
-) -> AdmixtureFit:  # fmt: skip
-    """Do what ``Admixture.fit`` describes."""
-    problem = model.problem
-    quantities = Quantities(problem, model.distance_scale, model.time_scale)
-    key = json.dumps([model.identity, vars(plan)])
-    compile_kernels(problem, progress)
-    with clock.running():
-        if saved := checkpoint and not quick and load_checkpoint(checkpoint, key):
-            progress.step("Carrying on from where this fit was stopped")
-            run, found = saved
-            modes = [Mode(*parts) for parts in zip(found["modes"], found["scores"], found["found"], strict=True)]
-            loci, centre = float(found["loci"]), run.reference
-        else:
-            if modes is None:
-                with progress.working(f"Searching for the best mode ({model.label})"):
-                    modes = find_modes(problem, np.random.default_rng(plan.seed), clock)
-            loci = model.effective_loci or count_loci(problem, modes[0].parameters)
-            with progress.working(
-                f"Best score {modes[0].score:.4f} a locus; {problem.sums.loci:,} loci count as {loci:,.0f}"
-            ):
-                centre = find_centre(problem, modes, loci, clock)
-        target = AdmixtureTarget(problem, centre, loci, "sample")
-        searched = not clock.stopped
-
-        def keep(run: Run) -> None:
-            if checkpoint and searched:
-                columns = zip(*((mode.parameters, mode.score, mode.found) for mode in modes), strict=True)
-                found = dict(zip(("modes", "scores", "found"), map(np.array, columns), strict=True))
-                save_checkpoint(checkpoint, key, run, {**found, "loci": np.array(loci)})
-
-        if quick and searched:
-            outcome = approximated(target, refit_given_ancestry(target, centre, clock), plan.seed)
-        else:
-            sampler = Sampler(target, quantities, quantities.local, plan, clock, progress)
-            run = saved[0] if saved else sampler.start(centre)
-            sampler.finish(run, keep)
-            outcome = sampled(sampler, run, modes[0].parameters)
-            keep(run)
-    with single_threaded_blas(), progress.working("Checking the fit against the data"):
-        fit = describe(model, quantities, outcome, modes, loci, plan.seed)
-    cut_short = [_CUT_SHORT] * (not searched)
-    fit.amend(seconds=round(clock.elapsed, 1), warnings=cut_short + fit.record["warnings"])
-    return fit

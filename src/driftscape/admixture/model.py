@@ -1,11 +1,9 @@
 """The spatial admixture model, as users meet it."""
 
-import zlib
 from collections.abc import Mapping
-from html import escape
+from copy import copy
 from numbers import Integral
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -13,23 +11,23 @@ from driftscape.admixture import inputs
 from driftscape.admixture.centre import count_loci
 from driftscape.admixture.priors import Priors
 from driftscape.admixture.problem import LAYER_NAMES, NUGGETS, Problem
+from driftscape.admixture.result import AdmixtureFit
 from driftscape.admixture.search import Mode, find_modes
 from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError, counted, require_choice
-from driftscape.progress import Progress
+from driftscape.modelling.model import Model, require_counts, require_effective_loci
 from driftscape.sampling.clock import Clock, single_threaded_blas
-from driftscape.sampling.run import Plan, seed_from
 from driftscape.wishart.blocks import require_sample_count
 
 if TYPE_CHECKING:
     import pymc as pm
 
-    from driftscape.admixture.result import AdmixtureFit
+    from driftscape.admixture.fitting import AdmixtureFitting
 
 MAX_CLUSTERS = 12
 
 
-class Admixture:
+class Admixture(Model[AdmixtureFit]):
     """Samples as mixtures of clusters, with isolation by distance inside each cluster.
 
     Parameters
@@ -58,6 +56,8 @@ class Admixture:
     >>> driftscape.Admixture(data, clusters=2).fit(random_seed=1).ancestry()  # doctest: +SKIP
     """
 
+    title = "Admixture model"
+
     def __init__(
         self,
         data: AlleleCounts,
@@ -72,8 +72,7 @@ class Admixture:
         require_data(data)
         require_clusters(data, clusters)
         require_choice("nugget", nugget, NUGGETS)
-        if effective_loci is not None and not 0 < effective_loci < np.inf:
-            raise InputError(f"effective_loci must be above 0; got {effective_loci}.")
+        counting = require_effective_loci(effective_loci)
         self.data, self.clusters, self.nugget = data, int(clusters), nugget
         self.spatial, self.temporal, self.effective_loci = bool(spatial), bool(temporal), effective_loci
         distances, self.distance_scale = inputs.scaled_distances(data) if spatial else (None, 1.0)
@@ -93,9 +92,9 @@ class Admixture:
             self.notices.append(
                 f"Your distances are not Euclidean: alpha2 is kept below {top:g}, where they are valid."
             )
-        if effective_loci is not None:
-            self.notices.append(f"The effective number of loci was set to {effective_loci:,g}, not estimated.")
-        self._loci_used = effective_loci
+        self.notices += counting
+        self.known_modes: list[Mode] | None = None
+        self.loci_used = effective_loci
 
     @property
     def label(self) -> str:
@@ -110,13 +109,6 @@ class Admixture:
         priors = {name: self.problem.priors.describe(name) for name in self.parameter_names}
         return {**{name: getattr(self, name) for name in names}, "priors": priors}
 
-    @property
-    def identity(self) -> dict[str, Any]:
-        """Tells this model of these data from any other, so that saved work is reused only where it fits."""
-        own = b"" if self.data.distances is None else self.data.distances.round(8).tobytes()
-        samples = zlib.crc32(self.data.samples.to_csv(float_format="%.10g").encode() + own)
-        return {"data": f"{self.problem.sums.fingerprint}{samples:08x}", **self.settings}
-
     def to_pymc(self) -> "pm.Model":
         """The plain PyMC model whose posterior ``fit`` samples.
 
@@ -126,73 +118,35 @@ class Admixture:
         """
         from driftscape.admixture.pymc_model import pymc_model
 
-        if self._loci_used is None:
+        if self.loci_used is None:
             with single_threaded_blas():
                 best = find_modes(self.problem, np.random.default_rng(0), Clock())[0]
-                self._loci_used = count_loci(self.problem, best.parameters)
-        return pymc_model(self.problem, self._loci_used)
+                self.loci_used = count_loci(self.problem, best.parameters)
+        return pymc_model(self.problem, self.loci_used)
 
-    def fit(
-        self,
-        *,
-        random_seed: int | None = None,
-        quick: bool = False,
-        max_minutes: float = 30.0,
-        cores: int | None = None,
-        chains: int = 4,
-        draws: int = 250,
-        thin: bool = True,
-        checkpoint: str | Path | None = None,
-        modes: list[Mode] | None = None,
-        progress: bool | Progress = True,
-    ) -> "AdmixtureFit":
-        """Find the best mode, and sample until converged, out of time or interrupted.
+    def starting_from(self, modes: list[Mode]) -> Self:
+        """The same model, to be fitted from the modes of an earlier search, such as ``compare`` makes."""
+        model = copy(self)
+        model.known_modes = modes
+        return model
 
-        Parameters
-        ----------
-        random_seed
-            The same seed gives the same fit on any number of cores.
-        quick
-            Make a Laplace approximation in place of sampling.
-        max_minutes
-            The time budget, compilation aside.
-        cores, chains
-            By default all cores are used. Fewer than 4 chains never count as converged.
-        draws
-            The least number of draws a chain.
-        thin
-            Keep every second draw whenever a chain passes 4,000 (or ``draws``), to bound memory.
-        checkpoint
-            A file in which an unfinished fit is kept, and from which the same fit carries on.
-        modes
-            The result of an earlier search, such as ``compare`` makes, to use in place of a new one.
-        progress
-            Whether to report on standard error.
-        """
-        from driftscape.admixture.fitting import fit_model
-
-        plan = Plan(seed_from(random_seed), chains, draws, thin)
-        path = None if checkpoint is None else Path(checkpoint)
-        fit = fit_model(self, plan, Clock(max_minutes, cores), Progress.of(progress), quick, path, modes)
-        self._loci_used = fit.effective_loci
-        return fit
-
-    def __repr__(self) -> str:
+    @property
+    def _size(self) -> str:
         sums = self.problem.sums
-        size = f"{counted(len(sums.names), 'sample')} and {counted(sums.loci, 'locus', 'loci')}"
-        priors = [f"  {name} ~ {text}" for name, text in self.settings["priors"].items()]
-        return "\n".join([f"Admixture model ({self.label}) of {size}", *priors])
+        return f"{counted(len(sums.names), 'sample')} and {counted(sums.loci, 'locus', 'loci')}"
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{escape(repr(self))}</pre>"
+    @property
+    def _fingerprint(self) -> str:
+        return self.problem.sums.fingerprint
+
+    def _fitting(self) -> "AdmixtureFitting":
+        from driftscape.admixture.fitting import AdmixtureFitting
+
+        return AdmixtureFitting(self)
 
 
-def require_data(data: object) -> None:
-    if not isinstance(data, AlleleCounts):
-        raise InputError(
-            f"data must be allele counts, not {type(data).__name__}: use driftscape.read(FILE, samples=TABLE), "
-            "or AlleleCounts.from_arrays."
-        )
+def require_data(data: AlleleCounts) -> None:
+    require_counts(data)
     require_sample_count(data)
 
 

@@ -30,11 +30,6 @@ class AdmixtureFit(Fit):
         return self.record["score"]
 
     @property
-    def effective_loci(self) -> float:
-        """How many independent loci the data were taken to be worth."""
-        return self.record["effective_loci"]
-
-    @property
     def modes(self) -> list[dict[str, Any]]:
         """The best modes found: score, times found, and the samples that differ from the sampled one."""
         return self.record["modes"]

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from driftscape.cli.data_options import data_options, read_data
-from driftscape.cli.running import Invocation, run_options
+from driftscape.cli.data_options import data_options
+from driftscape.cli.running import Invocation, effective_loci_option, run_options, sampling_options
 
 if TYPE_CHECKING:
     from driftscape.data.counts import AlleleCounts
@@ -21,16 +21,6 @@ _nugget = click.option(
     help="The form of each sample's own variance.",
 )
 _temporal = click.option("--temporal", is_flag=True, help="Let covariance fall with time too.")
-_effective_loci = click.option(
-    "--effective-loci",
-    type=click.FloatRange(0, min_open=True),
-    help="Independent loci; by default estimated.",
-)
-
-
-def _read(run: Invocation, options: dict[str, Any]) -> "AlleleCounts":
-    with run.progress.working(f"Reading {options['data']}"):
-        return read_data(options)
 
 
 @click.command()
@@ -38,24 +28,19 @@ def _read(run: Invocation, options: dict[str, Any]) -> "AlleleCounts":
 @click.option("--nonspatial", is_flag=True, help="No isolation by distance inside clusters.")
 @_nugget
 @_temporal
-@_effective_loci
-@click.option("--draws", type=click.IntRange(1), default=250, show_default=True, help="Least draws a chain.")
-@click.option("--no-thinning", is_flag=True, help="Keep every draw of a long run.")
+@effective_loci_option
+@sampling_options
 @run_options("driftscape-fit")
 @data_options
-def fit(nonspatial: bool, draws: int, no_thinning: bool, **options: Any) -> None:
+def fit(nonspatial: bool, draws: int, thin: bool, **options: Any) -> None:
     """Fit the spatial admixture model to DATA."""
     run = Invocation.from_options(options)
-    data = _read(run, options)
+    data = run.read(options)
     with run.progress.working(f"Summing the covariance of {len(data.samples):,} samples"):
         from driftscape.admixture.model import Admixture
 
         model = Admixture(data, spatial=not nonspatial, **options)
-    sampling: dict[str, Any] = {"draws": draws, "thin": not no_thinning}
-    run.run(
-        {"command": "fit", **model.identity, **sampling},
-        lambda work: model.fit(checkpoint=work / "checkpoint.npz", **sampling, **run.fitting),
-    )
+    run.fit("fit", model, draws=draws, thin=thin)
 
 
 def _compare(run: Invocation, data: "AlleleCounts", max_clusters: int, scheduler: str | None, **options: Any) -> None:
@@ -92,13 +77,13 @@ def _compare(run: Invocation, data: "AlleleCounts", max_clusters: int, scheduler
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, in place of a local cluster.")
 @_nugget
 @_temporal
-@_effective_loci
+@effective_loci_option
 @run_options("driftscape-compare")
 @data_options
 def compare(**options: Any) -> None:
     """Clusters or a gradient, and how many? Compare models of DATA, and fit the chosen one."""
     run = Invocation.from_options(options)
-    data = _read(run, options)
+    data = run.read(options)
     _compare(run, data, **options)
 
 

@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from driftscape.cli.data_options import read_data
 from driftscape.errors import InputError
 from driftscape.progress import Progress
 from driftscape.report.claim import WORK, claim, require_writable
 
 if TYPE_CHECKING:
+    from driftscape.data.counts import AlleleCounts
+    from driftscape.modelling.model import Model
     from driftscape.results.fit import Fit
 
 
@@ -42,6 +45,18 @@ def run_options(default_out: str) -> Callable[[Any], Any]:
         return command
 
     return decorate
+
+
+def sampling_options[Command: Callable[..., Any]](command: Command) -> Command:
+    """Add ``draws`` and ``thin``, which ``Invocation.fit`` takes."""
+    thin = click.option("--thinning/--no-thinning", "thin", default=True, help="Halve the draws kept of a long run.")
+    draws = click.option("--draws", type=click.IntRange(1), default=250, show_default=True, help="Least draws a chain.")
+    return draws(thin(command))
+
+
+effective_loci_option = click.option(
+    "--effective-loci", type=click.FloatRange(0, min_open=True), help="Independent loci; by default estimated."
+)
 
 
 @dataclass
@@ -85,6 +100,18 @@ class Invocation:
         publish(fit, self.out, save=True)
         if fit.record["status"] in ("converged", "quick"):
             shutil.rmtree(self.out / WORK, ignore_errors=True)
+
+    def read(self, options: dict[str, Any]) -> "AlleleCounts":
+        """Read the data, taking DATA and the reading options out of a command's keyword arguments."""
+        with self.progress.working(f"Reading {options['data']}"):
+            return read_data(options)
+
+    def fit(self, command: str, model: "Model[Any]", **sampling: Any) -> None:
+        """Fit a model, or carry its fit on, and write the results."""
+        self.run(
+            {"command": command, **model.identity, **sampling},
+            lambda work: model.fit(checkpoint=work / "checkpoint.npz", **sampling, **self.fitting),
+        )
 
     def _finished(self) -> "Fit | None":
         from driftscape.loading import load

@@ -1,12 +1,16 @@
 """``driftscape simulate``: data with known truth."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from driftscape.errors import InputError
 from driftscape.report.claim import require_writable
+
+if TYPE_CHECKING:
+    from driftscape.simulate.simulation import Simulation
 
 
 @click.group()
@@ -14,17 +18,29 @@ def simulate() -> None:
     """Simulate allele counts under a MODEL; write counts.csv and truth.json."""
 
 
-@simulate.command()
-@click.option(
-    "--out",
-    type=Path,
-    metavar="DIR",
-    default="driftscape-simulated",
-    show_default=True,
-    help="The output folder.",
-)
-@click.option("--overwrite", is_flag=True, help="Replace other data in that folder.")
-@click.option("--seed", type=click.IntRange(0), default=1, show_default=True, help="The random seed.")
+def simulator(make: Callable[..., "Simulation"]) -> click.Command:
+    """Add a model to ``simulate``. ``make`` gets ``random_seed``, and those of its own options that were given."""
+
+    @click.option(
+        "--out", type=Path, metavar="DIR", default="driftscape-simulated", show_default=True, help="The output folder."
+    )
+    @click.option("--overwrite", is_flag=True, help="Replace other data in that folder.")
+    @click.option("--seed", type=click.IntRange(0), default=1, show_default=True, help="The random seed.")
+    @click.option("--quiet", is_flag=True, help="Print nothing.")
+    def run(out: Path, overwrite: bool, seed: int, quiet: bool, **settings: Any) -> None:
+        require_writable(out)
+        simulation = make(random_seed=seed, **{name: value for name, value in settings.items() if value is not None})
+        if not overwrite and simulation.would_replace(out):
+            raise InputError(f"{out} holds other data. Choose another folder with --out, or add --overwrite.")
+        simulation.save(out)
+        if not quiet:
+            click.echo(f"Wrote {out / 'counts.csv'} and {out / 'truth.json'}")
+
+    own = click.command()(make)
+    return simulate.command(own.name, help=own.help, params=own.params)(run)
+
+
+@simulator
 @click.option("-K", "--clusters", type=click.IntRange(1, 12), help="Number of populations.")
 @click.option("--side", type=click.IntRange(2, 45), help="Sites along each side of the grid.")
 @click.option("--loci", type=click.IntRange(1, 1_000_000), help="Number of loci.")
@@ -36,15 +52,8 @@ def simulate() -> None:
 @click.option("--sharpness", type=float, help="How fast ancestry turns over across the grid.")
 @click.option("--linkage", type=click.IntRange(1), help="Mean length of a run of linked loci.")
 @click.option("--missing", type=float, help="Share of cells left untyped.")
-@click.option("--quiet", is_flag=True, help="Print nothing.")
-def admixture(out: Path, overwrite: bool, seed: int, quiet: bool, **settings: Any) -> None:
+def admixture(**settings: Any) -> "Simulation":
     """Admixed stepping-stone populations. By default: 2 clusters, 36 sites, 4,000 loci."""
-    require_writable(out)
     from driftscape.simulate import admixture
 
-    simulation = admixture(random_seed=seed, **{name: value for name, value in settings.items() if value is not None})
-    if not overwrite and simulation.would_replace(out):
-        raise InputError(f"{out} holds other data. Choose another folder with --out, or add --overwrite.")
-    simulation.save(out)
-    if not quiet:
-        click.echo(f"Wrote {out / 'counts.csv'} and {out / 'truth.json'}")
+    return admixture(**settings)

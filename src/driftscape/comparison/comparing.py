@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from driftscape.admixture.fitting import compile_kernels
+from driftscape.admixture.fitting import AdmixtureFitting
 from driftscape.admixture.labels import following, reordered
 from driftscape.admixture.model import Admixture, require_clusters, require_data
 from driftscape.admixture.search import Mode
@@ -137,7 +137,7 @@ def compare(
     kept = None if folder is None else Path(folder)
     jobs = Jobs(list(named.values()), dealt, seed, posterior, kept)
     if not jobs.finished:
-        compile_kernels(first.problem, progress)
+        AdmixtureFitting(first).compile(progress)
         with connected(client, cores, processes) as connection, progress.working("Comparing models"):
             jobs.run(connection, progress)
     modes = _matched_modes(jobs)
@@ -146,8 +146,8 @@ def compare(
     if not fit_chosen:
         return result
     index = list(named).index(result.chosen["model"])
-    fit = jobs.models[index].fit(
-        random_seed=seed, quick=quick, max_minutes=max_minutes, cores=cores, modes=modes[index],
+    fit = jobs.models[index].starting_from(modes[index]).fit(
+        random_seed=seed, quick=quick, max_minutes=max_minutes, cores=cores,
         checkpoint=kept and kept / "checkpoint.npz", progress=progress,
     )  # fmt: skip
     fit.idata["comparison"] = xr.DataTree(result.scores)

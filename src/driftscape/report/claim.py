@@ -13,7 +13,8 @@ WORK = "unfinished"
 """The subfolder from which a stopped run carries on."""
 RESULTS = (
     "fit.nc", "report.html", "summary.json", "parameters.csv", "ancestry.csv", "comparison.csv",
-    "comparison_details.csv",
+    "comparison_details.csv", "frequencies.csv", "forecasts.csv", "fit_tests.csv", "predictions.csv",
+    "predictions.nc", "outliers.csv", "correlations.csv",
 )  # fmt: skip
 
 

@@ -19,6 +19,9 @@ def write_results(fit: Fit, folder: Path, *, save: bool = True) -> list[str]:
         fit.save(folder / "fit.nc")
     for name, table in fit.tables().items():
         write_table(folder / name, table)
+    for name, raster in fit.rasters().items():
+        with atomic(folder / name) as partial:
+            raster.to_netcdf(partial, engine="h5netcdf")
     drawn, failures = [], []
     for figure in fit.figures():
         try:

@@ -71,6 +71,11 @@ class Fit(ABC):
         return [self.verdict] * (not self.converged) + self.record["warnings"]
 
     @property
+    def effective_loci(self) -> float:
+        """How many independent loci the data were taken to be worth."""
+        return self.record["effective_loci"]
+
+    @property
     def samples(self) -> pd.DataFrame:
         """The samples table, as it was when the model was fitted."""
         return pd.DataFrame(**self.record["sample_columns"]).rename_axis("sample")
@@ -118,6 +123,10 @@ class Fit(ABC):
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables that a run writes, by file name."""
         return {"parameters.csv": self.summary().reset_index()}
+
+    def rasters(self) -> dict[str, xr.Dataset]:
+        """The maps that a run writes as netCDF, by file name."""
+        return {}
 
     def report_tables(self) -> list[Table]:
         """The tables that the report shows."""

@@ -22,6 +22,7 @@ class OwnPrior:
     lower: float
     upper: float
     precision: float
+    median: float
     _function: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -39,14 +40,14 @@ class OwnPrior:
                 f"Cut it with pm.Truncated.dist(..., {limits})."
             )
         spread = np.subtract(*np.quantile(draws, [0.84, 0.16])) / 2
-        return cls(distribution, text, low, high, float(spread**-2))
+        return cls(distribution, text, low, high, float(spread**-2), float(np.median(draws)))
 
     @classmethod
     def on_simplex(cls, name: str, distribution: Any, size: int) -> "OwnPrior":
         """A prior on ``size`` shares, which must treat them all alike."""
         example = f"pm.Dirichlet.dist([0.5] * {size})"
         text, draws = _examine(name, distribution, example, (size,))
-        prior = cls(distribution, text, 0.0, 1.0, float(1 / draws.var()))
+        prior = cls(distribution, text, 0.0, 1.0, float(1 / draws.var()), 1 / size)
         shares = np.random.default_rng(0).dirichlet(np.ones(size), 1)
         values = [prior(np.roll(order, 1, axis=1))[0] for order in (shares, shares[:, ::-1])]
         if not (np.allclose(draws.sum(axis=1), 1) and np.allclose(values, prior(shares)[0])):

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from driftscape.compiled import SOURCE_HASH
+from driftscape.compiled import source_hash
 from driftscape.wishart.kernels import score_and_gradient
 
 _WRAPPER_VERSION = 1  # raise it when the Numba wrapper below changes
@@ -44,7 +44,7 @@ def _compile(op: ProjectedScore, node: Apply, **options: Any) -> Any:
         value, by_covariance, by_observed = score_and_gradient(covariance, observed)
         return np.asarray(value), by_covariance, by_observed
 
-    return score, SOURCE_HASH + _WRAPPER_VERSION
+    return score, source_hash(score_and_gradient.__module__) + _WRAPPER_VERSION
 
 
 def projected_score(covariance: Any, observed: Any) -> Any:

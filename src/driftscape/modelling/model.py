@@ -1,0 +1,136 @@
+"""The shape that every model has."""
+
+import zlib
+from abc import ABC, abstractmethod
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from driftscape.data.counts import AlleleCounts
+from driftscape.errors import InputError
+from driftscape.progress import Progress
+from driftscape.results.fit import Fit
+from driftscape.sampling.clock import Clock
+from driftscape.sampling.run import Plan, seed_from
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from driftscape.modelling.fitting import Fitting
+
+
+class Model[Result: Fit](ABC):
+    """A model of some allele counts. Print it to see its priors, then ``fit`` it.
+
+    Attributes
+    ----------
+    data
+        The allele counts.
+    notices
+        What was dropped, repaired or assumed, in sentences.
+    warnings
+        What in the data weakens any fit.
+    """
+
+    title: ClassVar[str]
+    data: AlleleCounts
+    notices: list[str]
+    warnings: list[str]
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """A short name for the model's form."""
+
+    @property
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """All that defines the model beside its data, with the text of each prior under ``priors``."""
+
+    @abstractmethod
+    def to_pymc(self) -> "pm.Model":
+        """The plain PyMC model whose posterior ``fit`` samples."""
+
+    @property
+    @abstractmethod
+    def _size(self) -> str:
+        """How much data there is, in words."""
+
+    @property
+    @abstractmethod
+    def _fingerprint(self) -> str:
+        """Tells one set of counts from another."""
+
+    @abstractmethod
+    def _fitting(self) -> "Fitting[Result]":
+        """The family's steps of a fit."""
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """Tells this model of these data from any other, so that saved work is reused only where it fits."""
+        own = b"" if self.data.distances is None else self.data.distances.round(8).tobytes()
+        samples = zlib.crc32(self.data.samples.to_csv(float_format="%.10g").encode() + own)
+        return {"data": f"{self._fingerprint}{samples:08x}", **self.settings}
+
+    def fit(
+        self,
+        *,
+        random_seed: int | None = None,
+        quick: bool = False,
+        max_minutes: float = 30.0,
+        cores: int | None = None,
+        chains: int = 4,
+        draws: int = 250,
+        thin: bool = True,
+        checkpoint: str | Path | None = None,
+        progress: bool | Progress = True,
+    ) -> Result:
+        """Find the best mode, and sample until converged, out of time or interrupted.
+
+        Parameters
+        ----------
+        random_seed
+            The same seed gives the same fit on any number of cores.
+        quick
+            Make a Laplace approximation in place of sampling.
+        max_minutes
+            The time budget, compilation aside.
+        cores, chains
+            By default all cores are used. Fewer than 4 chains never count as converged.
+        draws
+            The least number of draws a chain.
+        thin
+            Keep every second draw whenever a chain passes 4,000 (or ``draws``), to bound memory.
+        checkpoint
+            A file in which an unfinished fit is kept, and from which the same fit carries on.
+        progress
+            Whether to report on standard error.
+        """
+        plan = Plan(seed_from(random_seed), chains, draws, thin)
+        path = None if checkpoint is None else Path(checkpoint)
+        return self._fitting().run(self.identity, plan, Clock(max_minutes, cores), Progress.of(progress), quick, path)
+
+    def __repr__(self) -> str:
+        priors = [f"  {name} ~ {text}" for name, text in self.settings["priors"].items()]
+        return "\n".join([f"{self.title} ({self.label}) of {self._size}", *priors])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+
+def require_counts(data: object) -> None:
+    """Refuse a path or an array in place of read data."""
+    if not isinstance(data, AlleleCounts):
+        raise InputError(
+            f"data must be allele counts, not {type(data).__name__}: use driftscape.read(FILE, samples=TABLE), "
+            "or AlleleCounts.from_arrays."
+        )
+
+
+def require_effective_loci(effective_loci: float | None) -> list[str]:
+    """Check the user's own number of independent loci, and give the notice that it calls for."""
+    if effective_loci is None:
+        return []
+    if not 0 < effective_loci < float("inf"):
+        raise InputError(f"effective_loci must be above 0; got {effective_loci}.")
+    return [f"The effective number of loci was set to {effective_loci:,g}, not estimated."]
