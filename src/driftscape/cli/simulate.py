@@ -57,3 +57,65 @@ def admixture(**settings: Any) -> "Simulation":
     from driftscape.simulate import admixture
 
     return admixture(**settings)
+
+
+class Numbers(click.ParamType):
+    """Several numbers in one word, as in ``0,1,3`` or ``10x10``."""
+
+    name = "numbers"
+
+    def __init__(self, kind: type[int] | type[float]) -> None:
+        self.kind = kind
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[float, ...]:
+        """Split at each comma or x."""
+        try:
+            return tuple(self.kind(part) for part in str(value).lower().replace("x", ",").split(","))
+        except ValueError:
+            kind = "whole numbers" if self.kind is int else "numbers"
+            self.fail(f"give {kind} with commas between them; got {value!r}.", param, ctx)
+
+
+def grid_options(command: Callable[..., "Simulation"]) -> Callable[..., "Simulation"]:
+    """Add the options that all simulations of one grid of demes take."""
+    for name, kind, metavar, text in reversed(
+        [
+            ("--shape", Numbers(int), "NxN", "Demes along each axis, such as 30 or 10x10."),
+            ("--deme-size", click.IntRange(1), None, "Diploids in a deme."),
+            ("--m", Numbers(float), "M[,M]", "Share of a deme from its neighbours, each generation: total or by axis."),
+            ("--m-inf", float, None, "Share of a deme from the outside pool, each generation."),
+            ("--loci", click.IntRange(1, 1_000_000), None, "Number of loci."),
+            ("--copies", Numbers(int), "N|LOW,HIGH", "Gene copies in a sample, or the range they are drawn from."),
+            ("--missing", float, None, "Share of the samples that are not taken."),
+            ("--pool", Numbers(float), "LOW,HIGH", "Range of the loci's mean frequencies."),
+        ]
+    ):
+        command = click.option(name, type=kind, metavar=metavar, help=text)(command)
+    return command
+
+
+@simulator
+@click.option("--habitat", type=click.Choice(["bounded", "torus", "island", "window"]), help="The grid's edges.")
+@grid_options
+def lattice(**settings: Any) -> "Simulation":
+    """One map of a stepping-stone population. By default: a bounded 10 x 10 grid, 1,000 loci."""
+    from driftscape.simulate import lattice
+
+    return lattice(**settings)
+
+
+@simulator
+@click.option(
+    "--habitat", type=click.Choice(["bounded", "torus", "open", "island", "window"]), help="The grid's edges."
+)
+@grid_options
+@click.option("--times", type=Numbers(int), metavar="T,T,...", help="The generations sampled, such as 0,1,3.")
+@click.option(
+    "--flow", type=Numbers(float), metavar="X[,Y]", help="How lopsided migration is, from -1 to 1 (all towards +x, +y)."
+)
+@click.option("--dormancy", type=float, help="Share of a deme from two generations back.")
+def star(**settings: Any) -> "Simulation":
+    """A stepping-stone population sampled repeatedly. By default: a bounded 8 x 8 grid, 6 times, 1,000 loci."""
+    from driftscape.simulate import star
+
+    return star(**settings)

@@ -3,5 +3,6 @@
 from driftscape.simulate.admixed import admixture
 from driftscape.simulate.drift import grid_neighbours, wright_fisher
 from driftscape.simulate.simulation import Simulation
+from driftscape.simulate.stepping import lattice, star
 
-__all__ = ["Simulation", "admixture", "grid_neighbours", "wright_fisher"]
+__all__ = ["Simulation", "admixture", "grid_neighbours", "lattice", "star", "wright_fisher"]

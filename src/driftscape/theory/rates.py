@@ -1,9 +1,14 @@
 """Checking migration rates and lags."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from driftscape.errors import InputError
+
+type Stencil = Mapping[tuple[int, ...], float]
+"""The share of a deme that arrives from each offset in a generation. The deme's own offset is left out."""
 
 
 def axis_rates(m: ArrayLike, m_inf: float) -> np.ndarray:
@@ -24,3 +29,35 @@ def lag_vectors(lag: ArrayLike, axes: int) -> np.ndarray:
     if lags.shape[-1:] != (axes,):
         raise InputError(f"A lag needs one number for each of the {axes} rates in m; got shape {lags.shape}.")
     return lags
+
+
+def nearest_neighbours(m: ArrayLike, lopsidedness: ArrayLike = 0.0) -> dict[tuple[int, ...], float]:
+    """The stencil with rate ``m`` along each axis, in shares of a deme a generation.
+
+    With ``lopsidedness`` 0, half comes from either side. At 1 all genes move up the axis, and at -1 down it.
+    """
+    rates = np.atleast_1d(np.asarray(m, float))
+    leanings = np.broadcast_to(np.asarray(lopsidedness, float), rates.shape)
+    return {
+        tuple((step * unit).tolist()): float(rate * (1 - step * leaning) / 2)
+        for unit, rate, leaning in zip(np.eye(len(rates), dtype=int), rates, leanings, strict=True)
+        for step in (-1, 1)
+    }
+
+
+def stencil_arrays(stencil: Stencil, axes: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """A stencil's offsets, shape (entries, axes), and its shares."""
+    try:
+        offsets, shares = np.array(list(stencil), float), np.array(list(stencil.values()), float)
+    except (AttributeError, TypeError, ValueError):
+        offsets = shares = np.zeros(0)
+    if offsets.ndim != 2 or shares.ndim != 1 or not np.isfinite(offsets.sum() + shares.sum()) or (offsets % 1).any():
+        raise InputError(
+            "A stencil maps offsets, tuples of whole numbers of one length, to shares, "
+            f"as in {{(-1,): 0.04, (1,): 0.08}}; got {stencil!r}."
+        )
+    if axes not in (None, offsets.shape[1]):
+        raise InputError(f"Each offset needs one number for each of the {axes} axes; got {offsets.shape[1]}.")
+    if not offsets.any(axis=1).all():
+        raise InputError("Leave the offset zero out of the stencil: what stays at home is whatever is left over.")
+    return offsets.astype(int), shares
