@@ -1,24 +1,56 @@
 """Stepping-stone theory, after Kimura and Weiss (1964).
 
 Throughout, ``m`` is the share of a deme replaced from its neighbours in each generation: one number
-for each axis, half from either side. ``m_inf`` is the share replaced from a pool of constant frequency,
-which stands for long-range migration and mutation. ``deme_size`` counts diploids; lags are in demes.
+for each axis, half from either side, or for longer steps a stencil that maps offsets to shares. ``m_inf`` is the
+share replaced from a pool of constant frequency, which stands for long-range migration and mutation.
+``deme_size`` counts diploids; lags are in demes.
+
+``spacetime`` adds lags in time and one-way flow. ``symbolic`` has PyTensor versions, and loads on first use.
 """
 
-from driftscape.theory import approximate
+from importlib import import_module
+from types import ModuleType
+
+from driftscape.theory import approximate, spacetime
 from driftscape.theory.finite import exact_covariance, island_covariance, torus_covariance
-from driftscape.theory.infinite import correlation, correlation_length, covariance, window_variance
-from driftscape.theory.variation import fst, marginal
+from driftscape.theory.infinite import (
+    correlation,
+    correlation_length,
+    covariance,
+    covariance_terms,
+    dispersal_variance,
+    scattered_variance,
+    variance,
+    window_variance,
+)
+from driftscape.theory.pressure import linear_pressure
+from driftscape.theory.variation import differentiation_threshold, fst, marginal, marginal_strength
 
 __all__ = [
     "approximate",
     "correlation",
     "correlation_length",
     "covariance",
+    "covariance_terms",
+    "differentiation_threshold",
+    "dispersal_variance",
     "exact_covariance",
     "fst",
     "island_covariance",
+    "linear_pressure",
     "marginal",
+    "marginal_strength",
+    "scattered_variance",
+    "spacetime",
     "torus_covariance",
+    "variance",
     "window_variance",
 ]
+
+_LAZY = ("beta", "symbolic")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _LAZY:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"driftscape.theory has no {name!r}; it has {', '.join(sorted([*__all__, *_LAZY]))}")

@@ -3,39 +3,44 @@
 They show how things scale. For numbers, use the exact functions of ``driftscape.theory``.
 """
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from driftscape.errors import InputError
 from driftscape.theory import infinite
-from driftscape.theory.rates import axis_rates, lag_vectors
-
-
-def _moving(m: ArrayLike, m_inf: float) -> np.ndarray:
-    rates = axis_rates(m, m_inf)
-    if len(rates) > 3 or not rates.all():
-        raise InputError(f"The approximations need 1 to 3 axes, each with some migration; got m = {m!r}.")
-    return rates
+from driftscape.theory.rates import Stencil, axis_rates, lag_vectors, symmetric_steps
 
 
 def _isotropic_total(m: ArrayLike, m_inf: float) -> tuple[int, float]:
-    rates = _moving(m, m_inf)
-    if not np.allclose(rates, rates[0]):
-        raise InputError(f"This approximation needs the same rate along every axis; got m = {m!r}.")
+    rates = axis_rates(m, m_inf)
+    if len(rates) > 3 or not rates.all() or not np.allclose(rates, rates[0]):
+        raise InputError(f"This approximation needs the same rate, above 0, along each of 1 to 3 axes; got m = {m!r}.")
     return len(rates), float(rates.sum())
 
 
-def correlation(lag: ArrayLike, m: ArrayLike, m_inf: float) -> np.ndarray:
-    """Approximate correlation at any distance. In two and three dimensions it is infinite at zero."""
-    rates = _moving(m, m_inf)
-    distance = np.sqrt((lag_vectors(lag, len(rates)) ** 2 / rates).sum(axis=-1))
+def correlation(lag: ArrayLike, m: ArrayLike | Stencil, m_inf: float, *, exact_variance: bool = True) -> np.ndarray:
+    """Approximate correlation at any distance. In two and three dimensions it is infinite at zero.
+
+    Longer steps, given as a stencil, enter through their dispersal variance, which is right at long range.
+    Off a line the covariance is divided by the exact variance, or else by ``variance``; in three dimensions the
+    latter gives Kimura and Weiss's ``exp(-distance / length) / (pi distance)``.
+    """
+    offsets, shares = symmetric_steps(m, m_inf)
+    dispersal, axes = (offsets.T * shares) @ offsets, offsets.shape[1]
+    if axes > 3 or np.linalg.matrix_rank(dispersal) < axes:
+        raise InputError(f"The approximations need 1 to 3 axes, each with some migration; got m = {m!r}.")
+    lags = lag_vectors(lag, axes)
+    distance = np.sqrt((lags @ np.linalg.inv(dispersal) * lags).sum(axis=-1))
     z = np.sqrt(2 * m_inf) * distance
-    if len(rates) == 1:
+    if axes == 1:
         return np.exp(-z)
-    scale = 2 * np.pi * np.sqrt(rates.prod()) * infinite.covariance(np.zeros(len(rates)), rates, m_inf)
+    own = infinite.variance(m, m_inf) if exact_variance else variance(cast(ArrayLike, m), m_inf)
+    scale = 2 * np.pi * np.sqrt(np.linalg.det(dispersal)) * own
     with np.errstate(divide="ignore"):
-        return (special.k0(z) if len(rates) == 2 else np.exp(-z) / (2 * distance)) / scale
+        return (special.k0(z) if axes == 2 else np.exp(-z) / (2 * distance)) / scale
 
 
 def variance(m: ArrayLike, m_inf: float) -> float:

@@ -1,6 +1,6 @@
 """Exact stationary covariances in finite habitats."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,28 +8,21 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from driftscape.errors import InputError
-from driftscape.theory.rates import axis_rates
+from driftscape.theory.rates import Stencil, axis_rates, symmetric_steps
 
 
-def torus_covariance(shape: Sequence[int], m: ArrayLike | Mapping[tuple[int, ...], float], m_inf: float) -> np.ndarray:
+def torus_covariance(shape: Sequence[int], m: ArrayLike | Stencil, m_inf: float) -> np.ndarray:
     """Covariance at every lag of a ring or torus, in units of one generation's drift variance.
 
     For longer steps, ``m`` maps each offset to the share that arrives from it; list an offset and its
     opposite both. A torus whose side is 20 correlation lengths stands in for the infinite lattice.
     """
-    if isinstance(m, Mapping):
-        steps = dict(m)
-        axis_rates(list(steps.values()), m_inf)
-        if any(steps.get(tuple(-j for j in offset)) != share for offset, share in steps.items()):
-            raise InputError("Each offset in m needs its opposite, with the same share.")
-    else:
-        rates = axis_rates(m, m_inf)
-        steps = dict(zip(map(tuple, np.eye(len(rates), dtype=int).tolist()), rates, strict=True))
-    if any(len(offset) != len(shape) for offset in steps):
+    offsets, shares = symmetric_steps(m, m_inf)
+    if offsets.shape[1] != len(shape):
         raise InputError(f"m must describe the {len(shape)} axes of the habitat.")
     waves = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(side) for side in shape), indexing="ij", sparse=True)
     loss = np.full(shape, float(m_inf))  # one less each mode's eigenvalue, formed so that it does not cancel
-    for offset, share in steps.items():
+    for offset, share in zip(offsets, shares, strict=True):
         loss += 2 * share * np.sin(sum(j * wave for j, wave in zip(offset, waves, strict=True)) / 2) ** 2
     return np.fft.ifftn(1 / (loss * (2 - loss))).real
 
@@ -49,12 +42,12 @@ def exact_covariance(
     """Wright-Fisher covariance between the demes of any habitat, in units of ``p (1 - p)`` in the pool.
 
     The arguments are those of ``driftscape.simulate.wright_fisher``: ``m`` is the total rate. Migration
-    may be one-sided, and demes of different sizes. The diagonal is each deme's Fst against the pool.
+    may be one-sided, edges open, and demes unequal. The diagonal is each deme's Fst against the pool.
     """
     axis_rates(m, m_inf)
     shares = sparse.csr_array(neighbours).toarray()
-    if shares.shape != shares.T.shape or not np.allclose(shares.sum(axis=1), 1) or np.min(np.asarray(deme_size)) < 1:
-        raise InputError("neighbours must be square with rows that sum to one, and deme_size at least 1.")
+    if shares.shape != shares.T.shape or shares.sum(axis=1).max() > 1 + 1e-9 or np.min(np.asarray(deme_size)) < 1:
+        raise InputError("neighbours must be square with rows that sum to at most one, and deme_size at least 1.")
     step = (1 - m - m_inf) * np.eye(len(shares)) + m * shares
     copies = 2 * np.broadcast_to(np.asarray(deme_size, float), len(shares))
 

@@ -5,15 +5,25 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from driftscape.errors import InputError
+from driftscape.errors import InputError, counted
 
 type Stencil = Mapping[tuple[int, ...], float]
 """The share of a deme that arrives from each offset in a generation. The deme's own offset is left out."""
 
 
-def axis_rates(m: ArrayLike, m_inf: float) -> np.ndarray:
+def require_deme_size(deme_size: float) -> None:
+    """Refuse a deme of less than one diploid."""
+    if not deme_size >= 1:
+        raise InputError(f"deme_size must be at least 1; got {deme_size}.")
+
+
+def axis_rates(m: ArrayLike, m_inf: float, axes: int | None = None) -> np.ndarray:
     """The rate along each axis, as an array."""
+    if isinstance(m, Mapping):
+        raise InputError("This function is for nearest neighbours: give one rate for each axis, not a stencil.")
     rates = np.atleast_1d(np.asarray(m, float))
+    if axes not in (None, len(rates)):
+        raise InputError(f"m must have {counted(axes or 0, 'rate')} here, one for each axis; got {m!r}.")
     if not (rates.ndim == 1 and (rates >= 0).all() and m_inf > 0 and rates.sum() + m_inf <= 1 + 1e-12):
         raise InputError(
             "m must be one rate of at least 0 for each axis, m_inf above 0, and all together at most 1; "
@@ -27,8 +37,16 @@ def lag_vectors(lag: ArrayLike, axes: int) -> np.ndarray:
     lags = np.asarray(lag, float)
     lags = lags[..., None] if axes == 1 else lags
     if lags.shape[-1:] != (axes,):
-        raise InputError(f"A lag needs one number for each of the {axes} rates in m; got shape {lags.shape}.")
+        raise InputError(f"A lag needs one number for each of the {axes} axes; got shape {lags.shape}.")
     return lags
+
+
+def whole_lags(lag: ArrayLike, axes: int) -> np.ndarray:
+    """Lags as integers, with their axes last."""
+    lags = lag_vectors(lag, axes)
+    if not ((lags == lags.round()) & (np.abs(lags) < 1e15)).all():
+        raise InputError("Lags must be whole numbers of demes; driftscape.theory.approximate takes any distance.")
+    return lags.astype(int)
 
 
 def nearest_neighbours(m: ArrayLike, lopsidedness: ArrayLike = 0.0) -> dict[tuple[int, ...], float]:
@@ -61,3 +79,16 @@ def stencil_arrays(stencil: Stencil, axes: int | None = None) -> tuple[np.ndarra
     if not offsets.any(axis=1).all():
         raise InputError("Leave the offset zero out of the stencil: what stays at home is whatever is left over.")
     return offsets.astype(int), shares
+
+
+def symmetric_steps(m: ArrayLike | Stencil, m_inf: float) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets and shares of migration that is the same both ways, given by axis or as a stencil."""
+    if not isinstance(m, Mapping):
+        return stencil_arrays(nearest_neighbours(axis_rates(m, m_inf)))
+    offsets, shares = stencil_arrays(m)
+    axis_rates(shares, m_inf)
+    if any(m.get(tuple(-offset), 0) != share for offset, share in zip(offsets, shares, strict=True)):
+        raise InputError(
+            "Each offset in m needs its opposite, with the same share. For one-way flow use theory.spacetime."
+        )
+    return offsets, shares
