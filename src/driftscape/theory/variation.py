@@ -44,7 +44,7 @@ def marginal_strength(deme_size: float, m: ArrayLike | Stencil, m_inf: float, *,
     """The sum b of the two parameters of ``marginal``.
 
     ``form="exact"`` gives ``1 / Fst - 1``, which matches the variance. ``"kimura-weiss"`` gives their
-    ``4 N (m_inf + m (1 - r(1)))``, some 5% higher at ``m = 0.1``.
+    ``4 N (m_inf + m (1 - r(1)))``, which is 8% higher for 25 diploids on a line with m = 0.1, m_inf = 0.01.
     """
     require_choice("form", form, ("exact", "kimura-weiss"))
     require_deme_size(deme_size)
