@@ -1,0 +1,101 @@
+"""Setting the counts against new surfaces simulated from the fit: a variogram, and a screen for odd loci."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit
+
+from driftscape.field.copula import logits
+from driftscape.field.correlation_kernels import Values
+from driftscape.field.problem import Problem
+from driftscape.field.survey import Survey
+
+FLAGGED = 0.005
+"""A locus is flagged if it lies in a tail this small, of either statistic."""
+_CLASS_EDGES = np.array([0, 0.01, 0.03, 0.07, 0.15, 0.3, 0.45, 0.6, 0.8, 1])  # quantiles of the distances
+_LEAST_PAIRS = 10
+_FREQUENCY_EDGES = np.array([0, 1e-9, 0.1, 0.2, 0.3, 0.4, 0.5 + 1e-9])
+_FREQUENCY_CLASSES = ["0", "to 0.1", "to 0.2", "to 0.3", "to 0.4", "to 0.5"]
+_MOST_PAIRS = 20_000
+
+
+class _Statistics:
+    """Summaries of sample frequencies, of shape (loci, sites)."""
+
+    def __init__(self, typed: np.ndarray, distances: np.ndarray) -> None:
+        self.typed = typed
+        first, second = np.triu_indices(len(distances), 1)
+        order = np.argsort(distances[first, second], kind="stable")
+        order = order[(typed.T @ typed)[first, second][order]]
+        ends = np.unique((_CLASS_EDGES[1:-1] * len(order)).astype(int))
+        # A thinned class has the same expectation, and keeps the cost down.
+        classes = np.split(order, ends[ends >= _LEAST_PAIRS])
+        classes = [pairs[:: 1 + len(pairs) * len(typed) // _MOST_PAIRS] for pairs in classes if len(pairs)]
+        self.classes = [(first[pairs], second[pairs]) for pairs in classes]
+        self.distances = [distances[pairs].mean() for pairs in self.classes]
+        others = distances + np.diag(np.full(len(distances), np.inf))
+        self.neighbours = np.array([np.where(row, others, np.inf).argmin(axis=1) for row in typed])
+
+    def __call__(self, observed: np.ndarray) -> dict[str, np.ndarray]:
+        typed, sites = self.typed, self.typed.sum(axis=1)
+        mean = (observed * typed).sum(axis=1) / sites
+        scaled = typed * (observed - mean[:, None]) / np.sqrt(np.maximum(mean * (1 - mean), 1e-12))[:, None]
+        spread = (scaled**2).sum(axis=1) / sites
+        steps = (typed * (scaled - np.take_along_axis(scaled, self.neighbours, axis=1)) ** 2).sum(axis=1) / sites
+        variogram = [
+            ((scaled[:, i] - scaled[:, j]) ** 2)[typed[:, i] & typed[:, j]].mean() / 2 for i, j in self.classes
+        ]
+        minor = np.minimum(observed, 1 - observed)[typed]
+        return {
+            "variogram": np.array(variogram),
+            "spectrum": np.histogram(minor, _FREQUENCY_EDGES)[0] / len(minor),
+            "differentiation": spread,
+            "roughness": steps / 2 / np.maximum(spread, 1e-12),
+        }
+
+
+def _replica(problem: Problem, survey: Survey, values: Values, rng: np.random.Generator) -> np.ndarray:
+    """Sample frequencies from a new surface with these parameters."""
+    layout, tallies = problem.layout, survey.tallies
+    latent = rng.normal(size=layout.loci.shape) @ layout.factor(values).T
+    p = np.zeros(survey.sizes.shape)
+    p[layout.loci, layout.sites] = np.nan_to_num(expit(logits(latent, *layout.cell_shapes(values))))
+    sizes = np.maximum(survey.sizes.round(), 1).astype(int)
+    diploids = (tallies.both + tallies.neither + tallies.mixed).astype(int)
+    inbred = rng.binomial(diploids, values.inbreeding[layout.groups, None])
+    return (2 * rng.binomial(inbred, p) + rng.binomial(sizes - 2 * inbred, p)) / sizes
+
+
+def predictive_groups(
+    problem: Problem, survey: Survey, draws: Sequence[Values], rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """The groups ``observed_data``, ``posterior_predictive`` and ``screen``, with one replica for each draw."""
+    statistics = _Statistics(survey.sizes > 0, problem.layout.distances)
+    seen = statistics((survey.tallies.ones / np.maximum(survey.sizes, 1e-9)).clip(0, 1))
+    each = [statistics(_replica(problem, survey, values, rng)) for values in draws]
+    replicas = {name: np.array([found[name] for found in each]) for name in seen}
+    classes = {"distance": statistics.distances, "minor_frequency": _FREQUENCY_CLASSES}
+    dims = {"variogram": "distance", "spectrum": "minor_frequency"}
+    cells = {"locus": list(survey.loci.index), "sample": list(survey.sites.index)}
+    observed = xr.Dataset(
+        {"count": (tuple(cells), survey.tallies.ones), "size": (tuple(cells), survey.sizes)}
+        | {name: (dim, seen[name]) for name, dim in dims.items()},
+        cells | classes,
+    )
+    predicted = xr.Dataset(
+        {name: (("chain", "draw", dim), replicas[name][None]) for name, dim in dims.items()},
+        {"chain": [0], "draw": np.arange(len(draws)), **classes},
+    )
+    screen, outlier = {}, np.zeros(problem.loci, np.int8)
+    for name in ("differentiation", "roughness"):
+        ties = np.isclose(replicas[name], seen[name])
+        above = (np.where(ties, 0.5, replicas[name] > seen[name]).sum(axis=0) + 0.5) / (len(draws) + 1)
+        screen |= {name: seen[name], f"{name}_expected": np.median(replicas[name], axis=0), f"{name}_tail": above}
+        outlier |= np.minimum(above, 1 - above) < FLAGGED
+    columns = {name: ("locus", column) for name, column in (screen | {"outlier": outlier}).items()}
+    return {
+        "observed_data": observed,
+        "posterior_predictive": predicted,
+        "screen": xr.Dataset(columns, {"locus": cells["locus"]}),
+    }

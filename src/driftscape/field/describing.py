@@ -1,0 +1,156 @@
+"""Turning the draws of a Beta field into its result: quantities, checks and warnings."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from driftscape.errors import counted, listing
+from driftscape.field.checks import FLAGGED, predictive_groups
+from driftscape.field.problem import BY_GROUP
+from driftscape.field.result import BetaFieldFit
+from driftscape.field.surfaces import evenly, overlaps
+from driftscape.results.tree import build_tree, places_group, sample_columns
+from driftscape.sampling.outcome import Outcome
+
+if TYPE_CHECKING:
+    from driftscape.field.model import BetaField
+
+_ADVICE = {
+    "range": "Sites that nearly coincide slow the range down: bin them with --spacing.",
+    "nugget": "The nugget and a short range can stand in for each other: fix it with --nugget.",
+    "smoothness": "The data may say little of the smoothness: fix it with --smoothness.",
+}
+_REPLICAS = 600
+_FEW_LOCI = 3
+_CLEAR_DEFICIT = 0.1
+
+
+def quantities(model: "BetaField", parameters: np.ndarray) -> dict[str, np.ndarray]:
+    """What is reported, in the user's units, from flat parameters (chains, draws, parameters)."""
+    problem, lead = model.problem, parameters.shape[:2]
+    found = {name: prior.value(parameters[..., problem.spans[name]]) for name, prior in problem.priors.items()}
+    if problem.groups == 1:
+        found |= {name: found[name][..., 0] for name in BY_GROUP if name in found}
+    if "coefficient" in found:
+        spreads = model.survey.covariates.to_numpy(float).std(axis=0)
+        found["coefficient"] = found["coefficient"].reshape(*lead, problem.loci, -1) / spreads
+    if problem.between:
+        draws = map(problem.values, parameters.reshape(-1, parameters.shape[-1]))
+        pairs = np.triu_indices(problem.loci, 1)
+        latent = [(values.omega * overlaps(values, problem.layout.groups))[pairs] for values in draws]
+        found["correlation"] = np.reshape(latent, (*lead, -1))
+    return found | {"logit_frequency": problem.logits(parameters).reshape(*lead, -1)}
+
+
+def describe(model: "BetaField", outcome: Outcome, seed: int) -> BetaFieldFit:
+    survey, problem, layout = model.survey, model.problem, model.problem.layout
+    loci, sites = list(survey.loci.index), list(survey.sites.index)
+    flat = outcome.draws.parameters.reshape(-1, outcome.draws.parameters.shape[-1])
+    draws = [problem.values(flat[index]) for index in evenly(len(flat), _REPLICAS)]
+    groups = predictive_groups(problem, survey, draws, np.random.default_rng([seed, 3]))
+    groups["cells"] = xr.Dataset(
+        {
+            "locus_index": (("row", "column"), layout.loci),
+            "site_index": ("column", layout.sites),
+            "group_index": ("locus", layout.groups),
+            "allele": ("locus", survey.loci["allele"].to_numpy(str)),
+            "covariates": (("sample", "covariate"), survey.covariates.to_numpy(float)),
+        },
+        {"locus": loci, "sample": sites},
+    ).drop_vars(["covariates"] * survey.covariates.empty)
+    coords = {
+        "locus": loci,
+        "group": model.group_names,
+        "covariate": list(survey.covariates),
+        "pair": [f"{loci[i]}, {loci[j]}" for i, j in zip(*np.triu_indices(len(loci), 1), strict=True)],
+        "cell": [f"{loci[i]} at {sites[j]}" for row in layout.loci for i, j in zip(row, layout.sites, strict=True)],
+    }
+    dims = dict.fromkeys(BY_GROUP, ("group",) * (problem.groups > 1)) | {
+        "mean": ("locus",),
+        "coefficient": ("locus", "covariate"),
+        "correlation": ("pair",),
+        "logit_frequency": ("cell",),
+    }
+    independent = ["Loci are taken as independent, with one F and one range. Linked loci make intervals too narrow."]
+    record = {
+        "family": "field",
+        "label": model.label,
+        "data": {"name": model.data.name, "samples": len(model.data.samples), "sites": len(sites), "loci": len(loci)},
+        "settings": model.settings,
+        "mapping": {},
+        "seed": seed,
+        "effective_loci": len(loci),
+        "notices": model.notices + independent * (len(loci) > 1 and not problem.between),
+        "warnings": [
+            *model.warnings,
+            *_data_warnings(model),
+            *_range_warnings(model, np.array([values.range for values in draws])),
+            *(
+                f"{note} Its draws are left out, so the intervals are those of the main mode."
+                for note, _ in outcome.rivals
+            ),
+            *_outlier_warnings(groups["screen"]),
+        ],
+        "sample_columns": sample_columns(survey.sites),
+    }
+    tree = build_tree(
+        outcome, quantities(model, outcome.draws.parameters), dims=dims, coords=coords, advice=_ADVICE,
+        groups={**groups, **places_group(survey.places, sites)}, record=record,
+    )  # fmt: skip
+    return BetaFieldFit(tree)
+
+
+def _data_warnings(model: "BetaField") -> list[str]:
+    tallies, problem, warnings = model.survey.tallies, model.problem, []
+    fixed = (tallies.ones.sum(axis=1) == 0) | (tallies.zeros.sum(axis=1) == 0)
+    if fixed.any():
+        warnings.append(
+            f"No variation was seen at {listing(model.survey.loci.index[fixed])}. The map only bounds how common the "
+            "unseen allele could be, and the counts say little of F or the range."
+        )
+    elif problem.loci < _FEW_LOCI * problem.groups:
+        warnings.append(
+            "A surface is one draw of the field, so with few loci F, the range and the mean are loosely known, and "
+            "their priors matter. The frequencies near sampled sites depend on them much less."
+        )
+    copies = 2 * (tallies.both + tallies.neither + tallies.mixed)
+    ones = 2 * tallies.both + tallies.mixed
+    expected = (ones * (copies - ones) / np.maximum(copies - 1, 1)).sum()
+    deficit = expected - tallies.mixed.sum()
+    if problem.fixed.get("inbreeding") == 0 and deficit > max(_CLEAR_DEFICIT * expected, 3 * np.sqrt(expected)):
+        warnings.append(
+            f"Within sites there are {deficit / expected:.0%} fewer heterozygotes than random mating gives, which "
+            "inflates F and narrows the intervals. Add --inbreeding free."
+        )
+    return warnings
+
+
+def _range_warnings(model: "BetaField", ranges: np.ndarray) -> list[str]:
+    distances, unit = model.problem.layout.distances, model.survey.places.unit
+    nearest, furthest = np.median(np.sort(distances, axis=1)[:, 1]), distances.max()
+    warnings = []
+    for name, middle in zip(model.group_names, np.median(ranges, axis=0), strict=True):
+        subject = f'The range of "{name}"' if len(model.group_names) > 1 else "The range"
+        if middle < nearest / 2:
+            warnings.append(
+                f"{subject} is below the usual gap between sites ({nearest:,.3g} {unit}). Read it as an upper limit; "
+                "between sites the map is little more than the mean."
+            )
+        elif middle > furthest / 2:
+            warnings.append(
+                f"{subject} is long beside the sampled area ({furthest:,.4g} {unit} across), as a cline makes it. "
+                "The range and F then rise together, and both are extrapolations."
+            )
+    return warnings
+
+
+def _outlier_warnings(screen: xr.Dataset) -> list[str]:
+    flagged = screen["locus"].to_numpy()[screen["outlier"].to_numpy() > 0]
+    if not len(flagged):
+        return []
+    return [
+        f"{counted(len(flagged), 'locus is', 'loci are')} unlike surfaces simulated from the fit: {listing(flagged)}. "
+        f"Chance alone would flag up to {4 * FLAGGED * screen.sizes['locus']:.2g}. This is a screen, not a test of "
+        "selection; see outliers.csv."
+    ]

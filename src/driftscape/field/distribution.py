@@ -1,0 +1,133 @@
+"""The Beta random field as a PyMC distribution, on the frequencies and on their logits."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+from pymc.distributions.dist_math import betaln, check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from driftscape.errors import InputError
+from driftscape.field.factor_kernels import JITTER
+from driftscape.field.matern import matern
+from driftscape.field.ops import beta_logit, beta_score
+
+
+class _FieldRV(SymbolicRandomVariable):
+    extended_signature = "[rng],[size],(n),(n),(n,n)->[rng],(n)"
+    link: Any
+
+    @classmethod
+    def rv_op(cls, alpha: Any, beta: Any, factor: Any, *, size: Any = None, rng: Any = None) -> Any:
+        alpha, beta, factor = map(pt.as_tensor, (alpha, beta, factor))
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(alpha, beta, factor, ndims_params=cls.ndims_params)
+        next_rng, normals = pt.random.normal(size=(*size, factor.shape[-1]), rng=rng, return_next_rng=True)
+        draws = cls.link(beta_logit((factor @ normals[..., None])[..., 0], alpha, beta))
+        inputs = [rng, size, alpha, beta, factor]
+        return cls(inputs=inputs, outputs=[next_rng, draws])(*inputs)
+
+
+class LogitBetaFieldRV(_FieldRV):
+    name = "logit_beta_field"
+    _print_name = ("LogitBetaField", "\\operatorname{LogitBetaField}")
+    link = staticmethod(lambda logit: logit)
+
+
+class BetaFieldRV(_FieldRV):
+    name = "beta_field"
+    _print_name = ("BetaField", "\\operatorname{BetaField}")
+    link = staticmethod(lambda logit: pt.sigmoid(logit))
+
+
+def _logit_density(logit: Any, alpha: Any, beta: Any, factor: Any) -> Any:
+    latent = beta_score(logit, alpha, beta)
+    made = pt.linalg.solve_triangular(factor, latent, lower=True, b_ndim=1)
+    marginals = -alpha * pt.softplus(-logit) - beta * pt.softplus(logit) - betaln(alpha, beta)
+    total = (marginals + (latent**2 - made**2) / 2 - pt.log(pt.diagonal(factor, axis1=-2, axis2=-1))).sum(axis=-1)
+    total = pt.switch(pt.isnan(total), -np.inf, total)
+    return check_parameters(total, alpha > 0, beta > 0, msg="0 < mean < 1 and 0 < F < 1")
+
+
+class _Field(Continuous):
+    @classmethod
+    def dist(  # type: ignore[override]
+        cls, mean: Any, F: Any, *, distances: Any = None, range: Any = None, smoothness: Any = 0.5,
+        nugget: Any = 0.0, correlation: Any = None, jitter: float = JITTER, **options: Any,
+    ) -> Any:  # fmt: skip
+        """The unnamed distribution, for ``pm.draw`` and ``pm.logp``."""
+        if (distances is None) != (range is None) or (distances is None) == (correlation is None):
+            raise InputError("Give either distances and a range, or a latent correlation matrix.")
+        mean, F, nugget = (pt.as_tensor(value).astype("float64") for value in (mean, F, nugget))
+        if correlation is None:
+            smooth = matern(distances, range, smoothness)
+            correlation = (1 - nugget) * smooth + nugget * pt.identity_like(smooth)
+        correlation = pt.as_tensor(correlation).astype("float64")
+        n = correlation.type.shape[-1] or correlation.shape[-1]
+        factor = pt.linalg.cholesky(correlation + jitter * pt.eye(n))
+        strength = (1 / F - 1) * pt.ones(n)
+        return super().dist([strength * mean, strength * (1 - mean), factor], **options)
+
+
+class BetaField(_Field):
+    """Allele frequencies at some sites: Beta marginals, joined by a Gaussian copula.
+
+    Its last axis is the sites; leading axes are independent loci. The density has first derivatives in the
+    value and in every parameter.
+
+    Parameters
+    ----------
+    mean, F
+        The mean frequency, and the variance over ``mean (1 - mean)``. They broadcast against the value, so a
+        mean for each locus has shape (loci, 1).
+    distances, range
+        Between the sites, shape (sites, sites), and the Matern's range in the same unit. On the globe use chords.
+    smoothness
+        The Matern's, from 0.25 to 5; a number or a random variable.
+    nugget
+        The share of latent variance that is a site's own.
+    correlation
+        Your own latent correlation matrix, such as ``cross_matern`` makes, in place of the last four.
+    jitter
+        Added to that matrix's diagonal.
+
+    Examples
+    --------
+    >>> with pm.Model():  # doctest: +SKIP
+    ...     p = BetaField("p", 0.3, pm.Beta("F", 1, 9), distances=distances, range=pm.LogNormal("range", 3))
+    ...     pm.Binomial("count", sizes, p, observed=counts)
+    """
+
+    rv_type = BetaFieldRV
+    rv_op = BetaFieldRV.rv_op
+
+    def support_point(rv: Any, size: Any, alpha: Any, beta: Any, factor: Any) -> Any:
+        return pt.broadcast_to(alpha / (alpha + beta), rv.shape)
+
+    def logp(value: Any, alpha: Any, beta: Any, factor: Any) -> Any:
+        log_p, log_q = pt.log(value), pt.log1p(-value)
+        total = _logit_density(log_p - log_q, alpha, beta, factor) - (log_p + log_q).sum(axis=-1)
+        return pt.switch(((value > 0) & (value < 1)).all(axis=-1), total, -np.inf)
+
+
+class LogitBetaField(_Field):
+    """The logits of a ``BetaField``, whose parameters it takes. Use it where frequencies come very near 0 or 1."""
+
+    rv_type = LogitBetaFieldRV
+    rv_op = LogitBetaFieldRV.rv_op
+
+    def support_point(rv: Any, size: Any, alpha: Any, beta: Any, factor: Any) -> Any:
+        return pt.broadcast_to(pt.log(alpha / beta), rv.shape)
+
+    def logp(value: Any, alpha: Any, beta: Any, factor: Any) -> Any:
+        return _logit_density(value, alpha, beta, factor)
+
+
+@transforms._default_transform.register(BetaField)
+def _transform(op: Any, rv: Any) -> Any:
+    return transforms.logodds

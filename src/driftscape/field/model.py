@@ -1,0 +1,191 @@
+"""The Beta random field, as users meet it."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.request import split_names
+from driftscape.errors import InputError, counted
+from driftscape.field.layout import Layout, standardised
+from driftscape.field.priors import BetweenLoci, field_priors
+from driftscape.field.problem import Problem
+from driftscape.field.result import BetaFieldFit
+from driftscape.field.species import SPECIES, join_species
+from driftscape.field.survey import survey_of
+from driftscape.modelling.model import Model, require_counts
+from driftscape.theory.beta import SMOOTHNESS_LIMITS
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from driftscape.field.fitting import FieldFitting
+
+MAX_CORRELATED_CELLS, MAX_CORRELATED_LOCI = 1000, 40
+_MOST_LKJ_LOCI, _FACTORS = 10, 2
+
+
+class BetaField(Model[BetaFieldFit]):
+    """Allele-frequency surfaces with Beta marginals, fitted to counts with the exact likelihood.
+
+    Parameters
+    ----------
+    data
+        Allele counts with coordinates, from ``driftscape.read``; or a dictionary of them by species.
+    spacing
+        Bin the sites into square cells of this side, in km or the unit of x and y.
+    smoothness
+        The Matern's, from 0.25 to 5, or ``"free"``. At 0.5 correlation falls exponentially.
+    nugget
+        The share of latent variance that is a site's own: a number below 1, or ``"free"``.
+    inbreeding
+        The correlation of a diploid's two copies within a site: a number below 1, or ``"free"``.
+        Anything but 0 needs the genotypes of individuals.
+    covariates
+        Numeric columns of the samples table, on which the logit of each locus's mean depends.
+    correlated
+        Estimate the correlation between the surfaces of the loci, which are otherwise independent.
+    separate
+        Give each locus its own F, range and nugget. Implies ``correlated``.
+    species
+        A column of the samples table. Each species has its own surfaces, F, range and nugget, and may
+        be sampled at its own sites. Implies ``correlated``.
+    factors
+        Let the correlations come from so many factors. By default up to 10 loci have an LKJ prior
+        (``factors=0``), and more have 2 factors.
+    priors
+        Unnamed PyMC distributions by parameter, such as ``{"range": pm.Gamma.dist(4, 0.1)}``. That on
+        ``coefficient`` is for one standard deviation of a covariate.
+
+    Examples
+    --------
+    >>> data = driftscape.simulate.field(random_seed=1).data  # doctest: +SKIP
+    >>> driftscape.BetaField(data).fit(random_seed=1).predict([[50, 50]])  # doctest: +SKIP
+    """
+
+    title = "Beta field"
+
+    def __init__(
+        self,
+        data: AlleleCounts | Mapping[str, AlleleCounts],
+        *,
+        spacing: float | None = None,
+        smoothness: float | str = 0.5,
+        nugget: float | str = "free",
+        inbreeding: float | str = 0.0,
+        covariates: Sequence[str] | str = (),
+        correlated: bool = False,
+        separate: bool = False,
+        species: str | None = None,
+        factors: int | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        if isinstance(data, Mapping):
+            data, species = join_species(data), SPECIES
+        require_counts(data)
+        fixed = {
+            **_fixed("smoothness", smoothness, *SMOOTHNESS_LIMITS),
+            **_fixed("nugget", nugget, 0, 0.999),
+            **_fixed("inbreeding", inbreeding, 0, 0.999),
+        }
+        self.data, self.spacing, self.species, self.separate = data, spacing, species, bool(separate)
+        self.survey = survey = survey_of(data, spacing, split_names(covariates) if len(covariates) else [], species)
+        self.notices, self.warnings = survey.notices, []
+        self._require_genotypes(fixed.get("inbreeding") != 0)
+        between = self._between(factors) if correlated or separate or species or factors else None
+        groups, labels = pd.factorize(survey.loci.index if separate else survey.loci["species"])
+        self.group_names = list(labels)
+        distances, at_sites = survey.places.distances(), survey.covariates.to_numpy(float)
+        layout = Layout.of(survey.sizes > 0, bool(between), groups, distances, standardised(at_sites, at_sites))
+        free = [name for name in ("F", "range", "nugget", "smoothness", "inbreeding", "mean") if name not in fixed]
+        median = float(np.median(distances[distances > 0]))
+        chosen = field_priors(free + ["coefficient"] * bool(at_sites.size), median, priors)
+        self.problem = Problem(layout, survey.tallies, chosen, fixed, between)
+
+    def _require_genotypes(self, needed: bool) -> None:
+        tallies = self.survey.tallies
+        paired = 2 * (tallies.both + tallies.neither + tallies.mixed).sum()
+        if needed and not paired:
+            raise InputError(
+                f"Inbreeding is seen in the genotypes of diploid individuals, and {self.data.name} has none. "
+                "Leave out --inbreeding; or leave out --pool-by and --cell-size, and bin with --spacing."
+            )
+        if needed and (loose := self.survey.sizes.sum() - paired) > 0.5:
+            self.notices.append(f"{loose:,.0f} gene copies are not in diploid genotypes, and count as independent.")
+
+    def _between(self, factors: int | None) -> BetweenLoci:
+        loci, cells = len(self.survey.loci), int((self.survey.sizes > 0).sum())
+        if loci < 2:
+            raise InputError(
+                f"A correlation needs two loci that vary, and {self.data.name} has one. Leave out --correlated."
+            )
+        if loci > MAX_CORRELATED_LOCI or cells > MAX_CORRELATED_CELLS:
+            raise InputError(
+                f"{self.data.name} has {loci:,} loci and {cells:,} counts (loci times their sites). Correlated "
+                f"surfaces take at most {MAX_CORRELATED_LOCI} and {MAX_CORRELATED_CELLS:,}. Choose fewer with --loci, "
+                "or bin the sites with --spacing."
+            )
+        if factors is None:
+            return BetweenLoci(loci, _FACTORS * (loci > _MOST_LKJ_LOCI))
+        if not isinstance(factors, Integral) or not 0 <= factors < loci:
+            raise InputError(f"factors must be a whole number below the {loci} loci; got {factors!r}.")
+        return BetweenLoci(loci, int(factors))
+
+    @property
+    def label(self) -> str:
+        """A short name, such as ``smoothness 0.5, free nugget``."""
+        problem = self.problem
+        words = [
+            f"{name} {problem.fixed[name]:g}" if name in problem.fixed else f"free {name}"
+            for name in ("smoothness", "nugget", "inbreeding")
+            if problem.fixed.get(name) != 0
+        ]
+        return ", ".join(words + ["correlated loci"] * bool(problem.between))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that defines the model, beside its data."""
+        problem = self.problem
+        priors = {name: prior.text for name, prior in problem.priors.items()}
+        return {
+            **{name: getattr(self, name) for name in ("spacing", "species", "separate")},
+            **{name: problem.fixed.get(name, "free") for name in ("smoothness", "nugget", "inbreeding")},
+            "covariates": list(self.survey.covariates),
+            "correlated": bool(problem.between),
+            "priors": priors | ({"correlation": problem.between.text} if problem.between else {}),
+        }
+
+    def to_pymc(self) -> "pm.Model":
+        """The plain PyMC model whose posterior ``fit`` samples.
+
+        Its ``logit_frequency`` has the cells of a fit, in a row for each independent locus. Its coefficients
+        are for one standard deviation of a covariate.
+        """
+        from driftscape.field.pymc_model import pymc_model
+
+        return pymc_model(self.problem)
+
+    @property
+    def _size(self) -> str:
+        return f"{counted(len(self.survey.loci), 'locus', 'loci')} at {counted(len(self.survey.sites), 'site')}"
+
+    @property
+    def _fingerprint(self) -> str:
+        return f"{zlib.crc32(np.array(self.survey.tallies).tobytes() + self.survey.loci.to_csv().encode()):08x}"
+
+    def _fitting(self) -> "FieldFitting":
+        from driftscape.field.fitting import FieldFitting
+
+        return FieldFitting(self)
+
+
+def _fixed(name: str, given: object, low: float, high: float) -> dict[str, float]:
+    if isinstance(given, str) and given == "free":
+        return {}
+    if isinstance(given, bool) or not isinstance(given, Real) or not low <= float(given) <= high:
+        raise InputError(f'{name} must be "free" or a number from {low:g} to {high:g}; got {given!r}.')
+    return {name: float(given)}

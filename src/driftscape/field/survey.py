@@ -1,0 +1,194 @@
+"""Reducing allele counts to one allele a locus at distinct sites, and saying what that assumed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from driftscape.data.chunk import Chunk
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.places import Places
+from driftscape.data.pooling import make_pools
+from driftscape.data.roles import require_column
+from driftscape.data.rows import cell_text
+from driftscape.data.sample_columns import unique_names
+from driftscape.errors import InputError, counted, listing
+from driftscape.field.cell_kernels import Tallies
+
+MAX_LOCI, MAX_SITES, MAX_CELLS = 300, 1000, 6000
+MIN_SITES = 3
+_FEWER_LOCI = "Choose the loci that matter with --loci, or use driftscape lattice, which takes any number."
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The data as the model sees them. A locus typed in two species counts as two loci.
+
+    Attributes
+    ----------
+    sites
+        The samples table, with one row a site.
+    loci
+        Indexed by name: the ``allele`` whose frequency is modelled, and the ``species``.
+    tallies
+        Arrays of shape (loci, sites).
+    covariates
+        Their mean at each site, in the user's units.
+    """
+
+    sites: pd.DataFrame
+    places: Places
+    loci: pd.DataFrame
+    tallies: Tallies
+    covariates: pd.DataFrame
+    notices: list[str]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.tallies.ones + self.tallies.zeros
+
+
+def survey_of(data: AlleleCounts, spacing: float | None, covariates: Sequence[str], species: str | None) -> Survey:
+    notices = list(data.notices)
+    if data.places is None or data.places.coordinates is None:
+        raise InputError(f"{data.name} has no coordinates, which a map needs. Give a table of them with --samples.")
+    if data.distances is not None:
+        raise InputError("The Beta field measures distances between coordinates. Leave out --distances.")
+    if (variable := data.census.variable_loci or data.census.loci) > MAX_LOCI:
+        raise InputError(
+            f"{data.name} has {variable:,} loci to map, and the Beta field takes at most {MAX_LOCI}. {_FEWER_LOCI}"
+        )
+    data.require_pool_sizes()
+    loci, ones, sizes = _alleles(data, notices)
+    if species is not None:
+        loci, ones, sizes = _by_species(data, species, loci, ones, sizes, notices)
+    typed = sizes.any(axis=0)
+    if not typed.all():
+        notices.append(f"Left out {counted(int((~typed).sum()), 'sample')} typed at none of the loci that vary.")
+    samples, ones, sizes = data.samples[typed], ones[:, typed], sizes[:, typed]
+    sites, members = _sites(samples, spacing, data.places.coordinate_unit, notices)
+    _require_size(data.name, len(sites), len(loci), spacing)
+    diploid = (sizes == 2) & (sizes.max(axis=0) == 2) & (ones % 1 == 0) & ("pool_size" not in samples)
+    parts = (ones, sizes - ones, diploid & (ones == 2), diploid & (ones == 0), diploid & (ones == 1))
+    tallies = Tallies(*(np.ascontiguousarray((members @ part.T.astype(float)).T) for part in parts))
+    if species is None and (empty := int((tallies.ones + tallies.zeros == 0).sum())):
+        notices.append(
+            f"{empty:,} of {tallies.ones.size:,} cells (loci times sites) have no counts, and are predicted."
+        )
+    places = Places.from_samples(sites)
+    assert places is not None
+    return Survey(sites, places, loci, tallies, _covariates(samples, sites, members, covariates, notices), notices)
+
+
+def _alleles(data: AlleleCounts, notices: list[str]) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The loci, and the count of one allele and the size for each locus and sample."""
+    least = 2 if data.census.variable_loci else 1
+    chunk = Chunk.concatenate([chunk.select_loci(chunk.observed_alleles >= least) for chunk in data.chunks()])
+    if dropped := data.census.loci - len(chunk.loci):
+        notices.append(f"Left out {counted(dropped, 'locus', 'loci')} that did not vary.")
+    totals, rows = chunk.counts.sum(axis=1), chunk.offsets[:-1].copy()
+    for locus in (many := np.flatnonzero(chunk.n_alleles > 2)):
+        rows[locus] += totals[rows[locus] : chunk.offsets[locus + 1]].argmax()
+    if len(many):
+        each = listing(f"{chunk.loci[locus]}: {chunk.alleles[rows[locus]]}" for locus in many)
+        notices.append(
+            f"At {counted(len(many), 'locus', 'loci')} with more than two alleles, the commonest is set against "
+            f"all the others ({each})."
+        )
+    ones, sizes = chunk.counts[rows].astype(float), chunk.sizes.astype(float)
+    sizes = np.maximum(sizes.round(6), ones)
+    if "pool_size" in data.samples:
+        pool = data.samples["pool_size"].to_numpy(float)
+        worth = pool / np.maximum(pool + sizes - 1, 1)
+        ones, sizes = ones * worth, sizes * worth
+        notices.append(
+            "Reads were scaled down to the number of gene copies that would have the same sampling variance."
+        )
+    names = pd.Index(unique_names(chunk.loci), name="locus")
+    return pd.DataFrame({"allele": chunk.alleles[rows], "species": ""}, names), ones, sizes
+
+
+def _by_species(
+    data: AlleleCounts, column: str, loci: pd.DataFrame, ones: np.ndarray, sizes: np.ndarray, notices: list[str]
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    labels = data.samples[require_column(column, list(data.samples.columns), "--species")].map(cell_text)
+    if (labels == "").any():
+        raise InputError(f"--species: {column} is blank for {listing(labels.index[labels == ''])}. Fill it in.")
+    kinds = labels.unique()
+    masks = np.array([labels == kind for kind in kinds])
+    kind, locus = np.nonzero(masks @ (sizes > 0).T)
+    if len(set(kind)) < 2:
+        raise InputError(
+            f"--species: only {listing(kinds[kind[:1]])} of column {column} in {data.name} has a locus that varies. "
+            "Two species are needed: check the column, or leave the option out."
+        )
+    notices.append(f"Each species ({listing(kinds[np.unique(kind)])}) has its own surfaces, F and range.")
+    names = pd.Index(unique_names([f"{kinds[k]}: {loci.index[i]}" for k, i in zip(kind, locus, strict=True)]))
+    loci = loci.iloc[locus].assign(species=np.asarray(kinds)[kind]).set_axis(names.rename("locus"))
+    return loci, ones[locus] * masks[kind], sizes[locus] * masks[kind]
+
+
+def _sites(
+    samples: pd.DataFrame, spacing: float | None, unit: str, notices: list[str]
+) -> tuple[pd.DataFrame, sparse.csr_array]:
+    """One row for each place or cell, and the samples in each."""
+    if spacing is not None and not 0 < spacing < np.inf:
+        raise InputError(f"--spacing must be above 0, in {unit}; got {spacing}.")
+    timeless = samples.drop(columns=["time", "pool_size"], errors="ignore")
+    pools = make_pools(timeless, None, "site" if spacing is None else "grid", spacing)
+    sizes = counted(len(samples), "sample"), counted(len(pools.samples), "site")
+    if spacing is not None:
+        notices.append(
+            f"Binned {sizes[0]} into square cells of side {spacing:g} {unit}, giving {sizes[1]}. Each has one "
+            "frequency, and lies at the mean position of its samples."
+        )
+    elif len(pools.samples) < len(samples):
+        notices.append(f"Samples with the same coordinates share one frequency: {sizes[0]} make {sizes[1]}.")
+    if "time" in samples and (times := samples["time"].nunique()) > 1:
+        notices.append(
+            f"The {times:,} sampling times are taken together, as if frequencies did not change; counts at one site "
+            "are added. Choose a period with --where time=LOW..HIGH."
+        )
+    return pools.samples, pools.members
+
+
+def _require_size(source: str, sites: int, loci: int, spacing: float | None) -> None:
+    wider = "Bin the sites with --spacing X" if spacing is None else "Use a larger --spacing"
+    if sites < MIN_SITES:
+        cure = "Check the coordinates." if spacing is None else "Use a smaller --spacing."
+        raise InputError(f"{source} has counts at {counted(sites, 'site')}; a surface needs {MIN_SITES}. {cure}")
+    if sites > MAX_SITES:
+        raise InputError(f"{source} has {sites:,} sites, and the Beta field takes at most {MAX_SITES:,}. {wider}.")
+    if sites * loci > MAX_CELLS:
+        raise InputError(
+            f"{source} has {loci:,} loci at {sites:,} sites, or {sites * loci:,} frequencies, and the Beta field "
+            f"takes at most {MAX_CELLS:,}. {_FEWER_LOCI} {wider} to fit more loci."
+        )
+
+
+def numbers_in(table: pd.DataFrame, column: str, source: str) -> np.ndarray:
+    """A covariate, refused unless every entry is a number."""
+    values = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f'{source}: "{column}" is not a number for {listing(table.index[~np.isfinite(values)])}. '
+            "Fill it in; code a category as 0 and 1."
+        )
+    return values
+
+
+def _covariates(
+    samples: pd.DataFrame, sites: pd.DataFrame, members: sparse.csr_array, names: Sequence[str], notices: list[str]
+) -> pd.DataFrame:
+    means = pd.DataFrame(index=sites.index)
+    for name in names:
+        column = require_column(name, list(samples.columns), "--covariates")
+        values = numbers_in(samples, column, "--covariates")
+        means[column] = members @ values / members.sum(axis=1)
+        if np.ptp(means[column]) <= 1e-12 * np.abs(values).max():
+            raise InputError(f'--covariates: "{column}" is the same at every site. Leave it out.')
+        if not np.allclose(members.T @ means[column].to_numpy(), values):
+            notices.append(f'The covariate "{column}" was averaged over the samples of each site.')
+    return means

@@ -1,0 +1,190 @@
+"""A Beta field fit in words: its answer, its captions and its methods."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from driftscape.errors import counted, listing
+
+if TYPE_CHECKING:
+    from driftscape.field.result import BetaFieldFit
+
+MOST_MAPS = 12
+_MOST_SAID = 4
+_NO_PROOF = (
+    "A correlation between surfaces is no proof of coevolution, epistasis or linkage: shared history, barriers or "
+    "environment give one too. It is not linkage disequilibrium within a site, and its sign turns with the allele "
+    "that is counted."
+)
+LAYERS = {
+    "mean": "Mean frequency",
+    "sd": "Standard deviation of the frequency",
+    "lower": "Lower end of the 90% interval",
+    "upper": "Upper end of the 90% interval",
+    "exceedance": "Probability that the frequency is above {:g}",
+}
+NOTES = {
+    "Between loci": f"The correlation of two surfaces at one place, nugget included, with 90% intervals. {_NO_PROOF}",
+    "Screen for outlier loci": "Differentiation is the variance of a locus's sample frequencies over p(1 - p). "
+    "Roughness is the share of it that lies between nearest neighbours. A tail is the share of simulated surfaces "
+    "with a higher value; an outlier has one within 0.005 of 0 or 1. This is a screen, not a test of selection.",
+}
+
+
+def captions(fit: "BetaFieldFit") -> dict[str, tuple[str, str]]:
+    some = f" Outliers and then the first loci are shown, {MOST_MAPS} in all." * (len(fit.loci) > MOST_MAPS)
+    others = set(fit.record["settings"]["covariates"]) - {"x", "y", "longitude", "latitude"}
+    held = f" The map holds {listing(sorted(others))} at the mean over the sites." * bool(others)
+    return {
+        "map": (
+            "Allele frequency",
+            "The expected frequency in a population at each place. Circles are the sample frequencies, larger for "
+            f"more gene copies. The map fades where the sites tell little, and it nears the overall mean.{held}{some}",
+        ),
+        "uncertainty": (
+            "Uncertainty",
+            "The posterior standard deviation of that frequency. It is small near sites, and where an allele is "
+            "nearly absent or fixed.",
+        ),
+        "exceedance": (
+            f"Where is the frequency above {fit.threshold:g}?",
+            "The posterior probability at each place, taken alone. --threshold changes the frequency.",
+        ),
+        "correlation": (
+            "Correlation against distance",
+            "Solid lines are the correlation of frequencies, with 90% bands; dashed lines that of the latent Gaussian "
+            "field, to which the range refers. Loci that share a range are averaged. A start below one is the nugget.",
+        ),
+        "predictive": (
+            "Does the model reproduce the data?",
+            "Left: half the squared difference between the sample frequencies of two sites, over p(1 - p). Right: how "
+            "rare the rarer allele is in a sample. Blue holds 90% of new surfaces simulated from the fit; points "
+            "outside it are a pattern that the model misses.",
+        ),
+        "traces": ("Traces", "The slowest quantities to mix, a colour a chain. Converged chains overlap."),
+    }
+
+
+def _number(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
+
+
+def _estimate(middle: float, lower: float, upper: float, unit: str = "", digits: int = 3) -> str:
+    interval = f" ({_number(lower, digits)} to {_number(upper, digits)})" if upper > lower else ""
+    return f"{_number(middle, digits)}{unit}{interval}"
+
+
+def between_loci(fit: "BetaFieldFit") -> pd.DataFrame:
+    """The correlations of distinct surfaces at one place."""
+    if not fit.record["settings"]["correlated"]:
+        return pd.DataFrame()
+    return fit.correlations().query("distance == 0 and locus != other_locus").drop(columns="distance")
+
+
+def answer(fit: "BetaFieldFit") -> list[str]:
+    data, posterior = fit.record["data"], fit.idata["posterior"]
+    groups = posterior["group"].to_numpy().tolist() if "group" in posterior.coords else [None]
+    opening = (
+        f"The Beta field ({fit.record['label']}) was fitted to {counted(data['loci'], 'locus', 'loci')} at "
+        f"{counted(data['sites'], 'site')}. Brackets are 90% intervals."
+    )
+    paragraphs = [_variation(fit, k, name) for k, name in enumerate(groups[:_MOST_SAID])]
+    paragraphs[0] = f"{opening} {paragraphs[0]}"
+    paragraphs[-1] += " The table of parameters has the rest." * (len(groups) > _MOST_SAID)
+    paragraphs.append(_frequencies(fit))
+    if "coefficient" in posterior:
+        table = fit.summary("coefficient")
+        clear = table[table["lower"] * table["upper"] > 0]
+        each = [f"{name} is {_estimate(row['mean'], row.lower, row.upper)}" for name, row in clear.iterrows()]
+        paragraphs.append(
+            f"Of {counted(len(table), 'effect')} of a unit of a covariate on the logit of the mean, {len(clear)} "
+            f"had an interval clear of zero{': ' * bool(each)}{'; '.join(each[:_MOST_SAID])}."
+        )
+    if len(pairs := between_loci(fit)):
+        paragraphs.append(_between(pairs))
+    return [*paragraphs, _adequacy(fit)]
+
+
+def _variation(fit: "BetaFieldFit", k: int, group: str | None) -> str:
+    def said(name: str, unit: str = "") -> str:
+        return _estimate(*fit.summary(name).iloc[k][["mean", "lower", "upper"]], unit=unit)
+
+    unit, distances = fit.sites.unit, fit.sites.distances()
+    own = np.array(fit.loci)[fit.idata["cells"]["group_index"].to_numpy() == k]
+    curves = fit.correlations().query("locus == other_locus and distance > 0")
+    curve = curves[curves["locus"].isin(own)].groupby("distance")[["latent", "frequency"]].mean()
+    near = float(np.quantile(distances[distances > 0], 0.1))
+    latent, frequency = (np.interp(near, curve.index, curve[name]) for name in curve)
+    text = (
+        f"{'F' if group is None else f'For {listing([group])}, F'}, the variance between places as a share of the most "
+        f"possible, is {said('F')}, and the range is {said('range', f' {unit}')}. At {_number(near, 2)} {unit} apart, "
+        f"frequencies have a correlation of {frequency:.2f} ({latent:.2f} on the latent scale)."
+    )
+    names = {
+        "nugget": "The nugget, a site's own share of the variance,",
+        "smoothness": "The smoothness",
+        "inbreeding": "Inbreeding within sites",
+    }
+    return " ".join(
+        [text, *(f"{words} is {said(name)}." for name, words in names.items() if name in fit.parameter_names)]
+    )
+
+
+def _frequencies(fit: "BetaFieldFit") -> str:
+    sampled = fit.frequencies().query("size > 0").groupby("locus", sort=False)
+    spans = sampled["mean"].agg(["min", "max"])
+    widest = (spans["max"] - spans["min"]).idxmax()
+    sites = sampled.get_group(widest)
+    subject = f'"{widest}" varies most, and' if len(spans) > 1 else f'The frequency of "{widest}"'
+    text = f"{subject} runs from {sites['mean'].min():.2f} to {sites['mean'].max():.2f} over its {len(sites):,} sites."
+    if sites["lower"].isna().any():
+        return text
+    return (
+        f"{text} With 95% probability it is above {fit.threshold:g} at {(sites['lower'] > fit.threshold).sum():,} of "
+        f"them, and below at {(sites['upper'] < fit.threshold).sum():,}."
+    )
+
+
+def _between(pairs: pd.DataFrame) -> str:
+    row = pairs.loc[pairs["frequency"].abs().idxmax()]
+    frequency, latent = (
+        _estimate(row[name], row[f"{name}_lower"], row[f"{name}_upper"], digits=2) for name in ("frequency", "latent")
+    )
+    text = (
+        f'At one place the frequencies of "{row["locus"]}" and "{row["other_locus"]}" have a correlation of '
+        f"{frequency}; on the latent scale it is {latent}."
+    )
+    if len(pairs) > 1:
+        clear = int((pairs["latent_lower"] * pairs["latent_upper"] > 0).sum())
+        text += f" That is the strongest of {len(pairs):,} pairs, of which {clear:,} have an interval clear of zero."
+    return f"{text} {_NO_PROOF}"
+
+
+def _adequacy(fit: "BetaFieldFit") -> str:
+    outside = total = 0
+    for name in ("variogram", "spectrum"):
+        seen = fit.idata["observed_data"][name].to_numpy()
+        lower, upper = np.quantile(fit.idata["posterior_predictive"][name].to_numpy()[0], [0.05, 0.95], axis=0)
+        outside, total = outside + int(((seen < lower) | (seen > upper)).sum()), total + len(seen)
+    reading = "so the model misses some pattern" if outside > total / 3 else "so they show no clear misfit"
+    return (
+        f"Of {total} summaries of the counts, {outside} lay outside the 90% band of surfaces simulated from the fit, "
+        f"{reading}. The range describes the pattern; it is not a dispersal distance."
+    )
+
+
+def methods(fit: "BetaFieldFit") -> tuple[str, list[str]]:
+    settings, data = fit.record["settings"], fit.record["data"]
+    priors = "; ".join(f"{name} ~ {text}" for name, text in settings["priors"].items())
+    binned = f" (cells of side {settings['spacing']:g} {fit.sites.unit})" if settings["spacing"] else ""
+    likelihood = "binomial" if settings["inbreeding"] == 0 else "that of the genotypes, with inbreeding"
+    sentences = [
+        f"We modelled the allele frequencies of {counted(data['loci'], 'locus', 'loci')} at {data['sites']:,} "
+        f"sites{binned} as Beta random fields (Week 2021), with Beta marginals joined by a Gaussian copula with Matern "
+        f"correlation ({fit.record['label']}). The likelihood was {likelihood}.",
+        f"The logit of each mean was linear in {', '.join(settings['covariates'])}." * bool(settings["covariates"]),
+        "Surfaces were joined by a cross-Matern that is valid at any ranges." * settings["correlated"],
+        f"Priors, with distances in {fit.sites.unit}, were: {priors}.",
+    ]
+    return " ".join(filter(None, sentences)), ["Week (2021). All of the correlations. Unpublished working note."]
