@@ -8,7 +8,7 @@ import pandas as pd
 
 from driftscape.admixture import wording
 from driftscape.errors import listing
-from driftscape.results.fit import Figure, Fit, Table
+from driftscape.results.fit import Figure, Fit, Table, plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,32 +99,25 @@ class AdmixtureFit(Fit):
             "covariance": places and self.plot_covariance,
             "predictive": places and self.plot_predictive,
             "residuals": self.plot_residuals,
-            "traces": "sample_stats" in self.idata.children and self.plot_traces,
         }
-        return [Figure(name, *wording.CAPTIONS[name], draw) for name, draw in drawn.items() if callable(draw)]
+        return self._figures(drawn, wording.CAPTIONS)
 
     def plot_ancestry(self, **options: Any) -> "Axes":
         """Ancestry bars with intervals; see ``driftscape.plots.ancestry_bars``."""
-        return _plots().ancestry_bars(self, **options)
+        return plots().ancestry_bars(self, **options)
 
     def plot_map(self, **options: Any) -> "Axes":
         """Ancestry pies on a map; see ``driftscape.plots.ancestry_map``."""
-        return _plots().ancestry_map(self, **options)
+        return plots().ancestry_map(self, **options)
 
     def plot_covariance(self, **options: Any) -> "Axes":
         """Covariance against distance; see ``driftscape.plots.covariance``."""
-        return _plots().covariance(self, **options)
+        return plots().covariance(self, **options)
 
     def plot_predictive(self, **options: Any) -> "Axes":
         """The posterior predictive check; see ``driftscape.plots.predictive``."""
-        return _plots().predictive(self, **options)
+        return plots().predictive(self, **options)
 
     def plot_residuals(self, **options: Any) -> "Axes":
         """Misfit by sample; see ``driftscape.plots.residuals``."""
-        return _plots().residuals(self, **options)
-
-
-def _plots() -> Any:
-    from driftscape import plots
-
-    return plots
+        return plots().residuals(self, **options)

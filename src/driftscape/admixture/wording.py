@@ -49,10 +49,6 @@ CAPTIONS = {
         "How badly each sample's covariances fit, as a multiple of what chance gives. Named samples stand out: "
         "check their labels and places.",
     ),
-    "traces": (
-        "Traces",
-        "The quantities that mixed most slowly, a colour a chain. Converged chains overlap and show no trend.",
-    ),
 }
 NOTES = {
     "Model comparison": "The difference is in held-out elpd from the best model, whose own is therefore zero. "

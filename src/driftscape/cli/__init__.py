@@ -6,6 +6,8 @@ import click
 
 from driftscape import __version__
 from driftscape.cli.admixture import compare, demo, fit
+from driftscape.cli.demes import lattice, star
+from driftscape.cli.field import field
 from driftscape.cli.inspect import inspect
 from driftscape.cli.running import report
 from driftscape.cli.simulate import simulate
@@ -27,7 +29,7 @@ class _Commands(click.Group):
             ctx.exit(130)
 
 
-@click.group(cls=_Commands, commands=[demo, inspect, fit, compare, simulate, report])
+@click.group(cls=_Commands, commands=[demo, inspect, fit, compare, lattice, star, field, simulate, report])
 @click.version_option(__version__, prog_name="driftscape")
 def main() -> None:
     """Distinct populations or one gradient? Spatial population genetics from allele counts."""

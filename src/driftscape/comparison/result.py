@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from driftscape.comparison import wording
+from driftscape.results.scores import compared, elpd_data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,28 +35,12 @@ class Comparison:
         self.share = float(scores.attrs["share"])
 
     def elpd(self, relative: bool = False) -> dict[str, Any]:
-        """Each model's pointwise scores as an ArviZ ``ELPDData``.
-
-        ``relative`` takes each block's best score away. That changes no difference or weight, and it
-        keeps the stacking in ``az.compare`` from overflowing.
-        """
-        from arviz_stats.utils import ELPDData
-
-        points = self.scores["elpd"] - (self.scores["elpd"].max("model") if relative else 0)
-        return {
-            str(own["model"].item()): ELPDData(
-                elpd=float(own.sum()), se=float(np.sqrt(own.size) * own.std()), p=np.nan, n_samples=1,
-                n_data_points=own.size, scale="log", warning=False, good_k=np.nan, elpd_i=own.drop_vars("model"),
-            )
-            for own in points
-        }  # fmt: skip
+        """Each model's pointwise scores as an ArviZ ``ELPDData``; ``relative`` to each block's best, if asked."""
+        return elpd_data(self.scores["elpd"], relative)
 
     def against(self, reference: str) -> pd.DataFrame:
         """``az.compare`` of every model with one of them."""
-        from arviz_stats import compare
-
-        with np.errstate(all="ignore"):
-            return compare(self.elpd(relative=True), reference=reference, round_to="none")
+        return compared(self.scores["elpd"], reference)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -63,11 +48,11 @@ class Comparison:
         table = self.scores[["clusters", "spatial", "temporal"]].to_dataframe()
         absolute = self.elpd()
         table["elpd"], table["se"] = ([getattr(absolute[name], key) for name in table.index] for key in ("elpd", "se"))
-        compared = self.against(table["elpd"].idxmax())
-        table["difference"], table["difference_se"] = compared["elpd_diff"], compared["dse"]
+        ranked = self.against(table["elpd"].idxmax())
+        table["difference"], table["difference_se"] = ranked["elpd_diff"], ranked["dse"]
         gain = -table.loc[self.baseline, "difference"]
         table["share"] = 1 + table["difference"] / gain if gain > 0 else np.nan
-        table["weight"] = compared["weight"].clip(0).round(6)
+        table["weight"] = ranked["weight"].clip(0).round(6)
         return table
 
     @property

@@ -4,7 +4,7 @@ Frequencies are logits throughout, so that the tails of a Beta with small shapes
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import llvmlite.binding
 import numba
@@ -16,7 +16,7 @@ from driftscape.compiled import kernel
 llvmlite.binding.add_symbol(
     "driftscape_ndtri_exp", get_cython_function_address("scipy.special.cython_special", "ndtri_exp")
 )
-ndtri_exp = numba.types.ExternalFunction("driftscape_ndtri_exp", numba.float64(numba.float64, numba.intc))
+ndtri_exp: Any = numba.types.ExternalFunction("driftscape_ndtri_exp", numba.float64(numba.float64, numba.intc))
 
 _LOG_ROOT_TWO_PI = 0.9189385332046727
 _MOST_TERMS, _MOST_STEPS = 20_000, 100

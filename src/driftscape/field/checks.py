@@ -87,7 +87,8 @@ def predictive_groups(
         {name: (("chain", "draw", dim), replicas[name][None]) for name, dim in dims.items()},
         {"chain": [0], "draw": np.arange(len(draws)), **classes},
     )
-    screen, outlier = {}, np.zeros(problem.loci, np.int8)
+    screen: dict[str, np.ndarray] = {}
+    outlier = np.zeros(problem.loci, np.int8)
     for name in ("differentiation", "roughness"):
         ties = np.isclose(replicas[name], seen[name])
         above = (np.where(ties, 0.5, replicas[name] > seen[name]).sum(axis=0) + 0.5) / (len(draws) + 1)

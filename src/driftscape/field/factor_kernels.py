@@ -25,7 +25,8 @@ def _multiply(triangle: np.ndarray, block: np.ndarray, before: bool, transposed:
     dtrmm(
         _LETTERS[_RIGHT if before else _LEFT :].ctypes, _LETTERS[_UPPER:].ctypes,
         _LETTERS[_TRANSPOSED if transposed else _PLAIN :].ctypes, _LETTERS[_PLAIN:].ctypes,
-        sizes.ctypes, sizes[1:].ctypes, factor.ctypes, triangle.ctypes, sizes[2:].ctypes, block.ctypes, sizes[3:].ctypes,
+        sizes.ctypes, sizes[1:].ctypes, factor.ctypes, triangle.ctypes, sizes[2:].ctypes,
+        block.ctypes, sizes[3:].ctypes,
     )  # fmt: skip
 
 

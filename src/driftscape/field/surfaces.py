@@ -43,9 +43,8 @@ class Surfaces:
         assert fit.places is not None
         self.places, self.correlated = fit.places, settings["correlated"]
         self.at_sites = cells["covariates"].to_numpy() if settings["covariates"] else np.empty((len(fit.samples), 0))
-        indices = (cells[f"{name}_index"].to_numpy() for name in ("locus", "site", "group"))
-        self.layout = Layout(*indices, self.places.distances(), standardised(self.at_sites, self.at_sites))
-        groups = self.layout.groups
+        loci, sites, groups = (cells[f"{name}_index"].to_numpy() for name in ("locus", "site", "group"))
+        self.layout = Layout(loci, sites, groups, self.places.distances(), standardised(self.at_sites, self.at_sites))
         chosen = evenly(posterior.sizes["chain"] * posterior.sizes["draw"], draws)
         flat = {
             name: array.to_numpy().reshape(-1, int(np.prod(array.shape[2:])))[chosen]
@@ -76,7 +75,7 @@ class Surfaces:
         return Mixture(np.tile(distances[:, layout.sites], (copies, 1)), loci, layout.loci[0], layout.groups)
 
     def _conditioned(self, points: np.ndarray) -> Iterator[tuple[Values, np.ndarray, np.ndarray]]:
-        """For each draw, the mean latent field at some points; and A, whose ``A' A`` the fit takes off its covariance."""
+        """For each draw, the mean latent field at some points; and A, where its covariance is less by ``A' A``."""
         layout, sites = self.layout, self.places.coordinates
         assert sites is not None
         parts = np.array_split(points, 1 + len(points) // 500)

@@ -108,7 +108,8 @@ def answer(fit: "BetaFieldFit") -> list[str]:
 
 def _variation(fit: "BetaFieldFit", k: int, group: str | None) -> str:
     def said(name: str, unit: str = "") -> str:
-        return _estimate(*fit.summary(name).iloc[k][["mean", "lower", "upper"]], unit=unit)
+        row = fit.summary(name).iloc[k]
+        return _estimate(row["mean"], row.lower, row.upper, unit)
 
     unit, distances = fit.sites.unit, fit.sites.distances()
     own = np.array(fit.loci)[fit.idata["cells"]["group_index"].to_numpy() == k]

@@ -35,10 +35,13 @@ class Fitting[Result: Fit](ABC):
         The module of the family's outermost kernels, beside whose cache it is noted that they are compiled.
     local
         The reported quantities that have a value for each sample or cell.
+    cores
+        How many the user allows, once the fit runs.
     """
 
     kernels: ClassVar[str]
     local: frozenset[str] = frozenset()
+    cores: int | None = None
 
     @abstractmethod
     def trial(self) -> tuple[Target, np.ndarray]:
@@ -86,6 +89,7 @@ class Fitting[Result: Fit](ABC):
         quick: bool, checkpoint: Path | None,
     ) -> Result:  # fmt: skip
         """Do what ``Model.fit`` describes."""
+        self.cores = clock.cores
         key = json.dumps([identity, vars(plan)])
         with single_threaded_blas():
             self.compile(progress)

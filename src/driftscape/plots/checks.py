@@ -129,7 +129,9 @@ def traces(fit: "Fit", *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     """
     if "ess" not in fit.idata.children:
         raise InputError("This fit has no chains to trace. Fit it without --quick, and let it sample.")
-    ess = {name: values.to_numpy().ravel() for name, values in fit.idata["ess"].data_vars.items() if name != "range"}
+    ess = {name: values.to_numpy().ravel() for name, values in fit.idata["ess"].data_vars.items()}
+    if "alphaD" in ess:
+        del ess["range"]  # its reciprocal, with a far longer tail
     slowest = sorted(ess, key=lambda name: ess[name].min())[: 6 if ax is None else len(ax)]
     if ax is None:
         figure = new_figure(7.5, 0.6 + 1.05 * len(slowest))

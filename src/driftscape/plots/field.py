@@ -1,7 +1,7 @@
 """Figures of a Beta field: maps, correlation against distance, and the predictive check."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -68,7 +68,10 @@ def frequency_maps(
     if len(panels) != len(names):
         raise InputError(f"There are {len(panels)} axes for {len(names)} loci. Choose as many with loci=.")
     values, observed = fit.grid[layer].sel(locus=names), fit.idata["observed_data"]
-    colours = {"cmap": _COLOUR_MAPS.get(layer, "viridis"), "norm": Normalize(0, _top(values.to_numpy(), layer))}
+    colours: dict[str, Any] = {
+        "cmap": _COLOUR_MAPS.get(layer, "viridis"),
+        "norm": Normalize(0, _top(values.to_numpy(), layer)),
+    }
     across, up = (fit.grid[name].to_numpy() for name in axis_names(fit.sites))
     opacity = None if layer == "sd" else _support(fit)
     half = np.diff(across)[0] / 2, np.diff(up)[0] / 2
@@ -79,14 +82,15 @@ def frequency_maps(
         for coast in list(panel.collections):  # over the surface, as outlines
             coast.set(facecolor="none", edgecolor=INK, zorder=2)
         image = panel.imshow(values.sel(locus=name), origin="lower", extent=extent, alpha=opacity, **colours)
+        x, y = points.T
         count, size = (observed[part].sel(locus=name).to_numpy() for part in ("count", "size"))
         typed = size > 0
         area = np.clip(2500 / typed.sum(), 24, 70) / np.sqrt(len(names)) * (0.2 + np.sqrt(size[typed] / size.max()))
         if layer == "mean":
             sampled = count[typed] / size[typed]
-            panel.scatter(*points[typed].T, area, sampled, edgecolors="white", linewidths=0.5, zorder=3, **colours)
+            panel.scatter(x[typed], y[typed], area, sampled, edgecolors="white", linewidths=0.5, zorder=3, **colours)
         else:
-            panel.scatter(*points[typed].T, area / 5, INK, edgecolors="white", linewidths=0.3, zorder=3)
+            panel.scatter(x[typed], y[typed], area / 5, INK, edgecolors="white", linewidths=0.3, zorder=3)
         panel.set(**frame, facecolor="white")
         allele = fit.idata["cells"]["allele"].sel(locus=name).item()
         panel.set_title(literal(name, 34) + f" ({literal(allele, 12)})" * (allele != "counted"), fontsize=10)
@@ -132,8 +136,10 @@ def field_predictive(fit: "BetaFieldFit", *, ax: Sequence[Axes] | None = None) -
     """The variogram and the frequency spectrum of the counts, against 90% of new surfaces; two axes."""
     left, right = new_figure(8.5, 3.6).subplots(1, 2) if ax is None else ax
     observed, replicas = fit.idata["observed_data"], fit.idata["posterior_predictive"]
-    bands = {name: np.quantile(replicas[name].to_numpy()[0], [0.05, 0.95], axis=0) for name in replicas.data_vars}
-    shade = {"color": COLOURS[4], "alpha": 0.4, "lw": 0}
+    bands = {
+        name: np.quantile(replicas[name].to_numpy()[0], [0.05, 0.95], axis=0) for name in ("variogram", "spectrum")
+    }
+    shade: dict[str, Any] = {"color": COLOURS[4], "alpha": 0.4, "lw": 0}
     axes_for(left).fill_between(observed["distance"], *bands["variogram"], **shade, label="Simulated (90%)")
     left.plot(observed["distance"], observed["variogram"], "o-", color=INK, lw=1, label="Observed")
     left.set(xlabel=f"Distance ({fit.sites.unit})", ylabel="Semivariance over p(1 - p)", xlim=(0, None), ylim=(0, None))

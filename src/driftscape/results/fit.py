@@ -3,8 +3,9 @@
 import json
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from html import escape
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 from warnings import warn
@@ -21,6 +22,15 @@ INTERVAL = 0.9
 _SUMMARY_KEYS = (
     "converged", "status", "verdict", "ess_min", "r_hat_max", "divergences", "effective_loci", "seconds",
 )  # fmt: skip
+_TRACES = (
+    "Traces",
+    "The quantities that mixed most slowly, a colour a chain. Converged chains overlap and show no trend.",
+)
+
+
+def plots() -> Any:
+    """``driftscape.plots``, which is slow to import and itself reads results."""
+    return import_module("driftscape.plots")
 
 
 class Figure(NamedTuple):
@@ -155,11 +165,15 @@ class Fit(ABC):
     def methods(self) -> tuple[str, list[str]]:
         """The family's part of a methods paragraph, and the works that it cites."""
 
+    def _figures(self, drawn: Mapping[str, Any], captions: Mapping[str, tuple[str, str]]) -> list[Figure]:
+        """The figures whose entry in ``drawn`` is a function, and then the traces of any chains."""
+        drawn = {**drawn, "traces": "sample_stats" in self.idata.children and self.plot_traces}
+        captions = {**captions, "traces": _TRACES}
+        return [Figure(name, *captions[name], draw) for name, draw in drawn.items() if callable(draw)]
+
     def plot_traces(self, **options: Any) -> Any:
         """Each chain's path; see ``driftscape.plots.traces``."""
-        from driftscape.plots import traces
-
-        return traces(self, **options)
+        return plots().traces(self, **options)
 
     def save(self, path: str | Path) -> None:
         """Write the whole fit as netCDF, which ``driftscape.load`` and ArviZ read."""

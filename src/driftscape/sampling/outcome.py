@@ -29,6 +29,11 @@ class Outcome:
     tuned: int = 0
     rivals: list[tuple[str, np.ndarray]] = field(default_factory=list)  # in words, and mean parameters
 
+    @property
+    def finished(self) -> bool:
+        """Whether the run ended by itself, so that there is time for checks that refit."""
+        return self.status not in ("out of time", "interrupted")
+
 
 def _unsampled(parameters: np.ndarray) -> Draws:
     return Draws(parameters[None], np.empty((1, 0, len(STATISTICS))))

@@ -16,6 +16,7 @@ from driftscape.sampling.target import Target
 from driftscape.sampling.whitening import fit_whitening, to_point, to_whitened
 
 _WARM_UP = ((30, 4), (60, 5), (120, 6))  # draws a chain, and tree depth
+_SHORT_WARM_UP, _FEW = ((20, 3), (40, 4)), 12  # for so few coordinates, the curvature leaves little to learn
 _SETTLE_DRAWS, _TUNE_STRETCH, _STRETCH, _DEPTH = 40, 10, 50, 8
 _MATERIAL_DRAWS = 4000
 _LARGE = 1500  # beyond this many coordinates, average the curvature over fewer draws
@@ -35,6 +36,7 @@ class Sampler:
     ) -> None:  # fmt: skip
         self.target, self.report, self.local = target, report, local
         self.plan, self.clock, self.progress = plan, clock, progress
+        self._warm_up = _SHORT_WARM_UP if target.nearly_gaussian and len(target.lower) <= _FEW else _WARM_UP
         self._diagnosed: tuple[Draws, Diagnosis] | None = None
 
     def start(self, centre: np.ndarray) -> Run:
@@ -56,9 +58,9 @@ class Sampler:
         self._fit(run)
         if run.stage == 0:
             self._move_inside(run)
-        while run.stage < len(_WARM_UP) and not self.clock.stopped:
-            self.progress.step(f"Warming up {self.plan.chains} chains, stage {run.stage + 1} of {len(_WARM_UP)}")
-            if (found := self._tune(run, *_WARM_UP[run.stage])) is not None:
+        while run.stage < len(self._warm_up) and not self.clock.stopped:
+            self.progress.step(f"Warming up {self.plan.chains} chains, stage {run.stage + 1} of {len(self._warm_up)}")
+            if (found := self._tune(run, *self._warm_up[run.stage])) is not None:
                 self._renew(run, found, find_rival(found))
                 checkpoint(run)
 
@@ -135,14 +137,14 @@ class Sampler:
         """Fit new coordinates to draws, less any of a rival mode, and carry the chains over to them."""
         draws, renewed = found.parameters, replace(run, stage=run.stage + 1, next_check=0, earlier=found)
         away = np.zeros(draws.shape[:2], bool) if rival is None else rival.beyond
-        if rival is not None and run.stage >= len(_WARM_UP) - 1:  # earlier, chains are only on their way
+        if rival is not None and run.stage >= len(self._warm_up) - 1:  # earlier, chains are only on their way
             renewed.fences = np.vstack([run.fences, rival.fence])
             renewed.rivals = np.vstack([run.rivals, draws[away].mean(axis=0)])
             renewed.notes = [*run.notes, rival.describe()]
         pooled, ends = draws[~away], draws[:, -1].copy()
         for chain in np.flatnonzero(away[:, -1]):
             ends[chain] = pooled[len(pooled) * chain // len(ends)]
-        if run.stage > len(_WARM_UP):  # slow chains show only a part of the posterior at a time
+        if run.stage > len(self._warm_up):  # slow chains show only a part of the posterior at a time
             before = run.material[~beyond(renewed.fences, run.material)]
             pooled = np.concatenate([before, pooled[:: math.ceil(2 * len(pooled) / _MATERIAL_DRAWS)]])
         renewed.material = pooled[:: math.ceil(len(pooled) / _MATERIAL_DRAWS)]
@@ -155,7 +157,7 @@ class Sampler:
     def draw_to_check(self, run: Run) -> bool:
         """Draw until the next check is due; false if the clock stopped first."""
         if not run.next_check:
-            if self._tune(run, _SETTLE_DRAWS, _DEPTH - 2) is None:
+            if self._tune(run, min(_SETTLE_DRAWS, self._warm_up[-1][0] // 2), _DEPTH - 2) is None:
                 return False
             run.next_check = max(self.plan.draws, len(run.material) // self.plan.chains)
             self.progress.step("Sampling")

@@ -41,11 +41,14 @@ class Target(ABC):
         The walls of the box. Either both are infinite, or the lower one is finite.
     leading
         The coordinates, if any, of which ``features`` are functions.
+    nearly_gaussian
+        Whether a short warm-up usually does. If it does not, the sampler fits its coordinates again.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     leading: Leading = Leading()
+    nearly_gaussian = False
 
     @abstractmethod
     def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -4,5 +4,17 @@ from driftscape.simulate.admixed import admixture
 from driftscape.simulate.drift import grid_neighbours, wright_fisher
 from driftscape.simulate.simulation import Simulation
 from driftscape.simulate.stepping import lattice, star
+from driftscape.simulate.surfaces import copula_surfaces, dirichlet_surfaces, field, mosaic_surfaces
 
-__all__ = ["Simulation", "admixture", "grid_neighbours", "lattice", "star", "wright_fisher"]
+__all__ = [
+    "Simulation",
+    "admixture",
+    "copula_surfaces",
+    "dirichlet_surfaces",
+    "field",
+    "grid_neighbours",
+    "lattice",
+    "mosaic_surfaces",
+    "star",
+    "wright_fisher",
+]

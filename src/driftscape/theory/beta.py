@@ -21,7 +21,7 @@ def _within(name: str, value: ArrayLike, low: float, high: float = np.inf, close
     array = np.asarray(value, float)
     if not (((array >= low) & (array <= high)) if closed else ((array > low) & (array < high))).all():
         span = f"{'at least' if closed else 'above'} {low:g}" if np.isinf(high) else f"between {low:g} and {high:g}"
-        raise InputError(f"{name} must be {span}; got {value}.")
+        raise InputError(f"{name} must be {span}; got {value!s}.")
     return array
 
 

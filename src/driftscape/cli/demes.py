@@ -1,0 +1,86 @@
+"""``driftscape lattice`` and ``driftscape star``."""
+
+from typing import Any
+
+import click
+
+from driftscape.cli.data_options import data_options
+from driftscape.cli.running import Invocation, effective_loci_option, run_options, sampling_options
+
+_spacing = click.option(
+    "--spacing",
+    type=click.FloatRange(0, min_open=True),
+    help="The side of a cell (km, or the unit of x and y); by default chosen from the sites.",
+)
+_edges = click.option("--edges", metavar="TABLE", help="For a graph: from, to and, optionally, weight.")
+_deme_sizes = click.option("--deme-sizes", metavar="COLUMN", help="The column with each deme's relative size.")
+_map_loci = click.option("--map-loci", metavar="NAMES", help="The loci to map; by default those that vary most.")
+
+
+def _choice(name: str, choices: str, help: str, default: bool = True) -> Any:
+    listed = choices.split()
+    settings: dict[str, Any] = {"default": listed[0], "show_default": True} if default else {}
+    return click.option(name, type=click.Choice(listed), help=help, **settings)
+
+
+@click.command()
+@_spacing
+@_choice("--habitat", "bounded torus window graph island", "What lies beyond the sampled cells.")
+@click.option("--dimensions", type=click.IntRange(1, 3), help="By default 1 for sites along a line, and otherwise 2.")
+@click.option("--anisotropic", is_flag=True, help="Give each axis its own rate.")
+@_edges
+@_deme_sizes
+@_choice("--scale", "standardised arcsine logit probit", "The scale on which frequencies are Gaussian.")
+@click.option("--power", type=float, default=1.0, help="Take the logit or probit of the frequency to this power.")
+@click.option("--covariates", metavar="COLUMNS", help="Columns of the samples table to regress each locus on.")
+@click.option("--nugget/--no-nugget", default=True, help="A variance of each deme's own, beyond sampling.")
+@_map_loci
+@effective_loci_option
+@sampling_options
+@run_options("driftscape-lattice")
+@data_options
+def lattice(draws: int, thin: bool, **options: Any) -> None:
+    """How many migrants? Fit the stepping-stone lattice field to one map of DATA."""
+    run = Invocation.from_options(options)
+    data = run.read(options)
+    with run.progress.working(f"Placing {len(data.samples):,} samples in demes"):
+        from driftscape.lattice.model import Lattice
+
+        model = Lattice(data, **options)
+    run.fit("lattice", model, draws=draws, thin=thin)
+
+
+@click.command()
+@_spacing
+@_choice(
+    "--habitat",
+    "bounded open torus window graph irregular",
+    "By default bounded if the sites lie on a grid or --spacing is given, and otherwise irregular.",
+    default=False,
+)
+@_choice(
+    "--migration", "isotropic axes directional", "By default directional, where that is affordable.", default=False
+)
+@click.option("--dimensions", type=click.IntRange(1, 2), help="By default 1 for sites along a line, and otherwise 2.")
+@click.option("--reach", type=click.IntRange(1, 4), default=1, help="The longest step of a migrant, in cells.")
+@click.option("--lag-classes", metavar="DISTANCES", help="Upper bounds of classes of distance, each with its own rate.")
+@click.option("--order", type=click.IntRange(1, 2), default=1, help="2 lets genes come from two generations back.")
+@_edges
+@_deme_sizes
+@_choice("--scale", "linear arcsine", "The scale on which frequencies are Gaussian.")
+@click.option("--nugget/--no-nugget", default=False, help="A variance of each sample's own, as inbreeding gives.")
+@click.option("--forecast", metavar="GENERATIONS", help="How far ahead to forecast, such as 1,5; by default 1 and 10.")
+@_map_loci
+@effective_loci_option
+@sampling_options
+@run_options("driftscape-star")
+@data_options
+def star(draws: int, thin: bool, **options: Any) -> None:
+    """Deme size, migration and its direction: fit the space-time model to repeated samples in DATA."""
+    run = Invocation.from_options(options)
+    data = run.read(options)
+    with run.progress.working(f"Placing {len(data.samples):,} samples in demes and generations"):
+        from driftscape.star.model import STAR
+
+        model = STAR(data, **options)
+    run.fit("star", model, draws=draws, thin=thin)

@@ -1,0 +1,44 @@
+"""The edges of a graph of demes: the user's own, or those between natural neighbours."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data.columns import numbers
+from driftscape.data.formats.any_table import load_table
+from driftscape.data.request import Request
+from driftscape.errors import InputError, listing
+
+
+def gabriel_edges(distances: np.ndarray) -> np.ndarray:
+    """Join two sites if no third lies in the circle that has them at its ends (Gabriel and Sokal 1969)."""
+    squares = distances**2
+    detours = squares + np.diag(np.full(len(squares), np.inf))
+    shortest = np.array([(row[:, None] + detours).min(axis=0) for row in detours])
+    return (squares < shortest * (1 - 1e-4)) * (1 - np.eye(len(squares)))
+
+
+def read_edges(source: Any, demes: pd.Series) -> np.ndarray:
+    """Weights from a table of two sample names and, optionally, a weight; ``demes`` holds each sample's deme."""
+    table = load_table(source, "edges", Request())
+    if len(table.headings) not in (2, 3):
+        raise InputError(
+            f"{table.name} has {len(table.headings)} columns. A table of edges has two sample names, and "
+            "optionally a weight, in each row."
+        )
+    if table.has_header and set(table.written[:2]) <= set(demes.index):
+        raise InputError(f"{table.name} starts with an edge. Give it a first row of headings: from, to, weight.")
+    ends = table.block(table.headings[:2])
+    rows = demes.index.get_indexer(ends.ravel()).reshape(ends.shape)
+    for row, column in np.argwhere(rows < 0)[:1]:
+        raise table.error(row, f'the data have no sample "{ends[row, column]}"; they have {listing(demes.index, 3)}.')
+    given = numbers(table, table.headings[2:])[:, 0] if len(table.headings) == 3 else np.ones(len(rows))
+    for row in np.flatnonzero(~(given >= 0))[:1]:
+        raise table.error(row, "the weight must be a number, at least 0.")
+    weights = np.full((demes.max() + 1,) * 2, np.nan)
+    for row, (first, second) in enumerate(demes.to_numpy()[rows]):
+        if weights[first, second] != given[row] and not np.isnan(weights[first, second]):
+            raise table.error(row, "this edge was given before with another weight. Exchange must be balanced.")
+        weights[first, second] = weights[second, first] = given[row]
+    return np.nan_to_num(weights)

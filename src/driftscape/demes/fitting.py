@@ -1,0 +1,43 @@
+"""The steps of a lattice or STAR fit."""
+
+import numpy as np
+
+from driftscape.demes.model import DemeModel
+from driftscape.modelling.fitting import Fitting, Found
+from driftscape.progress import Progress
+from driftscape.results.fit import Fit
+from driftscape.sampling.climb import climb
+from driftscape.sampling.clock import Clock
+from driftscape.sampling.outcome import Outcome
+from driftscape.sampling.target import Target
+
+
+class DemeFitting[Result: Fit](Fitting[Result]):
+    kernels = "driftscape.wishart.kernels"
+
+    def __init__(self, model: DemeModel[Result]) -> None:
+        self.model = model
+
+    def trial(self) -> tuple[Target, np.ndarray]:
+        target = self.model.target()
+        return target, target.inside(target.encode(self.model.starts()[0]), 1e-2)
+
+    def search(self, seed: int, clock: Clock, progress: Progress) -> Found:
+        with progress.working(f"Searching for the mode ({self.model.label}; {self.model.likelihood.route.name} route)"):
+            mode, weight = self.model.mode(clock)
+        loci = self.model.frequencies.loci
+        progress.step(f"{loci:,} loci count as {weight * loci:,.0f}")
+        target, centre = self.model.target(weight), mode
+        if any(prior.own for prior in target.priors):  # the mode may lie on the wall of a user's prior
+            centre = target.decode(climb(target, target.encode(mode), ((1.0, 20, 0.05),), clock))
+        return {"mode": mode, "centre": centre, "weight": np.array(weight)}
+
+    def target(self, found: Found) -> Target:
+        return self.model.target(float(found["weight"]))
+
+    def quantities(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
+        return self.model.quantities(parameters)
+
+    def describe(self, found: Found, outcome: Outcome, seed: int) -> Result:
+        self.model.resume(found["mode"], float(found["weight"]))
+        return self.model.describe(outcome, seed, Clock(cores=self.cores))

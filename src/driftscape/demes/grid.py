@@ -1,0 +1,112 @@
+"""Laying a grid of demes over sampling places."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+_OFF_LATTICE = 0.2  # of a step, at which a site no longer counts as on a node
+_SPARSEST = 25  # cells for each site, in a lattice that the sites are found to lie on
+_THIN = 0.02  # width over length, below which sites form a line
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Cells about the nodes ``origin + (index * steps) @ directions``, on the plane."""
+
+    origin: np.ndarray
+    directions: np.ndarray
+    steps: np.ndarray
+    shape: tuple[int, ...]
+
+    @property
+    def spacing(self) -> float:
+        """The side of a square cell of the same size."""
+        return float(np.prod(self.steps) ** (1 / len(self.steps)))
+
+    def cells(self, points: np.ndarray) -> np.ndarray:
+        """The cell of each point."""
+        index = np.floor((points - self.origin) @ self.directions.T / self.steps + 0.5 + 1e-9).astype(int)
+        return np.ravel_multi_index(tuple(index.T), self.shape, mode="clip")
+
+    def nodes(self) -> np.ndarray:
+        """The middle of every cell."""
+        return self.origin + (np.indices(self.shape).reshape(len(self.shape), -1).T * self.steps) @ self.directions
+
+    def corners(self) -> np.ndarray:
+        """The corners of the cells as seen from above, shape (columns + 1, rows + 1, 2). A line is one row."""
+        sides = self.directions[:2, :2] * self.steps[:2, None]
+        if len(sides) == 1:
+            sides = np.array([sides[0], [-sides[0, 1], sides[0, 0]]])
+        index = np.moveaxis(np.indices(np.array([*self.shape, 1][:2]) + 1), 0, -1) - 0.5
+        return self.origin[:2] + index @ sides
+
+
+def _directions(sites: np.ndarray, dimensions: int | None) -> np.ndarray:
+    """The grid's axes: along the sites if they form a line, and otherwise those of the map."""
+    if sites.shape[1] == 3:
+        return np.eye(3)
+    centred = sites - sites.mean(axis=0)
+    along = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    along = along * np.sign(along[np.abs(along).argmax()])
+    turned = np.array([along, [-along[1], along[0]]])
+    length, width = np.ptp(centred @ turned.T, axis=0)
+    if width <= _THIN * length:
+        return turned[: dimensions or 1]
+    return turned[:1] if dimensions == 1 else np.eye(2)
+
+
+def _lattice(values: np.ndarray, step: float) -> tuple[float, float] | None:
+    """The first node and the step of evenly spaced nodes that some values lie near, given the step roughly."""
+    ordered = np.unique(values)
+    index = np.r_[0, np.cumsum(np.round(np.diff(ordered) / step))]
+    if not index[-1]:
+        return (float(ordered.mean()), step) if np.ptp(ordered) < 2 * _OFF_LATTICE * step else None
+    step, first = np.polyfit(index, ordered, 1)
+    return (first, step) if np.abs(ordered - first - step * index).max() < _OFF_LATTICE * step else None
+
+
+def _regular(positions: np.ndarray, nearest: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The first node and the steps of a lattice that the sites were laid out on, if there is one."""
+    for guess in (np.median(nearest), np.quantile(nearest, 0.1), nearest.min()):
+        found = []
+        for values in positions.T:
+            gaps = np.diff(np.unique(values))
+            # Cells laid out in degrees are not square.
+            own = [gap for gap in [gaps[gaps > guess / 2].min(initial=np.inf)] if gap < 1.9 * guess]
+            found.append(next(filter(None, (_lattice(values, step) for step in [*own, guess])), None))
+        if all(found):
+            first, steps = np.array(found).T
+            if np.prod(np.ptp(positions, axis=0) / steps + 1) <= _SPARSEST * len(positions):
+                return first, steps
+    return None
+
+
+def _rounded_up(value: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return math.ceil(value / unit - 1e-6) * unit
+
+
+def lay_grid(sites: np.ndarray, spacing: float | None, dimensions: int | None, usual_cells: int) -> tuple[Grid, bool]:
+    """A grid over distinct sites, and whether they lie on its nodes.
+
+    Without a ``spacing``, it is that of the lattice which the sites lie on. Failing one, it is the median
+    distance to a site's nearest neighbour, widened until there are at most ``usual_cells``.
+    """
+    directions, middle = _directions(sites, dimensions), sites.mean(axis=0)
+    positions = np.unique(((sites - middle) @ directions.T).round(9), axis=0)
+    low, spans = positions.min(axis=0), np.ptp(positions, axis=0)
+    nearest = KDTree(positions).query(positions, 2)[0][:, 1]
+    regular = _regular(positions, nearest) if len(positions) > 1 else None
+    if regular and (spacing is None or np.allclose(regular[1], spacing, rtol=0.02)):
+        first, steps = regular
+        shape = np.round((low + spans - first) / steps) + 1
+        return Grid(middle + first @ directions, directions, steps, tuple(map(int, shape))), True
+    if spacing is None:
+        spacing = _rounded_up(float(np.median(nearest))) if len(positions) > 1 else 1.0
+        while np.prod(np.floor(spans / spacing) + 1) > usual_cells:
+            spacing = _rounded_up(1.05 * spacing)
+    shape = np.floor(spans / spacing + 1e-9) + 1
+    first = low + (spans - (shape - 1) * spacing) / 2
+    return Grid(middle + first @ directions, directions, np.full(len(shape), spacing), tuple(map(int, shape))), False

@@ -1,0 +1,245 @@
+"""Which deme each sample belongs to, and where the demes are."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.places import Places
+from driftscape.demes.edges import gabriel_edges, read_edges
+from driftscape.demes.grid import Grid, lay_grid
+from driftscape.demes.habitat import GRIDS, MAX_CELLS, MAX_GRAPH, MAX_SIDE, Habitat
+from driftscape.demes.plane import Plane
+from driftscape.errors import InputError, counted, listing
+
+_FEWEST = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Demes in space.
+
+    Attributes
+    ----------
+    demes
+        The deme of each sample.
+    places
+        Of every deme, sampled or not; None where the data have no places.
+    grid
+        The grid whose cells are the demes, if there is one; ``regular`` says if the sites lie on its nodes.
+    """
+
+    demes: np.ndarray
+    names: list[str]
+    places: Places | None
+    plane: Plane = field(default_factory=Plane)
+    grid: Grid | None = None
+    regular: bool = False
+    notices: tuple[str, ...] = ()
+
+    @property
+    def unit(self) -> str:
+        return self.places.unit if self.places else "demes"
+
+    @cached_property
+    def points(self) -> np.ndarray | None:
+        """The demes on the plane."""
+        if self.grid and len(self.names) == math.prod(self.grid.shape):
+            return self.grid.nodes()
+        coordinates = self.places and self.places.coordinates
+        return None if coordinates is None else self.plane.flatten(coordinates)
+
+    @cached_property
+    def _distances(self) -> np.ndarray:
+        assert self.places is not None
+        return self.places.distances()
+
+    def apart(self, first: np.ndarray, second: np.ndarray, wrapped: bool = False) -> np.ndarray:
+        """The distance between pairs of demes; ``wrapped`` takes the short way round a torus."""
+        if self.places is None:
+            return (first != second).astype(float)
+        if self.grid is None or self.points is None:
+            return self._distances[first, second]
+        return np.linalg.norm(self.displacement(first, second, wrapped), axis=-1)
+
+    def displacement(self, first: np.ndarray, second: np.ndarray, wrapped: bool = False) -> np.ndarray:
+        """The vector on the plane from each second deme to the first."""
+        assert self.points is not None
+        vectors = self.points[first] - self.points[second]
+        if not (wrapped and self.grid):
+            return vectors
+        period = self.grid.steps * self.grid.shape
+        return ((vectors @ self.grid.directions.T + period / 2) % period - period / 2) @ self.grid.directions
+
+    def to_dataset(self, habitat: Habitat | None) -> xr.Dataset:
+        """What a saved fit needs to draw its maps."""
+        group = xr.Dataset({"sampled": ("deme", np.isin(np.arange(len(self.names)), self.demes))}, {"deme": self.names})
+        if self.places and self.places.coordinates is not None:
+            group.coords["axis"] = ["longitude", "latitude"] if self.places.geographic else ["x", "y"]
+            group["coordinates"] = ("deme", "axis"), self.places.coordinates
+        if habitat and habitat.weights is not None:
+            group["edges"] = ("edge", "end"), np.argwhere(np.triu(habitat.weights))
+        elif self.grid:
+            group["corners"] = ("column", "row", "axis"), self.plane.restore(self.grid.corners())
+            group.attrs = {"shape": list(self.grid.shape), "spacing": self.grid.spacing}
+        return group
+
+
+def _sites(data: AlleleCounts, dimensions: int | None) -> tuple[Plane, np.ndarray]:
+    """The samples on the plane."""
+    places = data.places
+    if places is None or places.coordinates is None:
+        cure = "or use --habitat graph" if places else "with longitude, latitude or x, y"
+        raise InputError(f"{data.name}: a grid needs coordinates. Give a table with --samples, {cure}.")
+    plane = Plane.about(np.unique(places.coordinates, axis=0), places.geographic)
+    points = plane.flatten(places.coordinates)
+    if dimensions == 3:
+        heights = pd.to_numeric(data.samples.get("z", pd.Series(np.nan, data.samples.index)), errors="coerce")
+        if heights.isna().any():
+            raise InputError(
+                f"{data.name}: three dimensions need a column z, in {places.coordinate_unit}; it is missing for "
+                f"{listing(heights.index[heights.isna()], 3)}."
+            )
+        points = np.column_stack([points, heights])
+    return plane, points
+
+
+def on_grid(
+    data: AlleleCounts, spacing: float | None, dimensions: int | None, *, usual_cells: int, most_cells: int = MAX_CELLS
+) -> Layout:
+    """Bin the samples into the cells of a grid."""
+    if spacing is not None and not 0 < spacing < np.inf:
+        raise InputError(f"--spacing must be above 0; got {spacing}.")
+    if dimensions not in (None, 1, 2, 3):
+        raise InputError(f"--dimensions must be 1, 2 or 3; got {dimensions}.")
+    plane, points = _sites(data, dimensions)
+    assert data.places is not None
+    unit, sites = data.places.coordinate_unit, np.unique(points.round(9), axis=0)
+    _require_demes(len(sites), data.name, "place", "Check the coordinates")
+    grid, regular = lay_grid(sites, spacing, dimensions, usual_cells)
+    if dimensions is None and len(grid.shape) == 2 and min(grid.shape) == 1:
+        grid, regular = lay_grid(sites, spacing or grid.spacing, 1, usual_cells)
+    size, extent = " x ".join(f"{side:,}" for side in grid.shape), np.ptp(sites, axis=0).max()
+    if math.prod(grid.shape) > most_cells or max(grid.shape) > MAX_SIDE:
+        wider = grid.spacing * (math.prod(grid.shape) / usual_cells) ** (1 / len(grid.shape))
+        raise InputError(
+            f"{data.name}: a spacing of {grid.spacing:.4g} {unit} gives {size} cells, past the limit of "
+            f"{most_cells:,} (and {MAX_SIDE:,} along an axis). Try --spacing {float(f'{wider:.2g}'):g}."
+        )
+    demes = grid.cells(points)
+    sampled = len(np.unique(demes))
+    cure = f"The sites span {extent:.4g} {unit}: use a --spacing well below that"
+    _require_demes(sampled, data.name, "cell", cure)
+    why = "as you asked" if spacing else "the sites' own" if regular else "chosen from the gaps between sites"
+    steps = " by ".join(dict.fromkeys(f"{step:.4g}" for step in grid.steps))
+    notices = [
+        f"The {counted(len(sites), 'site')} fall in {sampled:,} of the {size} cells of a "
+        f"{'line' if len(grid.shape) == 1 else 'grid'} with a spacing of {steps} {unit} ({why}). Each cell is a deme."
+    ]
+    if len(grid.shape) == 1 and dimensions is None:
+        notices.append(
+            "The sites lie along a line, which is taken to be the habitat (a coast or a river). If they are a "
+            "transect across a plane, use --dimensions 2 --habitat window."
+        )
+    if data.distances is not None:
+        notices.append("A grid uses the coordinates, not your own distances.")
+    names = ["_".join(map("{}{}".format, "xyz", index)) for index in np.ndindex(grid.shape)]
+    places = Places(plane.restore(grid.nodes()[:, :2]), data.places.geographic)
+    return Layout(demes, names, places, plane, grid, regular, tuple(notices))
+
+
+def lie_on_grid(data: AlleleCounts, most_cells: int) -> bool:
+    """Whether the sites were laid out on a lattice, of which they fill a fair part."""
+    if data.places is None or data.places.coordinates is None or data.distances is not None:
+        return False
+    sites = np.unique(_sites(data, None)[1].round(9), axis=0)
+    if len(sites) < _FEWEST:
+        return False
+    grid, regular = lay_grid(sites, None, None, most_cells)
+    return regular and math.prod(grid.shape) <= min(most_cells, 4 * len(sites))
+
+
+def at_sites(data: AlleleCounts) -> Layout:
+    """Make each place a deme; without places, each population, or else each sample."""
+    places, keys = data.places, data.samples.get("population", data.samples.index).to_numpy(str)
+    plane = Plane()
+    if places and places.coordinates is not None:
+        plane, points = _sites(data, None)
+        keys = points.round(9) + 0.0
+    elif places:
+        keys = (places.distances() == 0).argmax(axis=1)
+    _, first, demes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    _require_demes(len(first), data.name, "place", "Check the places")
+    if len(first) > MAX_GRAPH:
+        raise InputError(
+            f"{data.name}: {len(first):,} sites are past the limit of {MAX_GRAPH:,}. Bin them with --spacing."
+        )
+    if places:
+        own = None if places.own_distances is None else places.own_distances[np.ix_(first, first)]
+        places = Places(None if places.coordinates is None else places.coordinates[first], places.geographic, own)
+    names = data.samples.index.to_series().groupby(demes.ravel()).min().tolist()
+    notice = (
+        f"Each of the {len(first):,} sampled {'sites' if places else 'populations'} is a deme, and there is no other."
+    )
+    return Layout(demes.ravel(), names, places, plane, notices=(notice,))
+
+
+def occupied(layout: Layout) -> Layout:
+    """The sampled cells of a grid alone."""
+    assert layout.places is not None and layout.places.coordinates is not None
+    kept, demes = np.unique(layout.demes, return_inverse=True)
+    places = Places(layout.places.coordinates[kept], layout.places.geographic)
+    notices = (*layout.notices, "Only the sampled cells are kept as demes.")
+    return Layout(demes, [layout.names[cell] for cell in kept], places, layout.plane, notices=notices)
+
+
+def _require_demes(count: int, source: str, noun: str, cure: str) -> None:
+    if count < _FEWEST:
+        where = f"all fall in one {noun}" if count == 1 else f"fall in only {count} {noun}s"
+        raise InputError(f"{source}: the samples {where}, and migration needs at least {_FEWEST}. {cure}.")
+
+
+def deme_column(data: AlleleCounts, layout: Layout, column: str, option: str) -> np.ndarray:
+    """The mean of a numeric column of the samples table in each deme; NaN where there is no sample."""
+    if column not in data.samples:
+        raise InputError(f'{option}: the samples have no column "{column}"; they have {listing(data.samples, 9)}.')
+    values = pd.to_numeric(data.samples[column], errors="coerce").astype(float)
+    if not np.isfinite(values).all():
+        raise InputError(f'{option}: "{column}" is not a number for {listing(values.index[~np.isfinite(values)])}.')
+    return values.groupby(layout.demes).mean().reindex(range(len(layout.names))).to_numpy()
+
+
+def graph_of(
+    data: AlleleCounts, spacing: float | None, edges: Any, sizes: str | None, most_cells: int
+) -> tuple[Layout, Habitat]:
+    """Sampled sites or cells as a graph: by the user's edges, by cells that share a side, or by Gabriel's rule."""
+    cells = None if spacing is None else on_grid(data, spacing, None, usual_cells=most_cells)
+    layout = at_sites(data) if cells is None else occupied(cells)
+    if len(layout.names) > MAX_GRAPH:
+        raise InputError(f"{data.name}: a graph has at most {MAX_GRAPH:,} demes. Use a larger --spacing.")
+    if edges is not None:
+        weights, how = read_edges(edges, pd.Series(layout.demes, data.samples.index)), "by your table"
+    elif cells and cells.grid:
+        index = np.array(np.unravel_index(np.unique(cells.demes), cells.grid.shape)).T
+        weights, how = np.abs(index[:, None] - index).sum(axis=-1) == 1, "if their cells share a side"
+    elif layout.places:
+        weights, how = gabriel_edges(layout.places.distances()), "if no third lies between them (a Gabriel graph)"
+    else:
+        raise InputError(f"{data.name}: a graph needs places (--samples) or a table of edges (--edges).")
+    relative = None if sizes is None else deme_column(data, layout, sizes, "--deme-sizes")
+    relative = None if relative is None else relative / relative.mean()
+    habitat = Habitat.graph(weights, sizes=relative, names=layout.names)
+    notice = f"Demes are neighbours {how}: {counted(np.count_nonzero(np.triu(weights, 1)), 'edge')}."
+    return Layout(layout.demes, layout.names, layout.places, layout.plane, notices=(*layout.notices, notice)), habitat
+
+
+def require_graph_options(habitat: str, **options: Any) -> None:
+    """Refuse an option that a grid would ignore."""
+    for name, value in options.items():
+        if value is not None and habitat in (*GRIDS, "island"):
+            raise InputError(f"--{name.replace('_', '-')} does not go with a {habitat} habitat. Add --habitat graph.")

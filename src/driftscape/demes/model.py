@@ -1,0 +1,158 @@
+"""What the lattice and STAR models do alike: find a mode, count loci, and score held-out ones."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from driftscape.demes.frequencies import Frequencies
+from driftscape.demes.layout import Layout
+from driftscape.demes.posterior import ascend, held_out, locus_weight
+from driftscape.demes.target import Likelihood, RateTarget
+from driftscape.errors import InputError, counted
+from driftscape.modelling.model import Model
+from driftscape.modelling.priors import Prior
+from driftscape.results.fit import Fit
+from driftscape.results.scores import ranking
+from driftscape.sampling.clock import Clock, single_threaded_blas
+from driftscape.wishart.information import MIN_BLOCKS
+
+if TYPE_CHECKING:
+    from driftscape.demes.fitting import DemeFitting
+    from driftscape.sampling.outcome import Outcome
+
+_CLIMBS = 2
+
+
+class DemeModel[Result: Fit](Model[Result]):
+    """A Gaussian model of the frequencies in demes, with a few rates as its parameters.
+
+    Attributes
+    ----------
+    priors
+        By parameter, in the order of the sampler's coordinates.
+    headline
+        The reported quantities by which the effective number of loci is set.
+    """
+
+    headline: ClassVar[tuple[str, ...]]
+    layout: Layout
+    frequencies: Frequencies
+    likelihood: Likelihood
+    priors: dict[str, Prior]
+    effective_loci: float | None
+    _found: tuple[np.ndarray, float] | None = None
+
+    @abstractmethod
+    def starts(self) -> list[np.ndarray]:
+        """Linked parameters from the best of which the mode is sought."""
+
+    @abstractmethod
+    def quantities(self, linked: np.ndarray) -> dict[str, np.ndarray]:
+        """What is reported, in the user's units, from linked parameters on the last axis."""
+
+    @abstractmethod
+    def describe(self, outcome: "Outcome", seed: int, clock: Clock) -> Result:
+        """The result of a fit."""
+
+    @abstractmethod
+    def target(self, weight: float = 1.0) -> RateTarget:
+        """The posterior, with each locus counted ``weight`` times."""
+
+    def mode(self, clock: Clock, weight: float | None = None) -> tuple[np.ndarray, float]:
+        """The linked parameters of the posterior's mode, and how much a locus counts, unless that is given."""
+        if self._found is not None and weight in (None, self._found[1]):
+            return self._found
+        if weight is None and self.effective_loci is not None:
+            weight = self.effective_loci / self.frequencies.loci
+        target = self.target(weight or 1.0).changed(jacobian=False)
+
+        def best(points: list[np.ndarray]) -> list[np.ndarray]:
+            heights = clock.map(lambda point: target.density(point)[0], points)
+            return [points[index] for index in np.argsort(heights)[::-1]]
+
+        starts = best([target.inside(target.encode(start), 1e-2) for start in self.starts()])[:_CLIMBS]
+        point = best(clock.map(lambda start: ascend(target, start, clock)[0], starts))[0]
+        if weight is None:
+            weight = locus_weight(target, point, self._headline, self.frequencies.block_loci, self.frequencies.pulls)
+            point = ascend(target.changed(weight=weight), point, clock)[0]
+        found = target.decode(point), weight
+        self._found = None if clock.stopped else found
+        return found
+
+    def resume(self, mode: np.ndarray, weight: float) -> None:
+        """Take up the result of an earlier search."""
+        self._found = mode, weight
+
+    def _headline(self, linked: np.ndarray) -> np.ndarray:
+        return np.array([value for name, value in self.quantities(linked).items() if name in self.headline])
+
+    @property
+    def locus_weight(self) -> float:
+        """The effective number of loci as a share of all. Before a fit, the mode is sought to estimate it."""
+        if self.effective_loci is not None:
+            return self.effective_loci / self.frequencies.loci
+        with single_threaded_blas():
+            return self.mode(Clock())[1]
+
+    def held_out(self, clock: Clock, weight: float | None = None) -> np.ndarray:
+        """The log-likelihood of each block of loci, at the mode of other blocks."""
+        mode, weight = self.mode(clock, weight)
+        target = self.target(weight).changed(jacobian=False)
+        return held_out(target, target.encode(mode), self.frequencies.blocks, clock)
+
+    @property
+    def _size(self) -> str:
+        demes = counted(len(np.unique(self.layout.demes)), "sampled deme")
+        return f"{demes} and {counted(self.frequencies.loci, 'locus', 'loci')}"
+
+    @property
+    def _fingerprint(self) -> str:
+        return self.frequencies.fingerprint
+
+    def _fitting(self) -> "DemeFitting[Result]":
+        from driftscape.demes.fitting import DemeFitting
+
+        return DemeFitting(self)
+
+
+def block_scores(models: Mapping[str, DemeModel[Any]], clock: Clock, weight: float | None = None) -> xr.DataArray:
+    """The held-out score of every model at every block."""
+    scores = [model.held_out(clock, weight) for model in models.values()]
+    return xr.DataArray(scores, {"model": list(models), "block": np.arange(len(scores[0]))})
+
+
+def compare(
+    models: Sequence[DemeModel[Any]] | Mapping[str, DemeModel[Any]], *, cores: int | None = None
+) -> pd.DataFrame:
+    """Compare habitats, or patterns of migration, by how well they predict held-out loci.
+
+    Parameters
+    ----------
+    models
+        ``Lattice`` or ``STAR`` models of the same demes, on one scale; a dict gives them names.
+
+    Returns
+    -------
+    pandas.DataFrame
+        From ``arviz.compare``, a row a model: its ``elpd`` over five folds of loci, the ``difference`` from the
+        best and its standard error, and the stacking ``weight``.
+    """
+    listed = list(models.values() if isinstance(models, Mapping) else models)
+    if len(listed) < 2 or not all(isinstance(model, DemeModel) for model in listed):
+        raise InputError("compare needs a list or a dict of at least two Lattice or STAR models.")
+    named = dict(models) if isinstance(models, Mapping) else {model.label: model for model in listed}
+    if len(named) < len(listed):
+        raise InputError("Two of the models have one label. Pass them as a dict, with a name for each.")
+    kinds = {(m.frequencies.fingerprint, m.frequencies.transform, str(m.settings.get("covariates"))) for m in listed}
+    if len(kinds) > 1:
+        raise InputError(
+            "Likelihoods compare only on the same values. Give the models one spacing, scale and covariates."
+        )
+    if listed[0].frequencies.blocks < MIN_BLOCKS:
+        raise InputError(f"{listed[0].data.name}: holding loci out needs at least {MIN_BLOCKS} variable loci.")
+    with single_threaded_blas():
+        return ranking(block_scores(named, Clock(cores=cores)))

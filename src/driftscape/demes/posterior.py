@@ -1,0 +1,84 @@
+"""The mode of a posterior of rates, the effective number of loci there, and scores on held-out loci."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from driftscape.demes.target import STEP, RateTarget
+from driftscape.sampling.clock import Clock
+from driftscape.wishart.information import MIN_BLOCKS
+
+FOLDS = 5
+_LONGEST, _MARGIN = 1.5, 20 * STEP
+_INFORMED = 0.3  # the data's share of a quantity's precision, below which its spread says nothing of linkage
+
+
+def ascend(
+    target: RateTarget, point: np.ndarray, clock: Clock, information: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Newton's method; returns the last information too. One that is given is kept while its steps do well."""
+    point = target.inside(point, _MARGIN)
+    value, gradient = target.density(point)
+    for _ in range(60):
+        if clock.stopped:
+            break
+        information = target.information(point) if information is None else information
+        matrix, step = information + target.prior_precision(point), np.zeros(len(point))
+        free = np.abs(target.inside(point + STEP * np.sign(gradient), _MARGIN) - point) > 1e-9  # not held by a wall
+        step[free] = np.linalg.solve(matrix[np.ix_(free, free)], gradient[free])
+        if (promised := gradient @ step / 2) < 2e-3:
+            break
+        room = np.where(step < 0, point - target.lower, target.upper - point)
+        step /= max(1, np.abs(step).max() / _LONGEST, np.max(np.abs(step) / (0.9 * room)))
+        for stride in 0.4 ** np.arange(10):
+            trial = target.inside(point + stride * step, _MARGIN)
+            if (found := target.density(trial))[0] > value:
+                break
+        else:
+            break
+        if promised > 0.1 and not 0.7 < (found[0] - value) / promised < 1.3:
+            information = None
+        point, (value, gradient) = trial, found
+    return point, information
+
+
+def locus_weight(
+    target: RateTarget, point: np.ndarray, headline: Callable[[np.ndarray], np.ndarray],
+    block_loci: np.ndarray, pulls: np.ndarray,
+) -> float:  # fmt: skip
+    """How much a locus should count, so that no ``headline`` quantity is surer than the blocks of loci agree.
+
+    Linkage and rare alleles make the blocks' gradients vary more than the Gaussian model expects (Ribatet, Cooley
+    and Davison 2012). ``pulls`` are the blocks' on the heterozygosity, by which every sum of squares is divided.
+    """
+    blocks = np.count_nonzero(block_loci)
+    if blocks < MIN_BLOCKS:
+        return 1.0
+
+    def moved(function: Callable[[np.ndarray], np.ndarray], direction: np.ndarray) -> np.ndarray:
+        ahead, behind = (function(target.decode(point + sign * STEP * direction)) for sign in (1, -1))
+        return (ahead - behind) / (2 * STEP)
+
+    information, inflations = target.information(point), [1.0]
+    curvature = information + target.prior_precision(point)
+    directions = np.linalg.solve(curvature, np.array([moved(headline, axis) for axis in np.eye(len(point))])).T
+    for direction in directions / np.linalg.norm(directions, axis=1, keepdims=True).clip(1e-300):
+        expected = direction @ information @ direction
+        if expected > _INFORMED * direction @ curvature @ direction:
+            fixed, squares = moved(target.likelihood.by_block, direction)
+            slopes = (pulls * squares.sum() - fixed - squares) / 2
+            slopes -= slopes.sum() * block_loci / block_loci.sum()
+            inflations.append(np.sum(slopes**2) * blocks / (blocks - 1) / expected)
+    return 1 / max(inflations)
+
+
+def held_out(target: RateTarget, point: np.ndarray, blocks: int, clock: Clock) -> np.ndarray:
+    """Each block's log-likelihood at the mode of the other folds, starting from the mode of all."""
+    dealt, information = np.arange(blocks) % FOLDS, target.information(point) * (1 - 1 / FOLDS)
+
+    def scores(fold: int) -> np.ndarray:
+        training = target.changed(likelihood=target.likelihood.select(dealt != fold))
+        fitted = target.decode(ascend(training, point, clock, information)[0])
+        return np.where(dealt == fold, -target.likelihood.by_block(fitted).sum(axis=0) / 2, 0)
+
+    return np.sum(clock.map(scores, range(FOLDS)), axis=0)

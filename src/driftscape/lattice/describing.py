@@ -1,0 +1,82 @@
+"""Turning the draws of a lattice fit into its result: maps, checks, and the contest with islands."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from driftscape.demes.kriging import Prediction, krige, mixed
+from driftscape.demes.model import block_scores
+from driftscape.demes.pairs import Pairs
+from driftscape.demes.result import deme_tree, some_draws
+from driftscape.lattice import checks, wording
+from driftscape.lattice.likelihood import Spectrum
+from driftscape.lattice.result import LatticeFit
+from driftscape.sampling.clock import Clock
+from driftscape.sampling.outcome import Outcome
+from driftscape.wishart.information import MIN_BLOCKS
+
+if TYPE_CHECKING:
+    from driftscape.lattice.model import Lattice
+
+
+def describe(model: "Lattice", outcome: Outcome, seed: int, clock: Clock) -> LatticeFit:
+    weight, flat = model.locus_weight, outcome.draws.parameters.reshape(-1, len(model.priors))
+    target = model.target(weight)
+    typical = model.likelihood.spectrum(target.decode(np.median([target.encode(p) for p in flat[::5]], axis=0)))
+    groups = {"frequencies": smoothed(model, outcome), "spectrum": checks.by_mode(model, typical)}
+    if model.layout.places:
+        groups["correlation"] = checks.by_distance(model, typical, np.random.default_rng([seed, 3]))
+    if (tests := checks.normality(model, seed)) is not None:
+        groups["normality"] = tests
+    test = None
+    if rival := model.rival():
+        test = model.autocorrelation_test()._asdict()
+        if outcome.finished and model.frequencies.blocks >= MIN_BLOCKS:
+            pair = (rival, model) if model.kind == "island" else (model, rival)
+            scores = block_scores(dict(zip(wording.RIVALS, pair, strict=True)), clock, weight)
+            groups["held_out"] = scores.to_dataset(name="elpd")
+    points = model.layout.points
+    sizes = {"step": model.step_length, "extent": None if points is None else np.linalg.norm(np.ptp(points, axis=0))}
+    fit = LatticeFit(
+        deme_tree(model, model.habitat, outcome, seed, groups, family="lattice", island_test=test, **sizes)
+    )
+    fit.amend(warnings=wording.doubts(fit) + fit.record["warnings"])
+    return fit
+
+
+def smoothed(model: "Lattice", outcome: Outcome) -> xr.Dataset:
+    """The true frequencies of the mapped alleles in every deme. With covariates, in the sampled ones."""
+    mapped, demes, table = model.mapped, model.habitat.demes, model.route.table
+    targets = np.arange(demes) if model.design is None else model.demes
+    own, groups = Pairs.of(table, targets, targets), mapped.groups()
+    cross = None if model.route.pairs is None else Pairs.of(table, model.demes[:, None], targets)
+    cost = len(groups) * len(model.demes) ** 2 * len(targets) if cross else 0
+    spectra = [model.likelihood.spectrum(p) for p in some_draws(outcome, int(np.clip(5e9 / (cost + 1), 3, 20)))]
+
+    def predict(at: Spectrum, rows: np.ndarray, typed: np.ndarray) -> Prediction:
+        values, noise = mapped.values[np.ix_(rows, typed)], mapped.noise[rows[0], typed]
+        if cross is None:
+            kept = (at.variances + at.nugget) / (at.variances + at.nugget + noise.mean())
+            kept[0] = 1
+            mean = model.habitat.restore(kept * model.habitat.transform(values))
+            return Prediction(mean, own(table(kept[None] * noise.mean())), np.empty((len(rows), 1)), np.empty(1))
+        lags = table(at.variances[None])
+        between = cross(lags)[typed] + at.nugget * (model.demes[typed, None] == targets)
+        covariance = between[:, np.searchsorted(targets, model.demes[typed])] + np.diag(noise)
+        designs = (None, None) if model.design is None else (model.design[typed], model.design)
+        return krige(covariance, between, own(lags) + at.nugget, values, *designs)
+
+    mean, sd, observed = np.full((3, len(mapped.loci), demes), np.nan)
+    effect, effect_sd = np.empty((2, len(mapped.loci), 1 + len(model.covariates)))
+    for rows, typed in groups:
+        means, variances, *coefficients = zip(*(predict(at, rows, typed) for at in spectra), strict=True)
+        mean[np.ix_(rows, targets)], sd[np.ix_(rows, targets)] = mixed(means, variances)
+        if model.covariates:
+            effect[rows], effect_sd[rows] = mixed(*coefficients)
+    observed[:, model.demes] = mapped.observed
+    group = mapped.to_dataset(model.frequencies, mean, sd, ["deme"]).assign_coords(deme=model.layout.names)
+    group["observed"] = ("locus", "deme"), observed.astype(np.float32)
+    for name, values in {"effect": effect, "effect_sd": effect_sd}.items() if model.covariates else ():
+        group[name] = xr.DataArray(values[:, 1:], {"locus": mapped.loci, "covariate": model.covariates})
+    return group

@@ -1,0 +1,252 @@
+"""The Gaussian lattice field, as users meet it."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from copy import copy
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.request import split_names
+from driftscape.demes import layout as layouts
+from driftscape.demes.frequencies import Frequencies
+from driftscape.demes.habitat import MAX_CELLS, Habitat
+from driftscape.demes.kriging import choose_alleles
+from driftscape.demes.model import DemeModel
+from driftscape.demes.scales import SCALES, Transform
+from driftscape.demes.target import RateTarget
+from driftscape.errors import InputError, counted, require_choice
+from driftscape.lattice.estimation import AutocorrelationTest, Estimate, Scoring, design_matrix
+from driftscape.lattice.likelihood import LatticeLikelihood, LatticeTarget
+from driftscape.lattice.result import LatticeFit
+from driftscape.lattice.routes import FieldRoute
+from driftscape.modelling.model import require_counts, require_effective_loci
+from driftscape.modelling.priors import Prior, chosen_priors
+from driftscape.sampling.clock import Clock, single_threaded_blas
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from driftscape.sampling.outcome import Outcome
+
+HABITATS = ("bounded", "torus", "window", "graph", "island")
+_USUAL_CELLS, _NUGGET_KNEE = 600, 0.5
+_MIGRANTS = Prior("log", 1.0, 2.5)
+
+
+class Lattice(DemeModel[LatticeFit]):
+    """Migration between the cells of a map: the Gaussian field of the stepping-stone model.
+
+    Parameters
+    ----------
+    data
+        Allele counts with places, from ``driftscape.read``.
+    spacing
+        The side of a cell, in km or the unit of x and y. By default it is chosen from the sites, and stated.
+    habitat
+        ``"bounded"`` (reflecting edges), ``"torus"``, ``"window"`` (part of a wider habitat), ``"graph"`` (the
+        sampled sites alone) or ``"island"`` (no neighbours).
+    dimensions
+        1, 2 or 3; by default 1 if the sites lie along a line, and otherwise 2. Three need a column ``z``.
+    anisotropic
+        Whether each axis has its own rate.
+    edges, deme_sizes
+        For a graph: a table of two sample names and a weight; and the column with each deme's relative size.
+    scale, power
+        ``"standardised"``, ``"arcsine"``, or the ``"logit"`` or ``"probit"`` of the frequency to a power.
+    covariates
+        Numeric columns of the samples table, on which every locus has its own regression.
+    nugget
+        Whether each deme has a variance of its own beyond sampling, as the last drift and inbreeding give.
+    map_loci
+        The loci whose frequencies are mapped; by default those that vary most.
+    priors
+        Unnamed PyMC distributions by parameter, such as ``{"Nm": pm.Gamma.dist(2, 1)}``.
+    effective_loci
+        How many independent loci the data are worth. By default it is estimated.
+
+    Examples
+    --------
+    >>> data = driftscape.simulate.lattice(random_seed=1).data  # doctest: +SKIP
+    >>> driftscape.Lattice(data).fit(random_seed=1).summary()  # doctest: +SKIP
+    """
+
+    title = "Lattice field"
+    headline = ("Nm", "Nm_inf")
+    likelihood: LatticeLikelihood
+
+    def __init__(
+        self,
+        data: AlleleCounts,
+        *,
+        spacing: float | None = None,
+        habitat: str = "bounded",
+        dimensions: int | None = None,
+        anisotropic: bool = False,
+        edges: Any = None,
+        deme_sizes: str | None = None,
+        scale: str = "standardised",
+        power: float = 1.0,
+        covariates: Sequence[str] | str | None = None,
+        nugget: bool = True,
+        map_loci: Sequence[str] | str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        effective_loci: float | None = None,
+    ) -> None:
+        require_counts(data)
+        require_choice("habitat", habitat, HABITATS)
+        require_choice("scale", scale, SCALES)
+        layouts.require_graph_options(habitat, edges=edges, deme_sizes=deme_sizes)
+        counting = require_effective_loci(effective_loci)
+        transform = None if (scale, power) == (SCALES[0], 1) else Transform(scale.replace(SCALES[0], "arcsine"), power)
+        self.data, self.kind, self.effective_loci = data, habitat, effective_loci
+        self.layout, self.habitat = _lay_out(data, habitat, spacing, dimensions, edges, deme_sizes)
+        if anisotropic and (habitat == "island" or len(self.habitat.shape) < 2):
+            raise InputError(f"{data.name}: --anisotropic needs a grid with two or three axes.")
+        self.demes, units = np.unique(self.layout.demes, return_inverse=True)
+        self.covariates, self.design = split_names(covariates) if covariates else [], None
+        if self.covariates:
+            columns = [layouts.deme_column(data, self.layout, name, "--covariates") for name in self.covariates]
+            self.design = design_matrix(np.transpose(columns)[self.demes])
+        self.frequencies = frequencies = Frequencies(data, units, transform)
+        self.mapped = choose_alleles(frequencies, map_loci, self.habitat.demes)
+        with single_threaded_blas():
+            self.route = FieldRoute.of(
+                frequencies, frequencies.blocks, self.habitat, self.demes, [self.layout.names[d] for d in self.demes],
+                design=self.design, in_memory=frequencies.in_memory, source=data.name,
+            )  # fmt: skip
+        self.anisotropic, self.nugget = bool(anisotropic), bool(nugget)
+        self._shape(priors)
+        self.notices = [*data.notices, *self.layout.notices, *frequencies.notices, *counting]
+        if "time" in data.samples and (times := data.samples["time"].nunique()) > 1:
+            self.notices.append(
+                f"Samples from {counted(times, 'time')} were pooled within demes. driftscape star uses the times."
+            )
+        if self.route.name == "spectral" and np.ptp(frequencies.sample.noise) > 1e-12:
+            self.notices.append("On a grid this large, unequal samples enter through the mean noise of each mode.")
+        self.warnings = frequencies.warnings
+
+    def _shape(self, priors: Mapping[str, Any] | None) -> None:
+        island = self.kind == "island"
+        self.likelihood = LatticeLikelihood(self.route, island=island, nugget=self.nugget)
+        defaults = {"Nm": _MIGRANTS} if island else {"Nm": _MIGRANTS, "Nm_inf": Prior("log", -1.0, 2.5)}
+        if self.likelihood.nugget:
+            defaults["nugget_ratio"] = Prior("log", -3.5, 1.5)
+        for axis in "xyz"[: len(self.habitat.shape) * (self.anisotropic and not island)]:
+            defaults[f"weight_{axis}"] = Prior("log", 0.0, 1.0)
+        self.priors, self._found = chosen_priors(defaults, priors), None
+
+    def rival(self) -> "Lattice | None":
+        """Islands in place of stepping stones, or the reverse, on the same demes."""
+        if self.habitat.kind == "island":
+            return None
+        other = copy(self)
+        other.kind = self.habitat.kind if self.kind == "island" else "island"
+        other._shape(None)
+        return other
+
+    @property
+    def label(self) -> str:
+        scale = self.frequencies.transform
+        words = [self.kind, " x ".join(map(str, self.habitat.shape))] + ["anisotropic"] * self.anisotropic
+        return ", ".join(words + ([f"{scale.name} scale"] if scale else []))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        scale, grid, habitat = self.frequencies.transform, self.layout.grid, self.habitat
+        graph = b"".join(part.round(9).tobytes() for part in (habitat.weights, habitat.sizes) if part is not None)
+        return {
+            "habitat": self.kind,
+            "shape": list(habitat.shape),
+            "spacing": grid and round(grid.spacing, 9),
+            "graph": f"{zlib.crc32(graph):08x}" if graph else None,
+            "anisotropic": self.anisotropic,
+            "scale": scale.name if scale else SCALES[0],
+            "power": scale.power if scale else 1.0,
+            "covariates": self.covariates,
+            "nugget": self.likelihood.nugget,
+            "map_loci": self.mapped.loci,
+            "effective_loci": self.effective_loci,
+            "priors": {name: prior.text for name, prior in self.priors.items()},
+        }
+
+    def target(self, weight: float = 1.0) -> RateTarget:
+        plain = self.kind == "island" or any(self.priors[name].own for name in self.headline)
+        if plain:
+            return RateTarget(self.likelihood, self.priors, weight, {"nugget_ratio": _NUGGET_KNEE})
+        # Below the roughness of the smoothest mode, Nm_inf hardly matters.
+        smoothest = self.habitat.roughness[0, 1] if self.kind == "graph" else 5 / max(self.habitat.shape) ** 2
+        return LatticeTarget(
+            self.likelihood, self.priors, weight, {"nugget_ratio": _NUGGET_KNEE, "Nm_inf": 2 * smoothest}
+        )
+
+    def starts(self) -> list[np.ndarray]:
+        variance, starts = self.frequencies.variance, []
+        for log_ratio in (-2.0, 1.0, 3.0, 6.0):
+            linked = np.array([prior.start for prior in self.priors.values()])
+            linked[:2] = [0, -log_ratio][: len(linked)]
+            at = self.likelihood.spectrum(linked)
+            linked[:2] += np.log(self.likelihood.mode_weights @ at.variances / variance)
+            starts.append(linked)
+        return starts[:1] if self.kind == "island" else starts
+
+    def quantities(self, linked: np.ndarray) -> dict[str, np.ndarray]:
+        named = {name: np.exp(linked[..., index]) for index, name in enumerate(self.priors) if "weight" not in name}
+        if self.kind != "island":
+            steps = np.sqrt(named["Nm"] / (self.habitat.degree * named["Nm_inf"]))
+            named["correlation_length"] = steps * self.step_length
+        if self.anisotropic and self.kind != "island":
+            shares = np.moveaxis(self.likelihood.shares(linked), -1, 0)
+            named |= {f"Nm_{axis}": named["Nm"] * share for axis, share in zip("xyz", shares, strict=False)}
+        return named
+
+    @property
+    def step_length(self) -> float:
+        """The distance between neighbouring demes; on a graph, its root mean square."""
+        if self.habitat.weights is None:
+            return self.layout.grid.spacing if self.layout.grid else 1.0
+        first, second = np.nonzero(self.habitat.weights)
+        return float(
+            np.average(self.layout.apart(first, second) ** 2, weights=self.habitat.weights[first, second]) ** 0.5
+        )
+
+    def estimate(self, method: str = "reml") -> Estimate:
+        """The ``"reml"`` or ``"ml"`` estimate, without priors or a nugget, and its Fisher standard errors.
+
+        The standard errors count the effective number of loci. ``migrants`` gives Nm and Nm_inf.
+        """
+        weight = self.locus_weight
+        with single_threaded_blas():
+            return Scoring(self.route, method, self.anisotropic).estimate(weight, neighbours=self.kind != "island")
+
+    def autocorrelation_test(self) -> AutocorrelationTest:
+        """The likelihood-ratio test of stepping stones against islands, after any covariates."""
+        weight = self.locus_weight
+        with single_threaded_blas():
+            return Scoring(self.route).autocorrelation(weight)
+
+    def to_pymc(self) -> "pm.Model":
+        """The plain PyMC model whose posterior ``fit`` samples."""
+        from driftscape.lattice.pymc_model import pymc_model
+
+        return pymc_model(self)
+
+    def describe(self, outcome: "Outcome", seed: int, clock: Clock) -> LatticeFit:
+        from driftscape.lattice.describing import describe
+
+        return describe(self, outcome, seed, clock)
+
+
+def _lay_out(
+    data: AlleleCounts, kind: str, spacing: float | None, dimensions: int | None, edges: Any, sizes: str | None
+) -> tuple[layouts.Layout, Habitat]:
+    if kind == "graph":
+        return layouts.graph_of(data, spacing, edges, sizes, MAX_CELLS)
+    if kind == "island" and spacing is None and (data.places is None or data.places.coordinates is None):
+        sites = layouts.at_sites(data)
+        return sites, Habitat(kind, (len(sites.names),))
+    layout = layouts.on_grid(data, spacing, dimensions, usual_cells=_USUAL_CELLS)
+    assert layout.grid is not None
+    # With unknown means, islands are the same model as a grid whose neighbours exchange nothing.
+    return layout, Habitat("bounded" if kind == "island" else kind, layout.grid.shape)

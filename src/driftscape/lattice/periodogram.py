@@ -1,0 +1,61 @@
+"""The spectral route of the lattice field: on a complete map each mode is independent."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from driftscape.demes.frequencies import Rows
+from driftscape.demes.habitat import Habitat
+from driftscape.demes.pairs import LagTable, Pairs
+
+
+@dataclass(frozen=True, eq=False)
+class Periodogram:
+    """Each block's summed power in each mode, and the sampling noise there. The mean, mode 0, is left out."""
+
+    power: np.ndarray
+    noise: np.ndarray
+    block_loci: np.ndarray
+    name = "spectral"
+
+    @classmethod
+    def of(cls, pieces: Iterable[Rows], blocks: int, habitat: Habitat) -> Self:
+        power, noise, block_loci = np.zeros((blocks, habitat.demes)), np.zeros(habitat.demes), np.zeros(blocks, int)
+        for rows in pieces:
+            power += (rows.blocks == np.arange(blocks)[:, None]) @ habitat.transform(rows.values) ** 2
+            noise += rows.noise.sum(axis=0)
+            block_loci += np.bincount(rows.blocks, minlength=blocks)
+        noise /= block_loci.sum()
+        if np.ptp(noise) > 0 and habitat.kind != "island":
+            table, demes = LagTable(habitat), np.arange(habitat.demes)
+            noise = table.pull_back(Pairs.of(table, demes, demes).pull_back(noise))[0].real
+        else:
+            noise[:] = noise.mean()
+        return cls(power[:, 1:], noise[1:], block_loci)
+
+    @cached_property
+    def loci(self) -> int:
+        return int(self.block_loci.sum())
+
+    @cached_property
+    def mean_power(self) -> np.ndarray:
+        return self.power.sum(axis=0) / self.loci
+
+    def score(self, drift: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood of the contrasts, and its gradient in the variance of each of their modes."""
+        inverse = 1 / (drift + self.noise)
+        ratio = self.mean_power * inverse
+        value = np.log(inverse).sum() - ratio.sum() - len(drift) * np.log(2 * np.pi)
+        return self.loci * value / 2, (ratio - 1) * inverse * (self.loci / 2)
+
+    def by_block(self, drift: np.ndarray) -> np.ndarray:
+        """The two parts of each block's deviance: its determinant's, and its sum of squares."""
+        variance = drift + self.noise
+        return np.array([self.block_loci * np.log(2 * np.pi * variance).sum(), self.power @ (1 / variance)])
+
+    def select(self, blocks: np.ndarray) -> "Periodogram":
+        """The loci of the blocks in a mask."""
+        return Periodogram(self.power * blocks[:, None], self.noise, self.block_loci * blocks)

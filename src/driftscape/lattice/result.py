@@ -1,0 +1,92 @@
+"""The result of a lattice fit."""
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from driftscape.demes.result import DemeFit
+from driftscape.lattice import wording
+from driftscape.results.fit import Figure, Table, plots
+
+_LEVEL = 0.025
+
+
+class LatticeFit(DemeFit):
+    """Numbers of migrants, smoothed maps and checks, from ``Lattice.fit``."""
+
+    @cached_property
+    def stepping_stones(self) -> bool | None:
+        """Whether stepping stones beat islands: by two standard errors on held-out loci or, with few loci, by a test."""
+        if self.record["island_test"] is None:
+            return None
+        if self.comparison is None:
+            return self.record["island_test"]["p_value"] < _LEVEL
+        lead, error = self.margin(*wording.RIVALS)
+        return lead > 2 * error
+
+    @property
+    def supported(self) -> bool:
+        """Whether the data, and not the prior, give Nm."""
+        return not self.vague("Nm") and (self.record["settings"]["habitat"] == "island" or bool(self.stepping_stones))
+
+    def fit_tests(self) -> pd.DataFrame | None:
+        """Tests of joint normality, with simulated p-values; None if there were too few loci."""
+        if "normality" not in self.idata.children:
+            return None
+        return self.idata["normality"].to_dataset()[["statistic", "p_value"]].to_dataframe().reset_index()
+
+    def effects(self) -> pd.DataFrame | None:
+        """Each covariate's effect on each mapped allele, on the model's scale; None without covariates."""
+        group = self.idata["frequencies"].to_dataset()
+        return group[["effect", "effect_sd"]].to_dataframe().reset_index() if "effect" in group else None
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tests = self.fit_tests()
+        return super().tables() | ({} if tests is None else {"fit_tests.csv": tests})
+
+    def report_tables(self) -> list[Table]:
+        tables, tests, effects = super().report_tables(), self.fit_tests(), self.effects()
+        if effects is not None:
+            tables.append(Table("Covariates", "Effects on the model's scale, for one unit of each covariate.", effects))
+        if tests is not None:
+            caption = (
+                "Loci are the replicates, and p-values are simulated. Allele counts are never exactly Gaussian, so "
+                "with many loci small values are usual; the estimates need only the covariance to be right."
+            )
+            by_deme = self.idata["normality"]["by_deme"].to_pandas().rename_axis("deme").reset_index()
+            tables += [Table("Tests of normality", caption, tests), Table("Normality by deme", "", by_deme)]
+        return tables
+
+    def facts(self) -> dict[str, Any]:
+        own = {"stepping_stones": self.stepping_stones, "supported": self.supported, "answer": self.answer()}
+        return {**super().facts(), **own, **{key: self.record[key] for key in ("island_test", "route")}}
+
+    def answer(self) -> list[str]:
+        return wording.answer(self)
+
+    def methods(self) -> tuple[str, list[str]]:
+        return wording.methods(self)
+
+    def figures(self) -> list[Figure]:
+        mappable, groups = self.deme_places is not None, self.idata.children
+        drawn = {
+            "demes": mappable and self.plot_demes,
+            "correlation": "correlation" in groups and self.plot_correlation,
+            "map": mappable and self.plot_map,
+            "spectrum": self.plot_spectrum,
+            "normality": "normality" in groups and self.plot_normality,
+        }
+        return self._figures(drawn, wording.CAPTIONS)
+
+    def plot_correlation(self, **options: Any) -> Any:
+        """Correlation against distance; see ``driftscape.plots.lattice_correlation``."""
+        return plots().lattice_correlation(self, **options)
+
+    def plot_spectrum(self, **options: Any) -> Any:
+        """Observed over fitted variance, by scale; see ``driftscape.plots.spectrum``."""
+        return plots().spectrum(self, **options)
+
+    def plot_normality(self, **options: Any) -> Any:
+        """The Mahalanobis Q-Q plot; see ``driftscape.plots.normality``."""
+        return plots().normality(self, **options)

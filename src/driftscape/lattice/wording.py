@@ -1,0 +1,132 @@
+"""A lattice fit in words: its answer, its doubts, its captions and its methods."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import stats
+
+from driftscape.demes.result import DEME_CAPTIONS, RIBATET, rounded
+
+if TYPE_CHECKING:
+    from driftscape.lattice.result import LatticeFit
+
+RIVALS = ("stepping stones", "islands")
+_LARGE_NUGGET, _LARGE_MISFIT = 0.5, 0.15
+
+CAPTIONS = {
+    **DEME_CAPTIONS,
+    "correlation": (
+        "Correlation against distance",
+        "Points are classes of pairs of demes, with sampling noise taken out and bars of two standard errors over "
+        "loci. The data show how correlation falls, not its height, which comes from the fit. The dashed curve is "
+        "Kimura and Weiss's for an endless habitat with the fitted rates.",
+    ),
+    "spectrum": (
+        "Does the model fit at every scale?",
+        "The variance in spatial patterns, from broad (left) to fine (right), over what the fit expects. The band "
+        "holds 90% of chance results. A rise on the left suggests a barrier or a cline.",
+    ),
+    "normality": (
+        "Are the frequencies Gaussian?",
+        "Each point is a locus: its Mahalanobis distance over the best-sampled demes, against the value expected at "
+        "its rank. Rare alleles bend the line; the effective number of loci allows for that. A lone point far above "
+        "it may be under selection.",
+    ),
+}
+
+
+def _contest(fit: "LatticeFit") -> str:
+    test = fit.record["island_test"]
+    if test is None:
+        return "Without places, islands were not compared with stepping stones."
+    if fit.comparison is None:
+        evidence = f"likelihood-ratio test, p = {test['p_value']:.2g}"
+    else:
+        lead, error = fit.margin(*RIVALS)
+        evidence = f"on held-out loci they {'gain' if lead >= 0 else 'lose'} {rounded(abs(lead))} ± {rounded(error)} in log-likelihood"
+    if fit.stepping_stones:
+        return (
+            f"Stepping stones beat an island model ({evidence}): neighbouring demes are more alike than distant ones."
+        )
+    return f"Stepping stones do not beat an island model ({evidence}): there is no clear isolation by distance."
+
+
+def answer(fit: "LatticeFit") -> list[str]:
+    record = fit.record
+    if record["settings"]["habitat"] == "island":
+        size = "The data cannot support an estimate of Nm: it is about" if not fit.supported else "Each deme takes Nm ="
+        return [f"{size} {fit.in_words('Nm', 'migrants a generation')}, from all others alike.", _contest(fit)]
+    step = f"{rounded(record['step'])} {record['unit']}" if fit.places else "one edge"
+    if not fit.supported:
+        why = "Its interval spans more than tenfold" if fit.vague("Nm") else "Neighbours are no more alike than others"
+        cure = (
+            "More loci, or another --spacing, may help"
+            if fit.stepping_stones
+            else "--habitat island gives one rate for all"
+        )
+        rates = f"The data cannot support an estimate of migration between demes {step} apart. {why}, so the table's Nm"
+        return [f"{rates} of {fit.in_words('Nm')} is largely the prior's. {cure}.", _contest(fit)]
+    rates = f"Each deme takes Nm = {fit.in_words('Nm', 'migrants a generation')} from its neighbours, {step} away."
+    if fit.vague("Nm_inf"):
+        lower, _, _ = fit.interval("correlation_length")
+        far = (
+            f"Long-range migration and mutation are bounded only from above, at Nm_inf = "
+            f"{rounded(fit.interval('Nm_inf')[2])}; the correlation length is at least {rounded(lower)} {record['unit']}."
+        )
+    else:
+        far = (
+            f"Long-range migration and mutation add Nm_inf = {fit.in_words('Nm_inf')}, and the correlation length "
+            f"is {fit.in_words('correlation_length', record['unit'])}."
+        )
+    axes = [f"{axis} {fit.in_words(f'Nm_{axis}')}" for axis in "xyz" if f"Nm_{axis}" in fit.parameter_names]
+    return [f"{rates} {far}", *[f"By axis, Nm is: {'; '.join(axes)}."] * bool(axes), _contest(fit)]
+
+
+def doubts(fit: "LatticeFit") -> list[str]:
+    """What in the fit itself should hold a user back."""
+    record, found = fit.record, []
+    if not fit.supported:
+        found.append("The data cannot support an estimate of Nm; do not quote it.")
+    elif "correlation_length" in fit.parameter_names:
+        length = fit.interval("correlation_length")[1]
+        if record["extent"] and length > record["extent"] / 2:
+            found.append(
+                "The correlation length is over half the width of the map, so it and Nm_inf depend on what is assumed "
+                "beyond the edges: compare --habitat window with bounded. Nm is little affected."
+            )
+        if length < record["step"] / 2:
+            found.append("The correlation length is under half a cell: a finer --spacing would resolve it better.")
+    if "nugget_ratio" in fit.parameter_names and fit.interval("nugget_ratio")[0] > _LARGE_NUGGET:
+        found.append(
+            "Demes differ much more than exchange with neighbours explains (see nugget_ratio). Inbreeding, relatives "
+            "in a sample, or structure within cells would do that. Nm describes only the smooth part of the map."
+        )
+    spectrum = fit.idata["spectrum"]
+    ratio, freedom = spectrum["ratio"].to_numpy(), spectrum["freedom"].to_numpy()
+    chance = np.minimum(stats.chi2.sf(ratio * freedom, freedom), stats.chi2.cdf(ratio * freedom, freedom))
+    off = np.abs(ratio - 1) * (chance < 1e-3 / len(ratio))
+    if off.max() > _LARGE_MISFIT:
+        found.append(
+            f"The model does not fit at every scale: some spatial patterns have {ratio[off.argmax()]:.2g} times the "
+            "variance that it expects. Barriers, clines or distinct populations would do that, and Nm is then an "
+            "average that may hold nowhere. driftscape compare looks for distinct populations."
+        )
+    return found
+
+
+def methods(fit: "LatticeFit") -> tuple[str, list[str]]:
+    record, settings = fit.record, fit.record["settings"]
+    cells = f", cells of {rounded(settings['spacing'])} {record['unit']}" if settings["spacing"] else ""
+    power = f" (power {settings['power']:g})" if settings["power"] != 1 else ""
+    covariates = f" Each locus was regressed on {', '.join(settings['covariates'])}." if settings["covariates"] else ""
+    text = (
+        "We fitted the Gaussian lattice field of Burr and Kurien (1991), an approximation to the stepping-stone model "
+        f"of Kimura and Weiss (1964), to the {settings['scale']}{power} allele frequencies of {record['data']['demes']:,} "
+        f"sampled demes ({record['label']}{cells}).{covariates} {fit.counting()}"
+    )
+    return text, [
+        "Burr and Kurien (1991), for the Gaussian lattice field of gene frequencies.",
+        "Kimura M, Weiss GH (1964). The stepping stone model of population structure and the decrease of genetic "
+        "correlation with distance. Genetics 49: 561-576.",
+        RIBATET,
+    ]

@@ -1,0 +1,140 @@
+"""Maps of demes, and of the frequencies in them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap
+
+from driftscape.data.places import Places
+from driftscape.errors import InputError, listing
+from driftscape.plots.maps import base_map
+from driftscape.plots.style import COLOURS, FAINT, INK, axes_for, legend_above, literal, new_figure
+
+if TYPE_CHECKING:
+    from driftscape.demes.result import DemeFit
+
+_MOST_DOTS, _MOST_OUTLINED = 3000, 4000
+
+
+class DemeCanvas:
+    """A base map around all the demes of a fit, with their places in the axes' coordinates."""
+
+    def __init__(self, fit: "DemeFit", ax: Axes | None) -> None:
+        demes, sites = fit.deme_places, fit.places
+        if demes is None or sites is None or demes.coordinates is None or sites.coordinates is None:
+            raise InputError("A map needs coordinates, and this fit has none. Give them with --samples.")
+        self.group = fit.idata["demes"].to_dataset()
+        corners = self.group["corners"].to_numpy() if "corners" in self.group else np.empty((0, 0, 2))
+        parts = [demes.coordinates, np.unique(sites.coordinates, axis=0), corners.reshape(-1, 2)]
+        self.ax, points = base_map(Places(np.concatenate(parts), demes.geographic), ax)
+        self.demes, self.sites, flat = np.split(points, np.cumsum([len(part) for part in parts[:2]]))
+        self.corners = flat.reshape(corners.shape)
+
+    def fill(self, values: np.ndarray, **style: Any) -> Any:
+        """Colour each deme. The layers of a grid in three dimensions are averaged."""
+        if not self.corners.size:
+            size = float(np.clip(6000 / len(values), 12, 110))
+            return self.ax.scatter(
+                *self.demes.T, s=size, c=values, **{**style, "edgecolors": INK, "linewidths": 0.4}, zorder=3
+            )
+        cells = values.reshape(len(self.corners) - 1, self.corners.shape[1] - 1, -1).mean(axis=-1)
+        return self.ax.pcolormesh(*np.moveaxis(self.corners, -1, 0), cells, alpha=0.88, rasterized=True, **style)
+
+    def mark_sites(self, colour: str = INK, largest: float = 4.0) -> None:
+        if len(self.sites) <= _MOST_DOTS and self.corners.size:
+            size = float(np.clip(30 / np.sqrt(len(self.sites)), 1, largest))
+            self.ax.plot(*self.sites.T, "o", color=colour, ms=size, mec="white", mew=size / 8, zorder=4)
+
+
+def deme_map(fit: "DemeFit", *, ax: Axes | None = None) -> Axes:
+    """The grid or the graph over the sampling sites."""
+    canvas = DemeCanvas(fit, ax)
+    if "edges" in canvas.group:
+        canvas.ax.add_collection(LineCollection(canvas.demes[canvas.group["edges"]], colors=FAINT, linewidths=1))
+    lines = {"edgecolors": "#BBBBBB", "linewidths": 0.3} if len(canvas.demes) <= _MOST_OUTLINED else {}
+    sampled = canvas.group["sampled"].to_numpy() * 1.0
+    canvas.fill(sampled, cmap=ListedColormap([(1, 1, 1, 0), COLOURS[4]]), vmin=0, vmax=1e-6, **lines).set_alpha(None)
+    canvas.mark_sites()
+    return canvas.ax
+
+
+def of_locus(group: xr.Dataset, locus: str | None) -> xr.Dataset:
+    """One mapped locus; by default the first."""
+    names = group["locus"].to_numpy().tolist()
+    if locus is not None and locus not in names:
+        raise InputError(f'The fit did not map "{locus}"; it has {listing(names, 12)}. Refit with map_loci.')
+    return group.sel(locus=names[0] if locus is None else locus)
+
+
+def allele_label(own: xr.Dataset) -> str:
+    return f"{literal(own['locus'].item())}, allele {literal(own['allele'].item(), 10)}"
+
+
+def is_line(fit: "DemeFit") -> bool:
+    return np.size(fit.idata["demes"].attrs.get("shape", [])) == 1
+
+
+def profile(fit: "DemeFit", own: xr.Dataset, ax: Axes, colour: str = COLOURS[0], label: str = "Estimate (90%)") -> None:
+    """Frequencies along a linear habitat."""
+    along = np.arange(own.sizes["deme"]) * fit.idata["demes"].attrs["spacing"]
+    ax.fill_between(along, own["lower"], own["upper"], color=colour, alpha=0.2, lw=0)
+    ax.plot(along, own["mean"], color=colour, label=label)
+    if "observed" in own:
+        ax.plot(along, own["observed"], "o", color=INK, ms=4, label="Observed")
+    ax.set(xlabel=f"Distance along the line ({fit.record['unit']})", ylabel=f"Frequency of {allele_label(own)}")
+    legend_above(ax)
+
+
+def panels(fit: "DemeFit", rows: int, columns: int) -> list[Axes]:
+    """Axes for several maps of a fit, in a figure that suits the map's shape."""
+    places = fit.deme_places
+    assert places is not None and places.coordinates is not None
+    width, height = np.ptp(places.coordinates, axis=0)
+    if places.geographic:
+        width = min(width, 200) * np.cos(np.radians(places.coordinates[:, 1].mean()))
+    tall = float(np.clip((height + 0.25 * max(width, height)) / (width + 0.25 * max(width, height)), 0.45, 1.5))
+    return list(new_figure(4.6 * columns, rows * (3.7 * tall + 1.3)).subplots(rows, columns, squeeze=False).ravel())
+
+
+def frequency_panels(
+    fit: "DemeFit", own: xr.Dataset, axes: Sequence[Axes], title: str, widest: float | None = None, **limits: float
+) -> None:
+    """The mean in the first axes and, if there is a second, the width of the interval."""
+    layers = [
+        (own["mean"], title, {"cmap": "viridis", **limits}),
+        (own["upper"] - own["lower"], "Width of the 90% interval", {"cmap": "Greys", "vmin": 0, "vmax": widest}),
+    ]
+    for (values, label, style), ax in zip(layers, axes, strict=False):
+        canvas = DemeCanvas(fit, ax)
+        drawn = canvas.fill(values.to_numpy(), **style)
+        canvas.mark_sites(COLOURS[5], 3)
+        ax.figure.colorbar(drawn, ax=ax, location="bottom", shrink=0.75, label=label)
+        ax.tick_params(labelsize=8)
+
+
+def frequency_map(
+    fit: "DemeFit", *, locus: str | None = None, time: float | None = None, ax: Sequence[Axes] | None = None
+) -> np.ndarray:
+    """A smoothed allele frequency and its uncertainty, on two axes; on a line, its profile on one.
+
+    ``locus`` is one of the mapped loci, by default the first. ``time`` is a sampling time of a STAR fit, by
+    default the last.
+    """
+    own = of_locus(fit.idata["frequencies"].to_dataset(), locus)
+    when = ""
+    if "time" in own.dims:
+        own = own.isel(time=-1) if time is None else own.sel(time=time, method="nearest")
+        when = f", time {own['time'].item():g}"
+    if fit.deme_places is None:
+        raise InputError("A map needs coordinates, and this fit has none. Give them with --samples.")
+    if is_line(fit):
+        axes = [axes_for(None if ax is None else ax[0], height=3.6)]
+        profile(fit, own, axes[0])
+    else:
+        axes = panels(fit, 1, 2) if ax is None else list(ax)
+        frequency_panels(fit, own, axes, f"Frequency of {allele_label(own)}{when}")
+    return np.array(axes, object)

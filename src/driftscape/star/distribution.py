@@ -1,0 +1,166 @@
+"""The STAR model as a PyMC distribution, with one scalar Kalman filter for each wave number."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.shape_utils import rv_size_is_none
+
+from driftscape.demes.habitat import Habitat
+from driftscape.demes.tensors import transform
+from driftscape.errors import InputError
+from driftscape.star.patterns import Pattern
+
+_STATIONARY = "the rates are at least 0, sum to at most 1, and m_inf > 0, so that the process is stationary"
+
+
+def complex_power(real: Any, imaginary: Any, exponent: int) -> tuple[Any, Any]:
+    """A complex number, in its two parts, to a whole power."""
+    if exponent < 2:
+        return (real, imaginary) if exponent else (pt.ones_like(real), pt.zeros_like(real))
+    a, b = complex_power(real, imaginary, exponent // 2)
+    a, b = a * a - b * b, 2 * a * b
+    return (a * real - b * imaginary, a * imaginary + b * real) if exponent % 2 else (a, b)
+
+
+class STARField:
+    """Transformed allele frequencies under drift and migration, at equilibrium (Epperson 1993).
+
+    Values have shape (..., times, demes), with demes in C order. The density is exact, and its cost is linear in
+    the times. Every cell must be observed; for ragged data use ``driftscape.STAR``.
+
+    Parameters
+    ----------
+    habitat
+        A ``driftscape.Habitat``: a torus, a bounded or an open grid, or a graph.
+    times
+        The generations sampled: whole numbers, rising.
+    deme_size
+        Diploids in a deme. One generation's drift has variance ``1 / (8 deme_size)``, as on the arcsine scale.
+    m
+        The share of a deme from its neighbours in a generation: the total, or one rate for each axis. On a torus,
+        also a dict of the share that arrives from each offset: with ``{(-1,): 0.1}`` genes move towards +x.
+    m_inf
+        The share from the outside pool.
+    mu, mean_sd
+        Each locus's mean is normal with this mean and standard deviation, a plain number; infinity is a flat prior.
+    noise
+        The sampling variance in every cell: one number, or one for each time.
+
+    Examples
+    --------
+    >>> with pm.Model():  # doctest: +SKIP
+    ...     size, m = pm.LogNormal("N", 5, 1), pm.Beta("m", 1, 9)
+    ...     STARField("y", Habitat("torus", (8, 8)), [0, 1, 4], size, m, 0.02, noise=0.006, observed=y)
+    """
+
+    def __new__(
+        cls, name: str, habitat: Habitat, times: Sequence[int], deme_size: Any, m: Any, m_inf: Any, *,
+        mu: Any = 0.0, mean_sd: float = 0.0, noise: Any = 0.0, **options: Any,
+    ) -> Any:  # fmt: skip
+        process = _Process(habitat, times, m, mean_sd)
+        return pm.CustomDist(name, *process.parameters(deme_size, m_inf, mu, noise), **process.functions, **options)
+
+    @classmethod
+    def dist(
+        cls, habitat: Habitat, times: Sequence[int], deme_size: Any, m: Any, m_inf: Any, *,
+        mu: Any = 0.0, mean_sd: float = 0.0, noise: Any = 0.0, **options: Any,
+    ) -> Any:  # fmt: skip
+        """The unnamed distribution, for ``pm.draw`` and ``pm.logp``."""
+        process = _Process(habitat, times, m, mean_sd)
+        return pm.CustomDist.dist(*process.parameters(deme_size, m_inf, mu, noise), **process.functions, **options)
+
+
+class _Process:
+    """Works on real (Hartley) modes, where a complex factor mixes each mode with its mirror image."""
+
+    def __init__(self, habitat: Habitat, times: Sequence[int], m: Any, mean_sd: float) -> None:
+        given = np.asarray(times, float)
+        if given.ndim != 1 or not len(given) or (given != given.round()).any() or (np.diff(given) < 1).any():
+            raise InputError(f"times must be whole generations, rising; got {times!r}.")
+        if (
+            not habitat.has_transform
+            or habitat.kind == "island"
+            or (isinstance(m, Mapping) and habitat.kind != "torus")
+        ):
+            raise InputError(
+                "STARField takes a torus or, with no direction to the flow, a bounded or open grid or a graph. "
+                "driftscape.STAR takes every habitat."
+            )
+        self.habitat, self.gaps, self.mean_sd = habitat, np.diff(given).astype(int).tolist(), float(mean_sd)
+        axes = np.eye(len(habitat.shape), dtype=int)
+        if isinstance(m, Mapping):
+            classes, self.moves = [np.array([offset]) for offset in m], pt.stack(list(m.values()), axis=-1)
+        else:
+            classes, rates = [np.array([axis, -axis]) for axis in axes], pt.as_tensor(m)
+            self.moves = rates * np.ones(len(axes)) / (1 if rates.ndim else len(axes))
+        eigenvalues = Pattern([], classes).eigenvalues(habitat)
+        assert eigenvalues is not None
+        self.eigenvalues, self.mirror = eigenvalues, np.arange(habitat.demes)
+        if habitat.kind == "torus":
+            self.mirror = np.ravel_multi_index(tuple(-np.indices(habitat.shape)), habitat.shape, mode="wrap").ravel()
+        self.functions = {
+            "dist": self.draw,
+            "logp": self.logp,
+            "support_point": lambda rv, size, *parameters: pt.broadcast_to(parameters[3], rv.shape),
+            "signature": "(),(c),(),(t,k),(t)->(t,k)",
+        }
+
+    def parameters(self, deme_size: Any, m_inf: Any, mu: Any, noise: Any) -> list[Any]:
+        times = len(self.gaps) + 1
+        given = deme_size, self.moves, m_inf, mu * np.ones((times, self.habitat.demes)), noise * np.ones(times)
+        parameters = [pt.as_tensor(value).astype("float64") for value in given]
+        if all(isinstance(value, int | float) for value in (deme_size, m_inf)) and not (deme_size > 0 and m_inf > 0):
+            raise InputError(f"deme_size must be above 0, and {_STATIONARY}; got {deme_size} and m_inf = {m_inf}.")
+        return parameters
+
+    def _modes(self, deme_size: Any, moves: Any, m_inf: Any) -> tuple[Any, Any, Any]:
+        real = (1 - m_inf - moves.sum(axis=-1))[..., None] + moves @ self.eigenvalues.real
+        imaginary = moves @ self.eigenvalues.imag
+        return real, imaginary, 1 / (8 * deme_size[..., None] * (1 - real**2 - imaginary**2))
+
+    def _carried(self, state: Any, real: Any, imaginary: Any, gap: int) -> tuple[Any, Any]:
+        """The state after a gap, and the share of its variance that is kept."""
+        real, imaginary = complex_power(real, imaginary, gap)
+        turned = imaginary * state[..., self.mirror] if self.eigenvalues.imag.any() else 0
+        return real * state - turned, real**2 + imaginary**2
+
+    def draw(self, deme_size: Any, moves: Any, m_inf: Any, mu: Any, noise: Any, size: Any) -> Any:
+        real, imaginary, variance = self._modes(deme_size, moves, m_inf)
+        whole = pt.broadcast_arrays(mu, variance[..., None, :], noise[..., None])[0].shape
+        shape = (*(tuple(whole)[:-2] if rv_size_is_none(size) else size), len(self.gaps) + 1, self.habitat.demes)
+        shocks = pm.Normal.dist(size=shape)
+        states = [shocks[..., 0, :] * pt.sqrt(variance)]
+        for index, gap in enumerate(self.gaps, 1):
+            state, kept = self._carried(states[-1], real, imaginary, gap)
+            states.append(state + shocks[..., index, :] * pt.sqrt(variance * (1 - kept)))
+        values = mu + transform(self.habitat, pt.stack(states, axis=-2), inverse=True)
+        values += pm.Normal.dist(size=shape) * pt.sqrt(noise)[..., None]
+        if 0 < self.mean_sd < np.inf:
+            values += pm.Normal.dist(0, self.mean_sd, size=(*shape[:-2], 1, 1))
+        return pt.specify_shape(values, (*[None] * (values.ndim - 2), *shape[-2:]))
+
+    def logp(self, value: Any, deme_size: Any, moves: Any, m_inf: Any, mu: Any, noise: Any) -> Any:
+        real, imaginary, variance = self._modes(deme_size, moves, m_inf)
+        modes, ones = transform(self.habitat, value - mu), self.habitat.transform(np.ones(self.habitat.demes))
+        spread, states, sums = variance, [0.0, 0.0], [0.0] * 4
+        for index, gap in enumerate([0, *self.gaps]):
+            if gap:
+                (states[0], kept), (states[1], _) = (self._carried(state, real, imaginary, gap) for state in states)
+                spread = variance + kept * (spread - variance)
+            total = spread + noise[..., index, None]
+            errors = modes[..., index, :] - states[0], ones - states[1]
+            terms = pt.log(2 * np.pi * total), *(errors[a] * errors[b] / total for a, b in ((0, 0), (0, 1), (1, 1)))
+            sums = [so_far + term.sum(axis=-1) for so_far, term in zip(sums, terms, strict=True)]
+            states = [state + spread / total * error for state, error in zip(states, errors, strict=True)]
+            spread = spread * noise[..., index, None] / total
+        deviance, (across, own) = sums[0] + sums[1], sums[2:]
+        if self.mean_sd > 0:
+            precision = own + self.mean_sd**-2
+            width = self.mean_sd**2 if self.mean_sd < np.inf else 1 / (2 * np.pi)
+            deviance += pt.log(precision * width) - across**2 / precision
+        valid = deme_size > 0, moves >= 0, m_inf > 0, moves.sum(axis=-1) + m_inf <= 1 + 1e-12, noise >= 0
+        return check_parameters(-deviance / 2, *valid, msg=_STATIONARY)
