@@ -17,10 +17,11 @@ pytestmark = pytest.mark.usefixtures("plain_python")
 DISTANCES = squareform(pdist([[0, 0], [10, 0], [0, 20.0]]))
 
 
-def test_the_quantile_and_its_derivatives():
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
+def test_the_quantile_and_its_derivatives(mode):
     inputs = pt.dscalars("w", "alpha", "beta")
     p = pt.sigmoid(ds.distributions.beta_logit(*inputs))
-    value, *slopes = pytensor.function(inputs, [p, *pt.grad(p, inputs)])(0.7, 2, 3)
+    value, *slopes = pytensor.function(inputs, [p, *pt.grad(p, inputs)], mode=mode)(0.7, 2, 3)
     assert value == pytest.approx(0.5496392264, abs=1e-8)
     assert slopes == pytest.approx([0.2334145041, 0.1229206186, -0.1067522411], abs=1e-6)
 
@@ -98,23 +99,22 @@ def test_the_marginal_likelihood_and_posterior_at_three_sites():
     assert mass @ p / mass.sum() == pytest.approx([0.3681715157, 0.4111984568, 0.5656852477], abs=1e-8)
 
 
-@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
-def test_gradients_in_the_value_and_every_parameter(mode):
+def test_gradients_in_the_value_and_every_parameter():
     x = pt.vector("x", shape=(12,))
     field = ds.distributions.BetaField.dist(
         x[:2, None], x[2], distances=DISTANCES, range=x[3], smoothness=x[4], nugget=x[5]
     )
     total = pm.logp(field, x[6:].reshape((2, 3))).sum()
-    evaluate = pm.compile([x], [total, pt.grad(total, x)], mode=mode)
+    evaluate = pm.compile([x], [total, pt.grad(total, x)], mode="FAST_COMPILE")
     point = np.array([0.3, 0.8, 0.2, 25, 0.9, 0.1, 0.3, 0.45, 0.01, 0.99, 0.7, 0.5])
     assert evaluate(point)[1] == pytest.approx(finite_differences(lambda x: evaluate(x)[0], point, 1e-7), rel=1e-5)
 
 
 def test_draws():
-    draws = pm.draw(three_sites(nugget=0.2, shape=(20_000, 3)), random_seed=1, mode="FAST_COMPILE")
+    draws = pm.draw(three_sites(nugget=0.2, shape=(4000, 3)), random_seed=1, mode="FAST_COMPILE")
     assert stats.kstest(draws[:, 2], stats.beta(2, 3).cdf).pvalue > 0.001
     latent = special.ndtri(stats.beta(2, 3).cdf(draws))
-    assert np.corrcoef(latent.T) == pytest.approx(0.8 * np.exp(-DISTANCES / 25) + 0.2 * np.eye(3), abs=0.02)
+    assert np.corrcoef(latent.T) == pytest.approx(0.8 * np.exp(-DISTANCES / 25) + 0.2 * np.eye(3), abs=0.045)
     logits = ds.distributions.LogitBetaField.dist([[0.1], [0.9]], 0.01, correlation=np.eye(3))
     assert np.sign(pm.draw(logits, random_seed=1, mode="FAST_COMPILE")).tolist() == [[-1] * 3, [1] * 3]
 

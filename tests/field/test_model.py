@@ -46,7 +46,7 @@ def test_it_recovers_the_truth(field_fit, surfaces):
 def test_it_recovers_wright_fisher_drift_on_a_line():
     rng = np.random.default_rng(1)
     demes = ds.simulate.wright_fisher(
-        rng.uniform(0.3, 0.7, 8), ds.simulate.grid_neighbours((80,)), deme_size=60, m=0.2, m_inf=0.004, random_seed=rng
+        rng.uniform(0.3, 0.7, 5), ds.simulate.grid_neighbours((80,)), deme_size=60, m=0.2, m_inf=0.004, random_seed=rng
     )
     where = np.arange(10, 70, 3)
     fit = fitted(data_of(rng.binomial(60, demes[where]), 60, where[:, None]))

@@ -54,7 +54,7 @@ def pymc_point(problem, parameters):
     if problem.between and problem.between.factors:
         point["loadings"] = parameters[problem.spans["correlation"]].reshape(problem.loci, -1)
     elif problem.between:
-        point["omega_factor"] = np.linalg.cholesky(problem.values(parameters).omega)
+        point["omega_factor_cholesky"] = np.linalg.cholesky(problem.values(parameters).omega)
     return point
 
 
@@ -62,7 +62,7 @@ def log_jacobian(problem, target, point):
     def free(x):
         values = pymc_point(problem, target.decode(x))
         return np.concatenate(
-            [v[np.tril_indices(len(v), -1)] if name == "omega_factor" else v.ravel() for name, v in values.items()]
+            [v[np.tril_indices(len(v), -1)] if name == "omega_factor_cholesky" else v.ravel() for name, v in values.items()]
         )
 
     return np.linalg.slogdet(finite_differences(free, point, 1e-5))[1]

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 SUMMARIES = ("mean", "sd", "lower", "upper", "exceedance")
 _MOST_VALUES = 12_000_000  # held at once
+_SAME_PLACE = 1e-7
 _SCORES = np.linspace(-8, 8, 321)
 _STEEP = 0.5  # with shapes that sum to less, the quantile is too near a step to interpolate
 
@@ -26,6 +27,14 @@ _STEEP = 0.5  # with shapes that sum to less, the quantile is too near a step to
 def evenly(available: int, wanted: int) -> np.ndarray:
     """So many indices of draws, evenly spread; repeated if there are fewer draws."""
     return np.arange(wanted) * available // wanted
+
+
+def to_sites(points: np.ndarray, sites: Places) -> np.ndarray:
+    """The distance from each point to each site."""
+    assert sites.coordinates is not None
+    n, parts = len(sites.coordinates), np.array_split(points, 1 + len(points) // 300)
+    blocks = (Places(np.vstack([sites.coordinates, part]), sites.geographic).distances() for part in parts)
+    return np.vstack([block[n:, :n].copy() for block in blocks])
 
 
 def overlaps(values: Values, groups: np.ndarray, distances: float | np.ndarray = 0.0) -> np.ndarray:
@@ -76,11 +85,11 @@ class Surfaces:
 
     def _conditioned(self, points: np.ndarray) -> Iterator[tuple[Values, np.ndarray, np.ndarray]]:
         """For each draw, the mean latent field at some points; and A, where its covariance is less by ``A' A``."""
-        layout, sites = self.layout, self.places.coordinates
-        assert sites is not None
-        parts = np.array_split(points, 1 + len(points) // 500)
-        blocks = [Places(np.vstack([sites, part]), self.places.geographic).distances() for part in parts]
-        mixture = self._mixture(np.vstack([block[len(sites) :, : len(sites)] for block in blocks]))
+        layout, distances = self.layout, to_sites(points, self.places)
+        # A site whose coordinates were rounded is still that site, with its own nugget.
+        same = distances.min(axis=1) < _SAME_PLACE * layout.distances.max()
+        distances[same] = layout.distances[distances[same].argmin(axis=1)]
+        mixture = self._mixture(distances)
         for values, logits in zip(self.values, self.logits, strict=True):
             factor, latent = layout.factor(values), copula.scores(logits, *layout.cell_shapes(values))
             made, reach = (

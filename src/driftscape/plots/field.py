@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from driftscape.data.places import Places
 from driftscape.errors import InputError, listing, require_choice
 from driftscape.field.locations import axis_names
+from driftscape.field.surfaces import to_sites
 from driftscape.field.wording import LAYERS, MOST_MAPS
 from driftscape.plots.maps import base_map
 from driftscape.plots.style import COLOURS, FAINT, INK, axes_for, legend_above, literal, new_figure
@@ -34,11 +35,8 @@ def _panels(count: int, sites: Places) -> list[Axes]:
 
 def _support(fit: "BetaFieldFit") -> np.ndarray:
     """Each grid cell's opacity: low where even the nearest site is barely correlated with it."""
-    across, up = (fit.grid[name].to_numpy() for name in axis_names(fit.sites))
-    sites = fit.sites.coordinates
-    assert sites is not None
-    rows = (np.vstack([sites, np.column_stack([across, np.full(len(across), y)])]) for y in up)
-    nearest = [Places(row, fit.sites.geographic).distances()[len(sites) :, : len(sites)].min(axis=1) for row in rows]
+    centres = np.stack(np.meshgrid(*(fit.grid[name] for name in axis_names(fit.sites))), axis=-1)
+    nearest = to_sites(centres.reshape(-1, 2), fit.sites).min(axis=1).reshape(centres.shape[:2])
     curve = fit.correlations().query("locus == other_locus").groupby("distance")["latent"].mean()
     return np.interp(np.interp(nearest, curve.index, curve), [0.15, 0.5], [0.3, 1])
 
