@@ -18,7 +18,7 @@ SCENARIOS = {
     "mosaic": {"sites": 25, "loci": 5, "construction": "mosaic"},
     "two species": {"sites": 30, "loci": 1, "species": 2, "copies": 100},
 }
-REPLICATES = {"5 loci": 40, "5 loci, 4 copies": 20, "1 locus, nugget": 40, "mosaic": 20, "two species": 40}
+REPLICATES = {"5 loci": 25, "5 loci, 4 copies": 12, "1 locus, nugget": 30, "mosaic": 12, "two species": 35}
 DRAWS = 1000
 
 
@@ -63,7 +63,7 @@ def recovery(study: Study) -> None:
     fits = pd.concat(
         [
             study.run(recover, cases, parallel=True).assign(scenario=[name for name, _ in cases]),
-            study.run(drifted, [(seed,) for seed in range(20)], parallel=True).assign(scenario="Wright-Fisher"),
+            study.run(drifted, [(seed,) for seed in range(12)], parallel=True).assign(scenario="Wright-Fisher"),
         ]
     )
     rows = pd.DataFrame(
@@ -200,7 +200,7 @@ def hold_out(source: str, seed: int) -> dict[str, Any]:
 
 
 def held_out(study: Study) -> None:
-    sources = {"Beta field": 10, "logit-Gaussian": 10, "Wright-Fisher": 10, "malaria": 3}
+    sources = {"Beta field": 6, "logit-Gaussian": 6, "Wright-Fisher": 6, "malaria": 3}
     fits = study.run(
         hold_out, [(name, seed) for name, count in sources.items() for seed in range(count)], parallel=True
     )

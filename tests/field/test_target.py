@@ -62,7 +62,10 @@ def log_jacobian(problem, target, point):
     def free(x):
         values = pymc_point(problem, target.decode(x))
         return np.concatenate(
-            [v[np.tril_indices(len(v), -1)] if name == "omega_factor_cholesky" else v.ravel() for name, v in values.items()]
+            [
+                v[np.tril_indices(len(v), -1)] if name == "omega_factor_cholesky" else v.ravel()
+                for name, v in values.items()
+            ]
         )
 
     return np.linalg.slogdet(finite_differences(free, point, 1e-5))[1]

@@ -102,7 +102,10 @@ def answer(fit: "BetaFieldFit") -> list[str]:
             f"had an interval clear of zero{': ' * bool(each)}{'; '.join(each[:_MOST_SAID])}."
         )
     if len(pairs := between_loci(fit)):
-        paragraphs.append(_between(pairs))
+        group = dict(zip(fit.loci, fit.idata["cells"]["group_index"].to_numpy(), strict=True))
+        across = pairs["locus"].map(group) != pairs["other_locus"].map(group)
+        by_species = fit.record["settings"]["species"] and not fit.record["settings"]["separate"]
+        paragraphs.append(_between(pairs[across], "pairs across species") if by_species else _between(pairs, "pairs"))
     return [*paragraphs, _adequacy(fit)]
 
 
@@ -147,7 +150,7 @@ def _frequencies(fit: "BetaFieldFit") -> str:
     )
 
 
-def _between(pairs: pd.DataFrame) -> str:
+def _between(pairs: pd.DataFrame, noun: str) -> str:
     row = pairs.loc[pairs["frequency"].abs().idxmax()]
     frequency, latent = (
         _estimate(row[name], row[f"{name}_lower"], row[f"{name}_upper"], digits=2) for name in ("frequency", "latent")
@@ -158,7 +161,7 @@ def _between(pairs: pd.DataFrame) -> str:
     )
     if len(pairs) > 1:
         clear = int((pairs["latent_lower"] * pairs["latent_upper"] > 0).sum())
-        text += f" That is the strongest of {len(pairs):,} pairs, of which {clear:,} have an interval clear of zero."
+        text += f" That is the strongest of {len(pairs):,} {noun}, of which {clear:,} have an interval clear of zero."
     return f"{text} {_NO_PROOF}"
 
 

@@ -19,7 +19,7 @@ from driftscape.plots.style import COLOURS, FAINT, INK, axes_for, legend_above, 
 if TYPE_CHECKING:
     from driftscape.field.result import BetaFieldFit
 
-_COLOUR_MAPS = {"sd": "magma_r", "exceedance": "RdBu_r"}
+_COLOUR_MAPS = {"sd": "Oranges", "exceedance": "RdBu_r"}
 _MOST_CURVES = 6
 
 
@@ -28,7 +28,7 @@ def _panels(count: int, sites: Places) -> list[Axes]:
     spans = np.ptp(sites.coordinates, axis=0)
     spans = np.maximum(spans + 0.24 * spans.max(), 0.5 * spans.max())
     columns = min(count, 2 if count <= 4 else 3)
-    rows, width = -(-count // columns), min(8.5 / columns, 6 * spans[0] / spans[1], 7.5)
+    rows, width = -(-count // columns), min((8.5 if columns < 3 else 11) / columns, 6 * spans[0] / spans[1], 7.5)
     figure = new_figure(columns * width + 1.5, rows * (width * spans[1] / spans[0] + 0.35) + 0.5)
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
@@ -114,7 +114,8 @@ def field_correlation(fit: "BetaFieldFit", *, ax: Axes | None = None) -> Axes:
     group = dict(zip(fit.loci, names[fit.idata["cells"]["group_index"].to_numpy()], strict=True))
     own = table["locus"] == table["other_locus"]
     curves = list(table[own].groupby(table["locus"].map(group), sort=False))[: _MOST_CURVES - 2]
-    pairs = sorted(table[~own].groupby(["locus", "other_locus"]), key=lambda pair: -pair[1]["frequency"].abs().max())
+    across = ~own if len(names) == 1 else table["locus"].map(group) != table["other_locus"].map(group)
+    pairs = sorted(table[across].groupby(["locus", "other_locus"]), key=lambda pair: -pair[1]["frequency"].abs().max())
     curves += [
         (" with ".join(literal(name, 20) for name in pair).replace(r"\$", "$"), rows) for pair, rows in pairs[:2]
     ]
