@@ -159,6 +159,8 @@ def _route(
         raise InputError(
             "fields needs finite values at 3 demes or more, and noise must be at least 0 wherever it has one."
         )
+    if not np.nanmax(np.nanmax(values, axis=1) - np.nanmin(values, axis=1)) > 0:
+        raise InputError("fields does not vary between demes, so there is nothing to estimate.")
     rows = Rows(
         values[:, demes], np.where(np.isfinite(values), variances, np.nan)[:, demes], np.zeros(len(values), int)
     )

@@ -20,7 +20,7 @@ def pymc_model(lattice: "Lattice") -> pm.Model:
     with pm.Model() as model:
         rates = {name: prior.to_pymc(name) for name, prior in lattice.priors.items()}
         weights = pt.stack([rate for name, rate in rates.items() if "weight" in name] or [1.0] * len(habitat.roughness))
-        theta1 = 32 * rates["Nm"] / habitat.degree * weights / weights.mean() * (lattice.kind != "island")
+        theta1 = 32 * rates["Nm"] / habitat.degree * weights / weights.mean() * float(lattice.kind != "island")
         theta2 = 16 * rates.get("Nm_inf", rates["Nm"])
         variances = 1 / (theta2 + theta1 @ habitat.roughness)
         nugget: Any = 0.0

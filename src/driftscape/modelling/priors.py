@@ -68,10 +68,13 @@ class Prior:
         """Add the parameter to the PyMC model in context."""
         import pymc as pm
         from pymc.distributions.shape_utils import change_dist_size
+        from pymc.distributions.transforms import logodds
 
         family: Any = {"log": pm.LogNormal, "logit": pm.LogitNormal, "identity": pm.Normal}[self.link]
         chosen = family.dist(self.mean, self.sd) if self.own is None else self.own.distribution
-        return pm.modelcontext(None).register_rv(change_dist_size(chosen, shape), name)
+        # PyMC leaves a LogitNormal untransformed.
+        linked = {"default_transform": logodds} if self.own is None and self.link == "logit" else {}
+        return pm.modelcontext(None).register_rv(change_dist_size(chosen, shape), name, **linked)
 
 
 def chosen_priors(defaults: Mapping[str, Prior], given: Mapping[str, Any] | None) -> dict[str, Prior]:

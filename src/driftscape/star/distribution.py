@@ -1,6 +1,7 @@
 """The STAR model as a PyMC distribution, with one scalar Kalman filter for each wave number."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,7 @@ class _Process:
             )
         self.habitat, self.gaps, self.mean_sd = habitat, np.diff(given).astype(int).tolist(), float(mean_sd)
         axes = np.eye(len(habitat.shape), dtype=int)
+        self.given_rates = list(m.values()) if isinstance(m, Mapping) else list(m) if isinstance(m, Sequence) else [m]
         if isinstance(m, Mapping):
             classes, self.moves = [np.array([offset]) for offset in m], pt.stack(list(m.values()), axis=-1)
         else:
@@ -113,8 +115,9 @@ class _Process:
         times = len(self.gaps) + 1
         given = deme_size, self.moves, m_inf, mu * np.ones((times, self.habitat.demes)), noise * np.ones(times)
         parameters = [pt.as_tensor(value).astype("float64") for value in given]
-        if all(isinstance(value, int | float) for value in (deme_size, m_inf)) and not (deme_size > 0 and m_inf > 0):
-            raise InputError(f"deme_size must be above 0, and {_STATIONARY}; got {deme_size} and m_inf = {m_inf}.")
+        rates = [m_inf, *self.given_rates]
+        if all(isinstance(rate, Real) for rate in rates) and not (m_inf > 0 and min(rates) >= 0 and sum(rates) <= 1):
+            raise InputError(f"It is required that {_STATIONARY}; got m_inf = {m_inf} and m = {self.given_rates}.")
         return parameters
 
     def _modes(self, deme_size: Any, moves: Any, m_inf: Any) -> tuple[Any, Any, Any]:

@@ -23,7 +23,7 @@ from driftscape.modelling.priors import Prior, chosen_priors
 from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.star import inputs, moments
 from driftscape.star.dynamics import Matrix, Modal
-from driftscape.star.likelihood import Parameters, STARLikelihood
+from driftscape.star.likelihood import OneMapTarget, Parameters, STARLikelihood
 from driftscape.star.patterns import MIGRATIONS, Pattern, grid_pattern, site_pattern, typical_step
 from driftscape.star.result import STARFit
 from driftscape.star.routes import MAX_STATE, ROUTES, SLOW, Panel
@@ -299,7 +299,8 @@ class STAR(DemeModel[STARFit]):
         return [np.array([np.log(max(size, 1.0)), logit(m), logit(m_inf), *rest]) for size, m, m_inf in guesses]
 
     def target(self, weight: float = 1.0) -> RateTarget:
-        return RateTarget(self.likelihood, self.priors, weight, _KNEES)
+        mixing = self.one_time and not any(prior.own for prior in self.priors.values())
+        return (OneMapTarget if mixing else RateTarget)(self.likelihood, self.priors, weight, _KNEES)
 
     def quantities(self, linked: np.ndarray) -> dict[str, np.ndarray]:
         rates, size = self.parameters(linked), np.exp(linked[..., 0])

@@ -1,0 +1,33 @@
+"""The lattice field as a plain PyMC script, to copy and change.
+
+Run it with ``python models/lattice.py``. It needs a complete grid with equal samples; ``driftscape.Lattice``
+takes ragged data, and allows for linkage.
+"""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import driftscape as ds
+
+
+def build(values: np.ndarray, noise: float, habitat: ds.Habitat) -> pm.Model:
+    """The model for standardised frequencies (loci, demes) on a square grid, and their sampling variance."""
+    with pm.Model() as model:
+        theta1 = 8 * pm.LogNormal("Nm", 1, 2.5)
+        theta2 = 16 * pm.LogNormal("Nm_inf", -1, 2.5)
+        precisions = theta2 + theta1 * habitat.roughness.sum(axis=0)[1:]
+        nugget = pm.LogNormal("nugget_ratio", -3.5, 1.5) / pt.exp(pt.log(precisions).mean())
+        ds.distributions.LatticeField(
+            "values", habitat, theta1, theta2, noise=noise + nugget, free_mean=True, observed=values
+        )
+    return model
+
+
+if __name__ == "__main__":
+    reduced = ds.Lattice(ds.simulate.lattice(shape=(8, 8), loci=300, random_seed=1).data)
+    rows = reduced.frequencies.all_rows()
+    with build(rows.values, rows.noise.mean(), reduced.habitat):
+        draws = pm.sample(random_seed=1)
+    print(az.summary(draws, ci_prob=0.9))

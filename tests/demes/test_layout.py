@@ -1,0 +1,132 @@
+import numpy as np
+import pandas as pd
+import pytest
+from examples import data_of
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import driftscape as ds
+from driftscape.data.places import Places
+from driftscape.demes.edges import gabriel_edges
+from driftscape.demes.frequencies import Frequencies
+from driftscape.demes.plane import Plane
+from driftscape.demes.scales import Transform
+
+GRID = np.indices((4, 3)).reshape(2, -1).T * 1.0
+
+
+def at(places, planar=True, **options):
+    counts = np.random.default_rng(0).binomial(20, 0.4, (len(places), 12))
+    return data_of(counts, 20, np.asarray(places, float), planar=planar, **options)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.floats(1e-3, 1e4), st.floats(0, 0.08))
+def test_a_jittered_lattice_with_holes_is_found(seed, spacing, jitter):
+    rng = np.random.default_rng(seed)
+    cells = np.indices((7, 6)).reshape(2, -1).T
+    cells = cells[(rng.random(42) > 0.2) | (cells[:, 0] == cells[:, 1]) | (cells[:, 1] == 5)]
+    model = ds.Lattice(at((cells + rng.uniform(-jitter, jitter, cells.shape) + rng.normal(0, 50, 2)) * spacing))
+    assert model.habitat.shape == (7, 6) and model.layout.grid.spacing == pytest.approx(spacing, rel=0.05)
+    assert model.layout.demes.tolist() == np.ravel_multi_index(cells.T, (7, 6)).tolist()
+
+
+@pytest.mark.parametrize("start", [(10, 50), (178.5, -20), (358.5, 3)])
+def test_a_grid_in_degrees_is_one_grid_even_across_the_date_line(start):
+    places = GRID + start
+    places[:, 0] = (places[:, 0] + 180) % 360 - 180
+    model = ds.Lattice(at(places, planar=False))
+    assert model.habitat.shape == (4, 3) and model.layout.demes.tolist() == list(range(12))
+    np.testing.assert_allclose(model.layout.places.coordinates, places, atol=1e-6)
+
+
+def test_a_ring_round_the_pole_keeps_its_distances():
+    ring = np.column_stack([np.arange(-180, 180, 30.0), np.full(12, 80.0)])
+    plane = Plane.about(ring, True)
+    flat = plane.flatten(ring)
+    np.testing.assert_allclose(Places(flat).distances(), Places(ring, True).distances(), rtol=0.01)
+    assert Places(np.vstack([ring, plane.restore(flat)]), True).distances().diagonal(12).max() < 1e-3
+
+
+def test_a_slanting_transect_is_a_line_unless_told_otherwise():
+    places = np.outer([0, 1, 2, 4, 5, 8], [3, 4])
+    line, strip = ds.Lattice(at(places)), ds.Lattice(at(places), dimensions=2, habitat="window")
+    assert (line.habitat.shape, strip.habitat.shape) == ((9,), (9, 1))
+    assert line.layout.grid.spacing == pytest.approx(5) and any("along a line" in text for text in line.notices)
+
+
+def test_scattered_sites_are_binned_whatever_their_order():
+    places = np.random.default_rng(1).normal(size=(300, 2)) ** 3
+    data = at(places)
+    model, turned = ds.Lattice(data), ds.Lattice(data.select_samples(data.samples.index[::-1]))
+    assert model.habitat.demes <= 600 and "chosen from the gaps" in model.notices[0]
+    assert np.abs(model.layout.points[model.layout.demes] - places).max() <= model.layout.grid.spacing / 2 + 1e-9
+    assert turned.likelihood(np.zeros(3))[0] == pytest.approx(model.likelihood(np.zeros(3))[0])
+
+
+def test_gabriel_edges_on_a_square_lattice_are_its_sides():
+    distances = Places(GRID).distances()
+    assert (gabriel_edges(distances) == (distances == 1)).all()
+
+
+@pytest.mark.parametrize(
+    "text", ["from,to,weight\na,b,1\nb,c,2.5\n", "\ufeffFrom;To;Weight\r\nb;a;1\r\nb;c;2,5\r\n", "a\tb\t1\nb\tc\t2.5"]
+)
+def test_a_table_of_edges(tmp_path, text):
+    (path := tmp_path / "edges.csv").write_text(text, encoding="utf-8", newline="")
+    model = ds.Lattice(at([[0, 0], [1, 0], [2, 1]], samples=list("abc")), habitat="graph", edges=path)
+    assert model.habitat.weights.tolist() == [[0, 1, 0], [1, 0, 2.5], [0, 2.5, 0]]
+
+
+@pytest.mark.parametrize(
+    ("places", "options", "message"),
+    [
+        (GRID, {"spacing": 50}, "all fall in one cell.*span 3 map units"),
+        (GRID * 0, {}, "all fall in one place"),
+        (GRID, {"spacing": 1e-5}, "past the limit.*Try --spacing"),
+        (GRID, {"spacing": 0.01}, "too many.*larger --spacing"),
+        (np.vstack([GRID, GRID + 20]), {"habitat": "graph", "spacing": 1}, "2 pieces: 12 demes"),
+        (GRID[:4], {"habitat": "graph", "edges": pd.DataFrame({"from": ["1"], "to": ["nobody"]})}, "no sample"),
+        (GRID, {"edges": "edges.csv"}, "Add --habitat graph"),
+        (GRID, {"dimensions": 3}, "column z"),
+        (GRID, {"covariates": "rain"}, 'no column "rain"'),
+        (GRID, {"map_loci": "absent"}, "no variable locus"),
+        (GRID, {"power": 2}, "logit or probit only"),
+        (GRID[::3], {"anisotropic": True}, "two or three axes"),
+    ],
+)
+def test_what_cannot_be_laid_out_is_refused(places, options, message):
+    with pytest.raises(ds.InputError, match=message):
+        ds.Lattice(at(places), **options)
+
+
+def test_several_alleles_give_the_products_of_all_alleles():
+    rng = np.random.default_rng(0)
+    counts = np.array([rng.multinomial(30, rng.dirichlet([8, 4, 2, 2], 3)) for _ in range(5)])
+    frequencies = Frequencies(ds.AlleleCounts.from_arrays(counts), np.arange(5))
+    shares, means = counts / 30, counts.mean(axis=0) / 30
+    plain = ((shares - means) / (2 * np.sqrt(frequencies.heterozygosity * means))).reshape(5, -1)
+    values = frequencies.all_rows().values
+    assert len(values) == 9
+    np.testing.assert_allclose(values.T @ values, plain @ plain.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("transform", [None, Transform("arcsine")])
+@pytest.mark.parametrize("pooled", [False, True])
+def test_without_drift_the_variance_is_the_stated_noise(transform, pooled):
+    rng, sizes = np.random.default_rng(0), np.array([60, 120, 240] * 5)
+    shares = np.broadcast_to([0.5, 0.3, 0.2], (15, 1500, 3))
+    shares = rng.multinomial(80, shares) / 80 if pooled else shares
+    data = ds.AlleleCounts.from_arrays(
+        rng.multinomial(sizes[:, None], shares), pool_sizes=[80] * 15 if pooled else None
+    )
+    values, noise, _ = Frequencies(data, np.arange(15), transform).all_rows()
+    assert np.mean((values[:, 3:] - values[:, :-3]) ** 2 / (2 * noise[:, 3:])) == pytest.approx(1, abs=0.04)
+
+
+def test_loci_that_are_streamed_give_the_same_likelihood(monkeypatch):
+    data = ds.simulate.lattice(shape=(3, 4), loci=50, missing=0.2, m_inf=0.1, random_seed=1).data
+    held = ds.Lattice(data).likelihood(np.zeros(3))
+    monkeypatch.setattr("driftscape.demes.frequencies.IN_MEMORY", 0)
+    streamed = ds.Lattice(data).likelihood(np.zeros(3))
+    assert [streamed[0], *streamed[1]] == pytest.approx([held[0], *held[1]])

@@ -1,0 +1,106 @@
+"""Dense, plain versions of the lattice and STAR models, and small data sets for their tests."""
+
+import functools
+import runpy
+from pathlib import Path
+
+import numpy as np
+from examples import finite_differences
+from scipy import linalg, stats
+
+import driftscape as ds
+
+
+def shift(shape, offset, kind):
+    """The matrix that takes each cell's genes from the cell at an offset, cell by cell."""
+    matrix = np.zeros((np.prod(shape),) * 2)
+    for row, cell in enumerate(np.ndindex(shape)):
+        source = np.add(cell, offset)
+        if kind == "torus" or ((source >= 0) & (source < shape)).all():
+            matrix[row, np.ravel_multi_index(source % shape, shape)] = 1
+        elif kind == "bounded":
+            matrix[row, row] = 1
+    return matrix
+
+
+def lattice_covariance(kind, shape, theta1, theta2, offsets=None):
+    if kind == "window":
+        wide = tuple(side + 2 * (60 if len(shape) == 1 else 13) for side in shape)
+        inner = np.ravel_multi_index(np.indices(shape).reshape(len(shape), -1), wide)
+        return lattice_covariance("torus", wide, theta1, theta2, offsets)[np.ix_(inner, inner)]
+    eye = np.eye(np.prod(shape))
+    if kind == "island":
+        return np.linalg.inv(theta2 * eye + theta1 * 2 / (len(eye) - 1) * (len(eye) * eye - 1))
+    offsets = np.eye(len(shape), dtype=int) if offsets is None else np.array(offsets)
+    halves = [eye - (shift(shape, offset, kind) + shift(shape, -offset, kind)) / 2 for offset in offsets]
+    return np.linalg.inv(theta2 * eye + np.tensordot(np.broadcast_to(theta1, len(halves)), halves, 1))
+
+
+def star_covariance(step, drift, demes, times):
+    stationary = linalg.solve_discrete_lyapunov(step, np.diag(drift))
+    carried = {gap: np.linalg.matrix_power(step, gap) @ stationary for gap in range(np.ptp(times) + 1)}
+    units = list(zip(demes, times, strict=True))
+    return np.array([[carried[t - s][i, j] if t >= s else carried[s - t][j, i] for j, s in units] for i, t in units])
+
+
+def contrast_density(values, covariance, noise, design=None):
+    """Summed over rows, each with its own missing cells and noise."""
+    total = 0.0
+    for row, own in zip(values, np.broadcast_to(noise, values.shape), strict=True):
+        at = np.flatnonzero(np.isfinite(row))
+        basis = linalg.null_space(np.ones((1, len(at))) if design is None else design[at].T)
+        matrix = basis.T @ (covariance[np.ix_(at, at)] + np.diag(own[at])) @ basis
+        total += stats.multivariate_normal(cov=matrix).logpdf(row[at] @ basis)
+    return total
+
+
+@functools.cache
+def one_map(shape=(4, 5), loci=60, seed=1, **options):
+    return ds.simulate.lattice(shape=shape, loci=loci, random_seed=seed, **{"m_inf": 0.05, **options})
+
+
+@functools.cache
+def panel(shape=(3, 4), times=(0, 1, 4), loci=40, seed=1, **options):
+    return ds.simulate.star(shape=shape, times=times, loci=loci, random_seed=seed, **{"m_inf": 0.05, **options})
+
+
+def with_columns(data, **columns):
+    return data.relabelled(samples=data.samples.assign(**columns))
+
+
+def somewhere(model, seed=0):
+    """Linked parameters near the data's own, with nothing special about them."""
+    start = model.starts()[-1]
+    return start + np.random.default_rng(seed).normal(0, 0.3, len(start))
+
+
+def check_target(model):
+    """The sampler's gradient, its change of coordinates, and the likelihood block by block."""
+    target, linked = model.target(0.7), somewhere(model)
+    point = target.encode(linked)
+    np.testing.assert_allclose(target.decode(point), linked, atol=1e-9)
+    assert np.isfinite(target.density(point)[0])
+    numeric = finite_differences(lambda moved: target.density(moved)[0], point, 1e-5)
+    np.testing.assert_allclose(target.density(point)[1], numeric, rtol=2e-5, atol=2e-4)
+    deviances, kept = model.likelihood.by_block(linked).sum(axis=0), np.arange(model.frequencies.blocks) % 3 > 0
+    np.testing.assert_allclose(-deviances.sum() / 2, model.likelihood(linked)[0], rtol=1e-8)
+    return -deviances[kept].sum() / 2, model.likelihood.select(kept)(linked)[0]
+
+
+def check_pymc(model):
+    """The PyMC model's density is the sampler's, Jacobians included, up to a constant."""
+    pymc_model = model.to_pymc()
+    logp, target, gaps = pymc_model.compile_logp(mode="FAST_COMPILE"), model.target(model.locus_weight), []
+    names = [pymc_model.rvs_to_values[pymc_model[name]].name for name in model.priors]
+    for seed in range(3):
+        linked = somewhere(model, seed)
+        point = target.encode(linked)
+        volume = np.linalg.slogdet(finite_differences(target.decode, point, 1e-6))[1]
+        gaps.append(target.density(point)[0] - volume - logp(dict(zip(names, linked, strict=True))))
+    assert np.isfinite(gaps).all()
+    np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-5)
+
+
+def script(name):
+    """The model builder of one of the scripts in models/."""
+    return runpy.run_path(str(Path(__file__).parents[1] / "models" / f"{name}.py"))["build"]
