@@ -14,7 +14,7 @@ from driftscape.errors import InputError
 from driftscape.field import wording
 from driftscape.field.locations import Grid, axis_names, for_gis, read_places
 from driftscape.field.surfaces import SUMMARIES, Surfaces
-from driftscape.results.fit import Figure, Fit, Table
+from driftscape.results.fit import Figure, Fit, Table, plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -222,25 +222,17 @@ class BetaFieldFit(Fit):
             "exceedance": lambda: self.plot_map(layer="exceedance"),
             "correlation": self.plot_correlation,
             "predictive": self.plot_predictive,
-            "traces": "sample_stats" in self.idata.children and self.plot_traces,
         }
-        captions = wording.captions(self)
-        return [Figure(name, *captions[name], draw) for name, draw in drawn.items() if callable(draw)]
+        return self._figures(drawn, wording.captions(self))
 
     def plot_map(self, **options: Any) -> np.ndarray:
         """A map of each locus; see ``driftscape.plots.frequency_maps``."""
-        return _plots().frequency_maps(self, **options)
+        return plots().frequency_maps(self, **options)
 
     def plot_correlation(self, **options: Any) -> "Axes":
         """Correlation against distance; see ``driftscape.plots.field_correlation``."""
-        return _plots().field_correlation(self, **options)
+        return plots().field_correlation(self, **options)
 
     def plot_predictive(self, **options: Any) -> np.ndarray:
         """The posterior predictive check; see ``driftscape.plots.field_predictive``."""
-        return _plots().field_predictive(self, **options)
-
-
-def _plots() -> Any:
-    from driftscape.plots import field
-
-    return field
+        return plots().field_predictive(self, **options)

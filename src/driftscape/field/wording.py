@@ -62,7 +62,6 @@ def captions(fit: "BetaFieldFit") -> dict[str, tuple[str, str]]:
             "rare the rarer allele is in a sample. Blue holds 90% of new surfaces simulated from the fit; points "
             "outside it are a pattern that the model misses.",
         ),
-        "traces": ("Traces", "The slowest quantities to mix, a colour a chain. Converged chains overlap."),
     }
 
 
