@@ -4,6 +4,7 @@ import argparse
 import json
 import multiprocessing
 import sys
+import timeit
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
@@ -28,6 +29,27 @@ REAL = {
 def real_data(name: str) -> ds.AlleleCounts:
     genotypes, places, pool_by = REAL[name]
     return ds.read(DATA / genotypes, samples=DATA / places, pool_by=pool_by)
+
+
+def best_time(function: Callable[[], Any], calls: int) -> float:
+    """Seconds for one call, in the best of three rounds."""
+    return min(timeit.repeat(function, number=calls, repeat=3)) / calls
+
+
+def recovery(fit: ds.Fit, truth: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    """For each quantity, its mean over the truth, and whether its interval holds the truth."""
+    found: dict[str, Any] = {"converged": fit.converged}
+    for name, row in fit.summary(names).iterrows():
+        found |= {f"{name} ratio": row["mean"] / truth[name], f"{name} held": row.lower <= truth[name] <= row.upper}
+    return found
+
+
+def show_recovery(study: "Study", title: str, found: pd.DataFrame) -> pd.DataFrame:
+    """Means by scenario, and over all."""
+    table = found.groupby("scenario", sort=False).mean()
+    table.loc["all"] = found.drop(columns="scenario").mean()
+    study.show(f"{title}: means of {len(found)} fits", table.round(3))
+    return table
 
 
 class Study:

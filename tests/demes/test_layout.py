@@ -130,3 +130,28 @@ def test_loci_that_are_streamed_give_the_same_likelihood(monkeypatch):
     monkeypatch.setattr("driftscape.demes.frequencies.IN_MEMORY", 0)
     streamed = ds.Lattice(data).likelihood(np.zeros(3))
     assert [streamed[0], *streamed[1]] == pytest.approx([held[0], *held[1]])
+
+
+def test_readings_of_one_site_are_merged_unless_a_spacing_is_given():
+    places = np.repeat(GRID, 3, axis=0) * 10 + np.random.default_rng(0).normal(0, 0.02, (36, 2))
+    data = at(places, times=np.tile([0, 1, 3], 12))
+    for model in (ds.Lattice(data), ds.STAR(data), ds.STAR(data, habitat="irregular")):
+        assert len(model.layout.names) == 12 and "taken to be one site" in model.notices[0]
+    assert ds.Lattice(data, spacing=0.5).habitat.demes > 2000
+
+
+def test_a_few_scattered_sites_are_no_grid():
+    rng = np.random.default_rng(0)
+    kinds = [ds.STAR(at(np.tile(rng.random((5, 2)), (2, 1)), times=np.repeat([0, 1], 5))).kind for _ in range(20)]
+    assert set(kinds) == {"irregular"}
+
+
+def test_sites_that_nearly_coincide_leave_a_gabriel_graph_whole():
+    edges = gabriel_edges(Places(np.array([[0, 0], [0, 0.01], [10, 0.005], [20, 0]])).distances())
+    assert ds.Habitat.graph(edges).demes == 4
+
+
+def test_a_graph_knows_its_spacing_and_compares_with_the_grid():
+    data = at(GRID * 10 + np.random.default_rng(0).normal(0, 0.3, GRID.shape))
+    assert len({str(ds.Lattice(data, habitat="graph", spacing=side).identity) for side in (9.5, 9.6)}) == 2
+    assert len(ds.lattice.compare([ds.Lattice(data), ds.Lattice(data, habitat="graph")])) == 2

@@ -110,6 +110,7 @@ def test_islands_are_not_taken_for_stepping_stones():
     islands = ds.Lattice(data, habitat="island").fit(random_seed=1, quick=True, progress=False)
     assert list(islands.summary().index) == ["Nm"] and islands.supported
     assert islands.interval("Nm")[1] == pytest.approx(5, rel=0.1)
+    assert ds.Lattice(data, habitat="island").estimate().migrants["Nm"][0] == pytest.approx(5, rel=0.1)
 
 
 def test_missing_calls_bias_nothing_and_cost_loci():
@@ -151,7 +152,9 @@ def test_a_covariates_effect_is_taken_out():
     rng = np.random.default_rng(0)
     height = rng.normal(size=36)
     tilted = data_of((counts + np.outer(height, 12 * rng.normal(size=300))).clip(0, 200).round(), sizes, places)
-    plain, adjusted = (ds.Lattice(with_columns(tilted, height=height), covariates=own) for own in (None, "height"))
+    plain, adjusted = (
+        ds.Lattice(with_columns(tilted, height=height + 5e6), covariates=own) for own in (None, "height")
+    )
     assert adjusted.estimate().migrants["Nm"][0] == pytest.approx(10, rel=0.25)
     assert plain.estimate().migrants["Nm"][0] < 5
     effects = adjusted.fit(random_seed=1, quick=True, progress=False).effects()
@@ -194,4 +197,4 @@ def test_a_saved_fit_of_format_1_opens():
 def test_snails_along_a_shore_form_a_line():
     model = ds.Lattice(ds.read(shared_path("bembicium/PEL1600withCoord.txt")))
     assert model.habitat.shape == (32,) and model.layout.grid.spacing == pytest.approx(50) and len(model.demes) == 22
-    assert model.fit(random_seed=1, progress=False).converged
+    assert not model.fit(random_seed=1, quick=True, progress=False).supported

@@ -7,7 +7,7 @@ import numpy as np
 from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError, counted, listing
 from driftscape.sampling.clock import single_threaded_blas
-from driftscape.wishart.blocks import BlockSums, block_sums
+from driftscape.wishart.blocks import BlockSums, block_sums, locus_notices
 from driftscape.wishart.centring import centred
 from driftscape.wishart.information import MIN_BLOCKS
 
@@ -70,22 +70,12 @@ def highest_valid_alpha2(distances: np.ndarray, source: str) -> float:
 
 def data_notices(data: AlleleCounts, sums: BlockSums) -> list[str]:
     """What the reduction to a covariance dropped or assumed."""
-    census, notices = data.census, list(data.notices)
-    if fixed := census.loci - census.variable_loci:
-        notices.append(f"Left out {counted(fixed, 'locus', 'loci')} that did not vary.")
-    if sums.loci != census.variable_loci:
-        notices.append(
-            f"A locus with a alleles counts as a - 1 loci, so the {census.variable_loci:,} variable loci "
-            f"count as {sums.loci:,}."
-        )
+    census = data.census
+    notices = [*data.notices, *locus_notices(census, census.variable_loci, sums.loci)]
     if census.missing_fraction:
         notices.append(
             f"{census.missing_fraction:.1%} of cells are missing; each pair of samples is compared at the loci "
             f"typed in both (at least {int(sums.pair_loci.min()):,})."
-        )
-    if set(census.variable_by_contig) == {""}:
-        notices.append(
-            "No chromosomes or blocks were given: loci are assumed unlinked, unless they are neighbours in the file."
         )
     return notices
 

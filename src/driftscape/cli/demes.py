@@ -68,7 +68,9 @@ def lattice(draws: int, thin: bool, **options: Any) -> None:
 @_edges
 @_deme_sizes
 @_choice("--scale", "linear arcsine", "The scale on which frequencies are Gaussian.")
-@click.option("--nugget/--no-nugget", default=False, help="A variance of each sample's own, as inbreeding gives.")
+@click.option(
+    "--nugget/--no-nugget", default=None, help="More noise than binomial; by default if genotypes are inbred."
+)
 @click.option("--forecast", metavar="GENERATIONS", help="How far ahead to forecast, such as 1,5; by default 1 and 10.")
 @_map_loci
 @effective_loci_option

@@ -109,9 +109,11 @@ class Comparison:
         return wording.answer(self)
 
     def methods(self) -> str:
+        """The comparison's part of a methods paragraph."""
         return wording.methods(self)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that a run writes, by file name."""
         table = self.table.reset_index()
         ambiguous = table.duplicated(["clusters", "spatial"]).any()
         details = self.table.join(self.contributions().add_prefix("contribution_")).reset_index()
@@ -121,6 +123,7 @@ class Comparison:
         }
 
     def facts(self) -> dict[str, Any]:
+        """The comparison's part of ``summary.json``."""
         keys = ["clusters", "spatial"] + ["temporal"] * bool(self.table["temporal"].any())
         return {
             "chosen": {key: self.chosen[key] for key in keys},

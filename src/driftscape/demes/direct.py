@@ -17,6 +17,7 @@ from driftscape.wishart.observed import Observed, contrast_precision
 
 _CALL, _AFFORDABLE = 60**3, 250**3  # the cost of a batch is the cube of its units, and that of a call
 _MOST_PATTERNS = 300
+_UNEVEN = 1.5  # loci whose sample sizes differ by less lose next to nothing by sharing their mean noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,7 +201,8 @@ class Direct:
         batches = None
         if in_memory:
             rows = Rows(*map(np.concatenate, zip(*pieces, strict=True)))
-            for exact in (True, False):
+            uneven = (np.fmax.reduce(rows.noise) > _UNEVEN * np.fmin.reduce(rows.noise)).mean() > 0.1
+            for exact in (True, False) if uneven else (False,):
                 batches = row_batches(rows, blocks, design, exact=exact)
                 cost = sum(len(batch.units) ** 3 + _CALL for batch in batches or ())
                 if batches and cost <= max(_AFFORDABLE, len(names) ** 3 + _CALL):
@@ -218,7 +220,7 @@ class Direct:
             return cls(tuple(batches))
         raise InputError(
             f'{source}: demes "{unshared[0][0]}" and "{unshared[0][1]}" have no variable locus typed in common '
-            f"({counted(len(unshared), 'such pair')}). Drop samples with --max-sample-missing, or use a larger --spacing."
+            f"({counted(len(unshared), 'such pair')}). Use --max-sample-missing, or a larger --spacing."
         )
 
     def score(self, drift: np.ndarray) -> tuple[float, np.ndarray]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from driftscape.data.columns import numbers
 from driftscape.data.formats.any_table import load_table
@@ -16,7 +17,9 @@ def gabriel_edges(distances: np.ndarray) -> np.ndarray:
     squares = distances**2
     detours = squares + np.diag(np.full(len(squares), np.inf))
     shortest = np.array([(row[:, None] + detours).min(axis=0) for row in detours])
-    return (squares < shortest * (1 - 1e-4)) * (1 - np.eye(len(squares)))
+    # The margin keeps a square's diagonals out, but could cut off two sites that nearly coincide.
+    tree = minimum_spanning_tree(distances).toarray() > 0
+    return ((squares < shortest * (1 - 1e-4)) | tree | tree.T) * (1 - np.eye(len(squares)))
 
 
 def read_edges(source: Any, demes: pd.Series) -> np.ndarray:

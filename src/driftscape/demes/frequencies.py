@@ -16,7 +16,7 @@ from driftscape.data.chunk import Chunk
 from driftscape.data.counts import AlleleCounts
 from driftscape.demes.scales import Transform
 from driftscape.errors import InputError, counted
-from driftscape.wishart.blocks import BLOCKS, BlockPlan
+from driftscape.wishart.blocks import BLOCKS, BlockPlan, locus_notices
 
 IN_MEMORY = 30_000_000
 """Rows are kept while they hold at most so many values; beyond that they are read afresh."""
@@ -65,6 +65,7 @@ class Frequencies:
         if not data.census.variable_by_contig:
             raise InputError(f"{data.name}: no locus varies among the samples. Check the file and any filters.")
         self.data, self.transform, self.units = data, transform, np.arange(units.max() + 1)
+        self.sample_units = units
         self._members = sparse.csr_array((np.ones(len(units)), (np.arange(len(units)), units)))
         pools = data.samples.get("pool_size")
         self._pool_sizes = None if pools is None else pools.to_numpy(float) @ self._members
@@ -72,6 +73,7 @@ class Frequencies:
         self.block_loci, within = np.zeros(self.blocks, int), np.zeros((2, self.blocks))
         self.variable_loci = self.rare_loci = 0
         digest, typed = hashlib.sha256(), np.zeros(len(self.units))
+        order = units[np.sort(np.unique(units, return_index=True)[1])]  # the same however demes are numbered
         for _, alleles in self.alleles():
             free = np.diff(alleles.locus, prepend=-1) == 0
             self.block_loci += np.bincount(alleles.blocks[free], minlength=self.blocks)
@@ -80,12 +82,11 @@ class Frequencies:
             self.variable_loci += int((~free).sum())
             rare = np.nanmedian(alleles.sizes, axis=1) * alleles.means < _FEW_COPIES if transform else free[:0]
             self.rare_loci += len(np.unique(alleles.locus[np.flatnonzero(rare)]))
-            digest.update(np.nan_to_num(alleles.frequencies + alleles.sizes).round(9).tobytes())
+            digest.update(np.nan_to_num(alleles.frequencies + alleles.sizes)[:, order].round(9).tobytes())
         self.fingerprint = digest.hexdigest()[:16]
         if not self.variable_loci:
             raise InputError(f"{data.name}: no variable locus is typed in two demes. Check the file and any filters.")
         self.missing = float(1 - typed.mean() / self.loci)
-        self.typed = typed > 0
         self.heterozygosity, self.pulls = 1.0, np.zeros(self.blocks)
         if transform is None:
             if not within[0].sum() > 0:
@@ -108,7 +109,7 @@ class Frequencies:
     def of_units(self, kept: np.ndarray) -> Self:
         """The same values, at some of the units."""
         some = copy(self)
-        some.units, some.typed = self.units[kept], self.typed[kept]
+        some.units = self.units[kept]
         for name in ("_kept", "sample"):
             vars(some).pop(name, None)
         return some
@@ -198,22 +199,11 @@ class Frequencies:
     @property
     def notices(self) -> list[str]:
         """What the scale dropped or assumed."""
-        census, notices = self.data.census, []
-        if fixed := census.loci - census.variable_loci:
-            notices.append(f"Left out {counted(fixed, 'locus', 'loci')} that did not vary.")
-        if lone := census.variable_loci - self.variable_loci:
+        notices = locus_notices(self.data.census, self.variable_loci, self.loci)
+        if lone := self.data.census.variable_loci - self.variable_loci:
             notices.append(f"Left out {counted(lone, 'locus', 'loci')} typed in only one deme.")
-        if self.loci != self.variable_loci:
-            notices.append(
-                f"A locus with a alleles counts as a - 1 loci, so the {self.variable_loci:,} variable loci count "
-                f"as {self.loci:,}."
-            )
         if self.missing > 1e-9:
             notices.append(f"{self.missing:.1%} of the frequencies in sampled demes are missing; none is imputed.")
-        if set(census.variable_by_contig) == {""} and self.variable_loci > 1:
-            notices.append(
-                "No chromosomes or blocks were given: loci are assumed unlinked, unless they are neighbours in the file."
-            )
         return notices
 
     @property

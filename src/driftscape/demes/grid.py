@@ -4,9 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.cluster import hierarchy
 from scipy.spatial import KDTree
 
 _OFF_LATTICE = 0.2  # of a step, at which a site no longer counts as on a node
+_FEW_SITES = 10  # fewer lie near some lattice by chance, so they must lie on it
+_JUMP, _MOST_LINKED = 20, 5000
 _SPARSEST = 25  # cells for each site, in a lattice that the sites are found to lie on
 _THIN = 0.02  # width over length, below which sites form a line
 
@@ -43,6 +46,24 @@ class Grid:
         return self.origin[:2] + index @ sides
 
 
+def merge_repeats(points: np.ndarray, farthest: float) -> tuple[np.ndarray, float]:
+    """Move readings of one site to their mean; also give the longest gap so closed, or zero.
+
+    They are told by a twentyfold jump, from a gap of at most ``farthest``, in the gaps that link all the points.
+    """
+    sites, site = np.unique(points.round(9), axis=0, return_inverse=True)
+    if not 3 < len(sites) <= _MOST_LINKED:
+        return points, 0.0
+    links = hierarchy.linkage(sites, "single")
+    gaps = links[:-1, 2]  # at least three sites stay
+    closed = gaps[:-1][(gaps[1:] >= _JUMP * gaps[:-1]) & (gaps[:-1] <= farthest)]
+    if not len(closed):
+        return points, 0.0
+    groups = hierarchy.fcluster(links, closed[0], "distance") - 1
+    means = np.column_stack([np.bincount(groups, column) / np.bincount(groups) for column in sites.T])
+    return means[groups[site.ravel()]], float(closed[0])
+
+
 def _directions(sites: np.ndarray, dimensions: int | None) -> np.ndarray:
     """The grid's axes: along the sites if they form a line, and otherwise those of the map."""
     if sites.shape[1] == 3:
@@ -59,12 +80,12 @@ def _directions(sites: np.ndarray, dimensions: int | None) -> np.ndarray:
 
 def _lattice(values: np.ndarray, step: float) -> tuple[float, float] | None:
     """The first node and the step of evenly spaced nodes that some values lie near, given the step roughly."""
-    ordered = np.unique(values)
+    ordered, off = np.unique(values), _OFF_LATTICE if len(values) >= _FEW_SITES else 0.005
     index = np.r_[0, np.cumsum(np.round(np.diff(ordered) / step))]
     if not index[-1]:
-        return (float(ordered.mean()), step) if np.ptp(ordered) < 2 * _OFF_LATTICE * step else None
+        return (float(ordered.mean()), step) if np.ptp(ordered) < 2 * off * step else None
     step, first = np.polyfit(index, ordered, 1)
-    return (first, step) if np.abs(ordered - first - step * index).max() < _OFF_LATTICE * step else None
+    return (first, step) if np.abs(ordered - first - step * index).max() < off * step else None
 
 
 def _regular(positions: np.ndarray, nearest: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -78,7 +99,8 @@ def _regular(positions: np.ndarray, nearest: np.ndarray) -> tuple[np.ndarray, np
             found.append(next(filter(None, (_lattice(values, step) for step in [*own, guess])), None))
         if all(found):
             first, steps = np.array(found).T
-            if np.prod(np.ptp(positions, axis=0) / steps + 1) <= _SPARSEST * len(positions):
+            distinct = len(np.unique(((positions - first) / steps).round(), axis=0)) == len(positions)
+            if distinct and np.prod(np.ptp(positions, axis=0) / steps + 1) <= _SPARSEST * len(positions):
                 return first, steps
     return None
 

@@ -40,12 +40,12 @@ def krige(
     white_cross, white_design, white = (
         linalg.solve_triangular(factor, matrix, lower=True) for matrix in (cross, design, values.T)
     )
-    spread = linalg.pinvh(white_design.T @ white_design)
-    coefficients = spread @ white_design.T @ white
+    solver = np.linalg.pinv(white_design, 1e-14)
+    coefficients = solver @ white
     unexplained = target_design - white_cross.T @ white_design
     mean = unexplained @ coefficients + white_cross.T @ white
-    variance = variance - (white_cross**2).sum(axis=0) + np.vecdot(unexplained @ spread, unexplained)
-    return Prediction(mean.T, variance.clip(0), coefficients.T, spread.diagonal())
+    variance = variance - (white_cross**2).sum(axis=0) + ((unexplained @ solver) ** 2).sum(axis=1)
+    return Prediction(mean.T, variance.clip(0), coefficients.T, (solver**2).sum(axis=1))
 
 
 def mixed(means: Iterable[np.ndarray], variances: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +87,7 @@ class Mapped:
 
 def choose_alleles(frequencies: Frequencies, loci: Any, targets: int) -> Mapped:
     """One allele of each named locus, or else of the loci whose frequencies vary most."""
-    wanted = None if loci is None else split_names(loci)
+    wanted = None if loci is None else list(dict.fromkeys(split_names(loci)))
     most = len(wanted) if wanted else int(np.clip(_MOST_VALUES // targets, 1, _MOST_ALLELES))
     best: dict[str, tuple[Any, ...]] = {}
     for chunk, alleles in frequencies.alleles():

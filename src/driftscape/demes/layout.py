@@ -12,12 +12,13 @@ import xarray as xr
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.places import Places
 from driftscape.demes.edges import gabriel_edges, read_edges
-from driftscape.demes.grid import Grid, lay_grid
+from driftscape.demes.grid import Grid, lay_grid, merge_repeats
 from driftscape.demes.habitat import GRIDS, MAX_CELLS, MAX_GRAPH, MAX_SIDE, Habitat
 from driftscape.demes.plane import Plane
 from driftscape.errors import InputError, counted, listing
 
 _FEWEST = 3
+_GPS_ERROR_KM = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Layout:
         """The demes on the plane."""
         if self.grid and len(self.names) == math.prod(self.grid.shape):
             return self.grid.nodes()
-        coordinates = self.places and self.places.coordinates
+        coordinates = self.places.coordinates if self.places else None
         return None if coordinates is None else self.plane.flatten(coordinates)
 
     @cached_property
@@ -109,6 +110,17 @@ def _sites(data: AlleleCounts, dimensions: int | None) -> tuple[Plane, np.ndarra
     return plane, points
 
 
+def _merged(data: AlleleCounts, points: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The points with repeated readings of a site made one, and a notice of that."""
+    assert data.places is not None
+    points, gap = merge_repeats(points, _GPS_ERROR_KM if data.places.geographic else np.inf)
+    notice = (
+        f"Places within {gap:.2g} {data.places.coordinate_unit} of each other were taken to be one site, since all "
+        "others are at least 20 times as far apart. A smaller --spacing keeps them apart."
+    )
+    return points, [notice] * (gap > 0)
+
+
 def on_grid(
     data: AlleleCounts, spacing: float | None, dimensions: int | None, *, usual_cells: int, most_cells: int = MAX_CELLS
 ) -> Layout:
@@ -118,6 +130,7 @@ def on_grid(
     if dimensions not in (None, 1, 2, 3):
         raise InputError(f"--dimensions must be 1, 2 or 3; got {dimensions}.")
     plane, points = _sites(data, dimensions)
+    points, merging = (points, []) if spacing else _merged(data, points)
     assert data.places is not None
     unit, sites = data.places.coordinate_unit, np.unique(points.round(9), axis=0)
     _require_demes(len(sites), data.name, "place", "Check the coordinates")
@@ -138,8 +151,9 @@ def on_grid(
     why = "as you asked" if spacing else "the sites' own" if regular else "chosen from the gaps between sites"
     steps = " by ".join(dict.fromkeys(f"{step:.4g}" for step in grid.steps))
     notices = [
+        *merging,
         f"The {counted(len(sites), 'site')} fall in {sampled:,} of the {size} cells of a "
-        f"{'line' if len(grid.shape) == 1 else 'grid'} with a spacing of {steps} {unit} ({why}). Each cell is a deme."
+        f"{'line' if len(grid.shape) == 1 else 'grid'} with a spacing of {steps} {unit} ({why}). Each cell is a deme.",
     ]
     if len(grid.shape) == 1 and dimensions is None:
         notices.append(
@@ -157,19 +171,21 @@ def lie_on_grid(data: AlleleCounts, most_cells: int) -> bool:
     """Whether the sites were laid out on a lattice, of which they fill a fair part."""
     if data.places is None or data.places.coordinates is None or data.distances is not None:
         return False
-    sites = np.unique(_sites(data, None)[1].round(9), axis=0)
+    sites = np.unique(_merged(data, _sites(data, None)[1])[0].round(9), axis=0)
     if len(sites) < _FEWEST:
         return False
     grid, regular = lay_grid(sites, None, None, most_cells)
-    return regular and math.prod(grid.shape) <= min(most_cells, 4 * len(sites))
+    return regular and math.prod(grid.shape) <= min(most_cells, 2.5 * len(sites))
 
 
-def at_sites(data: AlleleCounts) -> Layout:
+def at_sites(data: AlleleCounts, merge: bool = True) -> Layout:
     """Make each place a deme; without places, each population, or else each sample."""
     places, keys = data.places, data.samples.get("population", data.samples.index).to_numpy(str)
     plane = Plane()
+    merging: list[str] = []
     if places and places.coordinates is not None:
         plane, points = _sites(data, None)
+        points, merging = _merged(data, points) if merge and data.distances is None else (points, [])
         keys = points.round(9) + 0.0
     elif places:
         keys = (places.distances() == 0).argmax(axis=1)
@@ -181,12 +197,13 @@ def at_sites(data: AlleleCounts) -> Layout:
         )
     if places:
         own = None if places.own_distances is None else places.own_distances[np.ix_(first, first)]
-        places = Places(None if places.coordinates is None else places.coordinates[first], places.geographic, own)
-    names = data.samples.index.to_series().groupby(demes.ravel()).min().tolist()
+        coordinates = None if places.coordinates is None else plane.restore(keys[first])
+        places = Places(coordinates, places.geographic, own)
+    names = (data.samples.index.to_series().groupby(demes.ravel()).min() if places else keys[first]).tolist()
     notice = (
         f"Each of the {len(first):,} sampled {'sites' if places else 'populations'} is a deme, and there is no other."
     )
-    return Layout(demes.ravel(), names, places, plane, notices=(notice,))
+    return Layout(demes.ravel(), names, places, plane, notices=(*merging, notice))
 
 
 def occupied(layout: Layout) -> Layout:
@@ -219,7 +236,7 @@ def graph_of(
 ) -> tuple[Layout, Habitat]:
     """Sampled sites or cells as a graph: by the user's edges, by cells that share a side, or by Gabriel's rule."""
     cells = None if spacing is None else on_grid(data, spacing, None, usual_cells=most_cells)
-    layout = at_sites(data) if cells is None else occupied(cells)
+    layout = at_sites(data, merge=edges is None) if cells is None else occupied(cells)
     if len(layout.names) > MAX_GRAPH:
         raise InputError(f"{data.name}: a graph has at most {MAX_GRAPH:,} demes. Use a larger --spacing.")
     if edges is not None:
@@ -234,8 +251,13 @@ def graph_of(
     relative = None if sizes is None else deme_column(data, layout, sizes, "--deme-sizes")
     relative = None if relative is None else relative / relative.mean()
     habitat = Habitat.graph(weights, sizes=relative, names=layout.names)
-    notice = f"Demes are neighbours {how}: {counted(np.count_nonzero(np.triu(weights, 1)), 'edge')}."
+    notice = f"Demes are neighbours {how}: {counted(int(np.count_nonzero(np.triu(weights, 1))), 'edge')}."
     return Layout(layout.demes, layout.names, layout.places, layout.plane, notices=(*layout.notices, notice)), habitat
+
+
+def require_no_dimensions(dimensions: int | None) -> None:
+    if dimensions is not None:
+        raise InputError("--dimensions shapes a grid. Leave it out for a graph or irregular sites.")
 
 
 def require_graph_options(habitat: str, **options: Any) -> None:

@@ -34,7 +34,7 @@ DEME_CAPTIONS = {
     "map": (
         "Smoothed frequency",
         "The first mapped allele, by default the one that varies most: its estimated frequency, and the width of "
-        "its 90% interval. Far from the samples the estimate is only the overall mean. frequencies.csv has more alleles.",
+        "its 90% interval. Far from the samples the estimate is the overall mean. frequencies.csv has more alleles.",
     ),
 }
 _ADVICE = "The data may hold too little structure for this model: try a larger --spacing, or more loci."
@@ -52,11 +52,11 @@ class DemeFit(Fit):
     @cached_property
     def comparison(self) -> pd.DataFrame | None:
         """This model and its rivals on held-out loci, through ``arviz.compare``; None with too few loci."""
-        return ranking(self.idata["held_out"]["elpd"]) if "held_out" in self.idata.children else None
+        return ranking(self.idata["held_out"].to_dataset()["elpd"]) if "held_out" in self.idata.children else None
 
     def margin(self, model: str, over: str) -> tuple[float, float]:
         """How much better one model of the ``comparison`` predicts than another, and the standard error of that."""
-        row = compared(self.idata["held_out"]["elpd"], over).loc[model]
+        row = compared(self.idata["held_out"].to_dataset()["elpd"], over).loc[model]
         return float(row["elpd_diff"]), float(row["dse"])
 
     def interval(self, name: str) -> tuple[float, float, float]:
@@ -65,9 +65,9 @@ class DemeFit(Fit):
         return float(lower), float(middle), float(upper)
 
     def vague(self, name: str) -> bool:
-        """Whether the interval of a positive quantity spans more than a factor of ten."""
+        """Whether the interval of a positive quantity spans more than a factor of ten, or there is none."""
         lower, _, upper = self.interval(name)
-        return upper > VAGUE * lower
+        return upper > VAGUE * lower or self.record["source"] == "mode"
 
     def in_words(self, name: str, unit: str = "") -> str:
         """A quantity's median and interval."""
@@ -127,6 +127,10 @@ def rounded(value: float) -> str:
     return f"{float(f'{value:.3g}'):,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
+def lead_in_words(lead: float, error: float) -> str:
+    return f"is {'higher' if lead >= 0 else 'lower'} by {rounded(abs(lead))} ± {rounded(error)}"
+
+
 def some_draws(outcome: "Outcome", count: int) -> np.ndarray:
     """Linked parameters from all along the chains."""
     flat = outcome.draws.parameters.reshape(-1, outcome.draws.parameters.shape[-1])
@@ -147,9 +151,10 @@ def deme_tree(
             "to be neutral: at a selected one, its rates describe that locus and are not those of the population."
         )
     sizes = {"samples": len(data.samples), "loci": frequencies.loci, "blocks": frequencies.blocks}
+    places = {"demes": model.layout.to_dataset(habitat), **places_group(data.places, list(data.samples.index))}
     return build_tree(
         outcome, quantities, dims=dict.fromkeys(quantities, ()), coords={}, advice=dict.fromkeys(quantities, _ADVICE),
-        groups={**groups, "demes": model.layout.to_dataset(habitat), **places_group(data.places, list(data.samples.index))},
+        groups={**groups, **places},
         record={
             "label": model.label,
             "data": {"name": data.name, "demes": len(np.unique(model.layout.demes)), **sizes},

@@ -36,6 +36,7 @@ class Estimate:
     covariance: np.ndarray
     log_likelihood: float
     per_migrant: float
+    islands: bool = False
     coefficients: np.ndarray | None = None
 
     @property
@@ -46,13 +47,14 @@ class Estimate:
     @property
     def on_boundary(self) -> bool:
         """Whether some parameter is zero, as is common on small grids."""
-        return bool((self.theta == 0).any())
+        return bool((self.theta == 0).any()) and not self.islands
 
     @property
     def migrants(self) -> dict[str, tuple[float, float]]:
-        """``Nm`` and ``Nm_inf``, in individuals a generation, each with its standard error."""
+        """``Nm`` and ``Nm_inf``, in individuals a generation, each with its standard error. Islands have only Nm."""
         axes = len(self.theta) - 1
         rows = {"Nm": np.r_[np.full(axes, 1 / (axes * self.per_migrant)), 0], "Nm_inf": np.r_[np.zeros(axes), 1 / 16]}
+        rows = {"Nm": rows["Nm_inf"]} if self.islands else rows
         return {name: (float(a @ self.theta), float(np.sqrt(a @ self.covariance @ a))) for name, a in rows.items()}
 
     def __repr__(self) -> str:
@@ -131,7 +133,9 @@ class Scoring:
     def estimate(self, weight: float = 1.0, neighbours: bool = True) -> Estimate:
         """The maximum, with each locus counted ``weight`` times in the information."""
         theta, value, fisher = self.maximum(neighbours)
-        return Estimate(self.method, theta, linalg.pinvh(weight * fisher), value, 32 / self.route.habitat.degree)
+        habitat = self.route.habitat
+        islands = not neighbours or habitat.kind == "island"
+        return Estimate(self.method, theta, linalg.pinvh(weight * fisher), value, 32 / habitat.degree, islands)
 
     def autocorrelation(self, weight: float = 1.0) -> AutocorrelationTest:
         """The null lies on the boundary, so half of its likelihood ratios are zero."""

@@ -100,7 +100,7 @@ class Lattice(DemeModel[LatticeFit]):
         layouts.require_graph_options(habitat, edges=edges, deme_sizes=deme_sizes)
         counting = require_effective_loci(effective_loci)
         transform = None if (scale, power) == (SCALES[0], 1) else Transform(scale.replace(SCALES[0], "arcsine"), power)
-        self.data, self.kind, self.effective_loci = data, habitat, effective_loci
+        self.data, self.kind, self.spacing, self.effective_loci = data, habitat, spacing, effective_loci
         self.layout, self.habitat = _lay_out(data, habitat, spacing, dimensions, edges, deme_sizes)
         if anisotropic and (habitat == "island" or len(self.habitat.shape) < 2):
             raise InputError(f"{data.name}: --anisotropic needs a grid with two or three axes.")
@@ -108,7 +108,8 @@ class Lattice(DemeModel[LatticeFit]):
         self.covariates, self.design = split_names(covariates) if covariates else [], None
         if self.covariates:
             columns = [layouts.deme_column(data, self.layout, name, "--covariates") for name in self.covariates]
-            self.design = design_matrix(np.transpose(columns)[self.demes])
+            sampled = np.transpose(columns)[self.demes]
+            self.design = design_matrix(sampled - sampled.mean(axis=0))
         self.frequencies = frequencies = Frequencies(data, units, transform)
         self.mapped = choose_alleles(frequencies, map_loci, self.habitat.demes)
         with single_threaded_blas():
@@ -159,7 +160,7 @@ class Lattice(DemeModel[LatticeFit]):
         return {
             "habitat": self.kind,
             "shape": list(habitat.shape),
-            "spacing": grid and round(grid.spacing, 9),
+            "spacing": round(grid.spacing, 9) if grid else self.spacing,
             "graph": f"{zlib.crc32(graph):08x}" if graph else None,
             "anisotropic": self.anisotropic,
             "scale": scale.name if scale else SCALES[0],
@@ -242,6 +243,7 @@ def _lay_out(
     data: AlleleCounts, kind: str, spacing: float | None, dimensions: int | None, edges: Any, sizes: str | None
 ) -> tuple[layouts.Layout, Habitat]:
     if kind == "graph":
+        layouts.require_no_dimensions(dimensions)
         return layouts.graph_of(data, spacing, edges, sizes, MAX_CELLS)
     if kind == "island" and spacing is None and (data.places is None or data.places.coordinates is None):
         sites = layouts.at_sites(data)

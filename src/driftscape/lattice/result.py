@@ -17,7 +17,7 @@ class LatticeFit(DemeFit):
 
     @cached_property
     def stepping_stones(self) -> bool | None:
-        """Whether stepping stones beat islands: by two standard errors on held-out loci or, with few loci, by a test."""
+        """Whether stepping stones beat islands: by two standard errors on held-out loci, or else by a test."""
         if self.record["island_test"] is None:
             return None
         if self.comparison is None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import stats
 
-from driftscape.demes.result import DEME_CAPTIONS, RIBATET, rounded
+from driftscape.demes.result import DEME_CAPTIONS, RIBATET, lead_in_words, rounded
 
 if TYPE_CHECKING:
     from driftscape.lattice.result import LatticeFit
@@ -43,7 +43,7 @@ def _contest(fit: "LatticeFit") -> str:
         evidence = f"likelihood-ratio test, p = {test['p_value']:.2g}"
     else:
         lead, error = fit.margin(*RIVALS)
-        evidence = f"on held-out loci they {'gain' if lead >= 0 else 'lose'} {rounded(abs(lead))} ± {rounded(error)} in log-likelihood"
+        evidence = f"on held-out loci their log-likelihood {lead_in_words(lead, error)}"
     if fit.stepping_stones:
         return (
             f"Stepping stones beat an island model ({evidence}): neighbouring demes are more alike than distant ones."
@@ -53,6 +53,9 @@ def _contest(fit: "LatticeFit") -> str:
 
 def answer(fit: "LatticeFit") -> list[str]:
     record = fit.record
+    if record["source"] == "mode":
+        reached = f"The run stopped with Nm at {fit.in_words('Nm')}, before it could judge how well that is known."
+        return [reached, _contest(fit)]
     if record["settings"]["habitat"] == "island":
         size = "The data cannot support an estimate of Nm: it is about" if not fit.supported else "Each deme takes Nm ="
         return [f"{size} {fit.in_words('Nm', 'migrants a generation')}, from all others alike.", _contest(fit)]
@@ -66,12 +69,14 @@ def answer(fit: "LatticeFit") -> list[str]:
         )
         rates = f"The data cannot support an estimate of migration between demes {step} apart. {why}, so the table's Nm"
         return [f"{rates} of {fit.in_words('Nm')} is largely the prior's. {cure}.", _contest(fit)]
-    rates = f"Each deme takes Nm = {fit.in_words('Nm', 'migrants a generation')} from its neighbours, {step} away."
+    rates = (
+        f"Each deme takes Nm = {fit.in_words('Nm', 'migrants a generation')} from neighbours, at a spacing of {step}."
+    )
     if fit.vague("Nm_inf"):
         lower, _, _ = fit.interval("correlation_length")
         far = (
             f"Long-range migration and mutation are bounded only from above, at Nm_inf = "
-            f"{rounded(fit.interval('Nm_inf')[2])}; the correlation length is at least {rounded(lower)} {record['unit']}."
+            f"{rounded(fit.interval('Nm_inf')[2])}; the correlation length is over {rounded(lower)} {record['unit']}."
         )
     else:
         far = (
@@ -85,6 +90,8 @@ def answer(fit: "LatticeFit") -> list[str]:
 def doubts(fit: "LatticeFit") -> list[str]:
     """What in the fit itself should hold a user back."""
     record, found = fit.record, []
+    if record["source"] == "mode":
+        return []
     if not fit.supported:
         found.append("The data cannot support an estimate of Nm; do not quote it.")
     elif "correlation_length" in fit.parameter_names:
@@ -121,8 +128,8 @@ def methods(fit: "LatticeFit") -> tuple[str, list[str]]:
     covariates = f" Each locus was regressed on {', '.join(settings['covariates'])}." if settings["covariates"] else ""
     text = (
         "We fitted the Gaussian lattice field of Burr and Kurien (1991), an approximation to the stepping-stone model "
-        f"of Kimura and Weiss (1964), to the {settings['scale']}{power} allele frequencies of {record['data']['demes']:,} "
-        f"sampled demes ({record['label']}{cells}).{covariates} {fit.counting()}"
+        f"of Kimura and Weiss (1964), to the {settings['scale']}{power} allele frequencies of "
+        f"{record['data']['demes']:,} sampled demes ({record['label']}{cells}).{covariates} {fit.counting()}"
     )
     return text, [
         "Burr and Kurien (1991), for the Gaussian lattice field of gene frequencies.",

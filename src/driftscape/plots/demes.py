@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 
+from driftscape.data.building import UNNAMED_ALLELES
 from driftscape.data.places import Places
 from driftscape.errors import InputError, listing
 from driftscape.plots.maps import base_map
@@ -39,9 +40,14 @@ class DemeCanvas:
         if not self.corners.size:
             size = float(np.clip(6000 / len(values), 12, 110))
             return self.ax.scatter(
-                *self.demes.T, s=size, c=values, **{**style, "edgecolors": INK, "linewidths": 0.4}, zorder=3
+                self.demes[:, 0],
+                self.demes[:, 1],
+                s=size,
+                c=values,
+                **{**style, "edgecolors": INK, "linewidths": 0.4},
+                zorder=3,
             )
-        cells = values.reshape(len(self.corners) - 1, self.corners.shape[1] - 1, -1).mean(axis=-1)
+        cells = values.reshape(*np.subtract(self.corners.shape[:2], 1), -1).mean(axis=-1)
         return self.ax.pcolormesh(*np.moveaxis(self.corners, -1, 0), cells, alpha=0.88, rasterized=True, **style)
 
     def mark_sites(self, colour: str = INK, largest: float = 4.0) -> None:
@@ -57,7 +63,9 @@ def deme_map(fit: "DemeFit", *, ax: Axes | None = None) -> Axes:
         canvas.ax.add_collection(LineCollection(canvas.demes[canvas.group["edges"]], colors=FAINT, linewidths=1))
     lines = {"edgecolors": "#BBBBBB", "linewidths": 0.3} if len(canvas.demes) <= _MOST_OUTLINED else {}
     sampled = canvas.group["sampled"].to_numpy() * 1.0
-    canvas.fill(sampled, cmap=ListedColormap([(1, 1, 1, 0), COLOURS[4]]), vmin=0, vmax=1e-6, **lines).set_alpha(None)
+    canvas.fill(sampled, cmap=ListedColormap([(1, 1, 1, 0), (COLOURS[4], 0.45)]), vmin=0, vmax=1e-6, **lines).set_alpha(
+        None
+    )
     canvas.mark_sites()
     return canvas.ax
 
@@ -71,7 +79,8 @@ def of_locus(group: xr.Dataset, locus: str | None) -> xr.Dataset:
 
 
 def allele_label(own: xr.Dataset) -> str:
-    return f"{literal(own['locus'].item())}, allele {literal(own['allele'].item(), 10)}"
+    allele = own["allele"].item()
+    return literal(own["locus"].item()) + (f", allele {literal(allele, 10)}" if allele != UNNAMED_ALLELES[0] else "")
 
 
 def is_line(fit: "DemeFit") -> bool:

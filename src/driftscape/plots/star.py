@@ -23,7 +23,7 @@ def correlogram(fit: "STARFit", *, ax: Axes | None = None) -> Axes:
     table = group.to_dataset().to_dataframe().sort_values("distance")
     for colour, (_, own) in zip(COLOURS, table.groupby(table["lag_class"].round()), strict=False):
         lag = own["lag"].mean()
-        label = "Same time" if not lag else f"{'About ' * bool(np.ptp(own['lag']) > 1e-9)}{lag:.0f} gen. later"
+        label = f"Lag {'about ' * bool(np.ptp(own['lag']) > 1e-9)}{lag:.0f}"
         ax.errorbar(own["distance"], own["observed"], 2 * own["error"], fmt="o", color=colour, ms=4, lw=0.8)
         ax.plot(own["distance"], own["fitted"], color=colour, label=label)
     sides = ": negative upstream, positive downstream" if group.attrs["signed"] else ""

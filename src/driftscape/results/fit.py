@@ -128,6 +128,7 @@ class Fit(ABC):
 
     @property
     def parameter_names(self) -> list[str]:
+        """The quantities that ``summary`` lists by default."""
         return [str(name) for name in self.idata["posterior"].data_vars]
 
     def tables(self) -> dict[str, pd.DataFrame]:

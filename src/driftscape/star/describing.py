@@ -27,8 +27,10 @@ _PAIRS, _DISTANCE_CLASSES, _LAG_CLASSES, _DRAWS = 16_000, 7, 3, 20
 
 def describe(model: "STAR", outcome: Outcome, seed: int, clock: Clock) -> STARFit:
     draws = some_draws(outcome, 1000)
-    typical = model.parameters(np.median(draws, axis=0))
-    groups = frequencies_through_time(model, some_draws(outcome, _DRAWS))
+    # A Laplace approximation may reach rates that have no equilibrium.
+    valid = [p for p in (np.median(draws, axis=0), *some_draws(outcome, _DRAWS)) if np.isfinite(model.likelihood(p)[0])]
+    mapped = np.array(valid or [model.mode(clock)[0]])
+    typical, groups = model.parameters(mapped[0]), frequencies_through_time(model, mapped)
     groups["correlogram"] = _correlogram(model, typical, np.random.default_rng([seed, 3]))
     if (stencil := _stencil(model, typical, draws)) is not None:
         groups["stencil"] = stencil
@@ -41,12 +43,16 @@ def describe(model: "STAR", outcome: Outcome, seed: int, clock: Clock) -> STARFi
             flow = fullest.parameters(fullest.mode(clock, model.locus_weight)[0]).moves @ fullest.pattern.movements
             record |= {"rival_habitat": fullest.kind, "rival_flow": flow}
     times = model.first_time + model.panel.distinct_times
-    revisited = np.bincount(model.panel.demes).max() > 1
+    revisited = np.mean(np.bincount(model.panel.demes)[model.panel.demes] > 1)
     tree = deme_tree(
         model, model.habitat, outcome, seed, groups, family="star", times=times, revisited=revisited, **record
     )
     fit = STARFit(tree)
-    fit.amend(warnings=wording.doubts(fit) + fit.record["warnings"])
+    hubs = []
+    if model.kind == "graph" and not model.one_time:
+        kept = typical.stay + typical.moves[0] * model.pattern.mixing(model.habitat)[0].diagonal().min()
+        hubs = [wording.HUBS] * bool(kept < 0)
+    fit.amend(warnings=wording.doubts(fit) + hubs + fit.record["warnings"])
     return fit
 
 
@@ -71,9 +77,10 @@ def _correlogram(model: "STAR", rates: Rates, rng: np.random.Generator) -> xr.Da
     apart, lag = layout.apart(demes[later], demes[earlier], wrapped), times[later] - times[earlier]
     flow, side = rates.moves @ model.pattern.movements if model.pattern.sources else np.zeros(2), np.ones(len(lag), int)
     if signed := bool(np.abs(flow).max() > 1e-9 and layout.points is not None):
-        along = layout.displacement(demes[later], demes[earlier], wrapped) @ flow / np.linalg.norm(flow)
-        side = np.where(lag > 0, np.where(np.abs(along) >= 0.7 * apart, np.where(along < 0, -1, 1), 0), 1)
-    edges = (
+        moved = layout.displacement(demes[later], demes[earlier], wrapped)
+        along, straight = moved @ flow / np.linalg.norm(flow), np.linalg.norm(moved, axis=1)
+        side = np.where(lag > 0, np.where(np.abs(along) >= 0.7 * straight, np.where(along < 0, -1, 1), 0), 1)
+    edges: Any = (
         np.unique(np.quantile(lag[lag > 0], np.linspace(0, 0.6, _LAG_CLASSES)[:-1], method="lower"))
         if lag.any()
         else []

@@ -184,7 +184,8 @@ class Matrix(Dynamics):
             carried.append(evolution.power(step) @ carried[-1] if step else carried[-1])
 
         def pull_back(gradient: np.ndarray) -> Rates:
-            by_carried, by_powers = np.zeros_like(carried[0]), defaultdict(float)
+            by_carried = np.zeros_like(carried[0])
+            by_powers: dict[int, np.ndarray] = defaultdict(lambda: np.zeros_like(evolution.step))
             layers = gradient.reshape(-1, self.demes, self.demes)
             for step, layer, before in reversed(list(zip(steps, layers, carried, strict=False))):
                 by_carried[now] += layer
@@ -192,6 +193,6 @@ class Matrix(Dynamics):
                     by_powers[step] += by_carried @ before.T
                     by_carried = evolution.power(step).T @ by_carried
             by_stationary = np.pad(by_carried, ((0, 0), (0, len(by_carried) - self.demes)))
-            return self.pull_back(rates, *evolution.pull_back(by_powers, by_stationary))  # type: ignore[arg-type]
+            return self.pull_back(rates, *evolution.pull_back(by_powers, by_stationary))
 
         return np.array([layer[now] for layer in carried[1:]]), pull_back

@@ -96,7 +96,7 @@ def last_time_check(model: "STAR", clock: Clock) -> dict[str, Any] | None:
     covariances, (values, noise, _) = forecaster.covariances(rates), model.frequencies.sample.take(slice(_MOST_CHECKED))
     patterns = np.unique(np.nan_to_num(noise[:, earlier]), axis=0, return_inverse=True)[1].ravel()
     errors = []
-    for pattern in range(min(patterns.max() + 1, int(max(1, _CHECK_WORK / len(earlier) ** 3)))):
+    for pattern in range(min(int(patterns.max()) + 1, int(max(1, _CHECK_WORK / len(earlier) ** 3)))):
         rows = np.flatnonzero(patterns == pattern)
         before, later = values[np.ix_(rows, earlier)], values[np.ix_(rows, last)]
         if np.isfinite(before).any():

@@ -1,5 +1,6 @@
 """Checking data for the STAR model: its generations, its habitat, and its lists of numbers."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.request import split_names
 from driftscape.demes import layout as layouts
+from driftscape.demes.frequencies import Frequencies
 from driftscape.demes.habitat import Habitat
-from driftscape.errors import InputError, listing
+from driftscape.errors import InputError, counted, listing
 
 HABITATS = ("bounded", "open", "torus", "window", "graph", "irregular")
 MAX_DEMES, MAX_GENERATIONS = 2500, 1_000_000
@@ -43,6 +45,30 @@ def generations(data: AlleleCounts) -> tuple[np.ndarray, float, list[str]]:
     return whole, float(times.min()), notices
 
 
+def informative(data: AlleleCounts) -> AlleleCounts:
+    """The data less any sample typed only at loci that do not vary, which would pass for a sampling time."""
+    census = data.census
+    if not census.variable_loci or census.typed_loci.min() > census.loci - census.variable_loci:
+        return data
+    typed = np.any([(chunk.sizes[chunk.observed_alleles > 1] > 0).any(axis=0) for chunk in data.chunks()], axis=0)
+    if typed.all():
+        return data
+    names = data.samples.index[~typed]
+    notice = f"Dropped {counted(len(names), 'sample')} typed at no variable locus: {listing(names)}."
+    return data.select_samples(typed).relabelled(notice)
+
+
+def inbreeding(frequencies: Frequencies) -> float:
+    """How much less heterozygous samples are than the units that they are summed into; zero if that is not seen."""
+    data = frequencies.data
+    if len(data.samples) > len(frequencies.units) and "pool_size" not in data.samples:
+        with suppress(InputError):  # haploid individuals
+            within = Frequencies(data, np.arange(len(data.samples))).heterozygosity
+            among = frequencies if frequencies.transform is None else Frequencies(data, frequencies.sample_units)
+            return 1 - within / among.heterozygosity
+    return 0.0
+
+
 def lay_out(
     data: AlleleCounts, kind: str | None, spacing: float | None, dimensions: int | None, edges: Any, sizes: str | None
 ) -> tuple[str, layouts.Layout, Habitat | None]:
@@ -51,6 +77,8 @@ def lay_out(
         raise InputError(f"--dimensions must be 1 or 2; got {dimensions}.")
     if edges is not None and kind != "graph":
         raise InputError("--edges needs --habitat graph.")
+    if kind == "graph" or (kind == "irregular" and spacing is None):
+        layouts.require_no_dimensions(dimensions)
     if kind == "graph":
         return kind, *layouts.graph_of(data, spacing, edges, sizes, _USUAL_CELLS)
     if kind is None and spacing is None and dimensions is None:

@@ -49,7 +49,7 @@ def run_filter(
 
 
 def deviances(steps: list[Step], log_determinant: float) -> tuple[float, np.ndarray, np.ndarray]:
-    """The fixed part of a locus's deviance; each column's sum of squares about its best mean; and its products with ones."""
+    """A locus's fixed deviance; each column's sum of squares about its best mean; and its product with ones."""
     units = sum(len(step.demes) for step in steps)
     with_ones = np.sum([step.weighted[:, -1] @ step.errors for step in steps], axis=0)
     squares = np.sum([(step.weighted * step.errors).sum(axis=0) for step in steps], axis=0)

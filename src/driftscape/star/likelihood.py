@@ -1,12 +1,12 @@
 """The STAR likelihood in its parameters, by any route."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from driftscape.demes.target import Likelihood, RateTarget
+from driftscape.demes.target import Likelihood
 from driftscape.star.dynamics import Dynamics, Matrix, Modal, NotStationary, Rates
 from driftscape.star.routes import Panel
 
@@ -94,16 +94,3 @@ class STARLikelihood(Likelihood):
         if self.route.name == "direct":
             return self.route.by_block(self._drift(self.dynamics.table(rates, self.lagged.gaps)[0], rates))
         return self.route.by_block(*self._state(rates), rates.nugget)
-
-
-class OneMapTarget(RateTarget):
-    """One map fixes only N m and m_inf / m, so those are sampled, beside m."""
-
-    def mixed(self, linked: np.ndarray) -> np.ndarray:
-        return np.concatenate([linked[:3] + np.array([np.log(expit(linked[1])), 0, -linked[1]]), linked[3:]])
-
-    def unmixed(self, mixed: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        def pull_back(gradient: np.ndarray) -> np.ndarray:
-            return gradient + (np.arange(len(mixed)) == 1) * (gradient[2] - gradient[0] * expit(-mixed[1]))
-
-        return 2 * mixed - self.mixed(mixed), pull_back

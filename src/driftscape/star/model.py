@@ -23,10 +23,11 @@ from driftscape.modelling.priors import Prior, chosen_priors
 from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.star import inputs, moments
 from driftscape.star.dynamics import Matrix, Modal
-from driftscape.star.likelihood import OneMapTarget, Parameters, STARLikelihood
+from driftscape.star.likelihood import Parameters, STARLikelihood
 from driftscape.star.patterns import MIGRATIONS, Pattern, grid_pattern, site_pattern, typical_step
 from driftscape.star.result import STARFit
 from driftscape.star.routes import MAX_STATE, ROUTES, SLOW, Panel
+from driftscape.star.target import STARTarget
 from driftscape.wishart.blocks import MAX_SAMPLES
 
 if TYPE_CHECKING:
@@ -34,8 +35,7 @@ if TYPE_CHECKING:
 
     from driftscape.sampling.outcome import Outcome
 
-_KNEES = {"m_inf_share": 0.1, "dormancy_share": 0.5, "nugget_ratio": 1.0}
-_MOST_HORIZONS = 12
+_MOST_HORIZONS, _INBRED = 12, 0.05
 
 
 class STAR(DemeModel[STARFit]):
@@ -65,7 +65,8 @@ class STAR(DemeModel[STARFit]):
     scale
         ``"linear"``, or ``"arcsine"``, which rare alleles break.
     nugget
-        Whether samples vary more than binomial sampling explains, as with inbreeding.
+        Whether samples vary more than binomial sampling explains, as with inbreeding. By default it is used if
+        the genotypes show an inbreeding coefficient above 0.05.
     forecast
         How many generations after the last sample to forecast.
     route
@@ -95,7 +96,7 @@ class STAR(DemeModel[STARFit]):
         edges: Any = None,
         deme_sizes: str | None = None,
         scale: str = "linear",
-        nugget: bool = False,
+        nugget: bool | None = None,
         forecast: Sequence[int] | str | None = None,
         map_loci: Sequence[str] | str | None = None,
         priors: Mapping[str, Any] | None = None,
@@ -113,8 +114,10 @@ class STAR(DemeModel[STARFit]):
                 require_choice(name, value, choices)
         if order not in (1, 2) or reach not in (1, 2, 3, 4):
             raise InputError(f"order must be 1 or 2, and reach from 1 to 4; got {order} and {reach}.")
-        counting = require_effective_loci(effective_loci)
-        self.data, self.effective_loci, self.order, self.reach, self.nugget = data, effective_loci, order, reach, nugget
+        if reach > 1 and (lag_classes is not None or isinstance(migration, Mapping)):
+            raise InputError("--reach does not go with lag classes, or with classes of your own. Give one of them.")
+        counting, data, self.spacing = require_effective_loci(effective_loci), inputs.informative(data), spacing
+        self.data, self.effective_loci, self.order, self.reach = data, effective_loci, order, reach
         self.lag_classes = None if lag_classes is None else inputs.numbers(lag_classes, "--lag-classes")
         self.horizons = np.unique(np.ceil(inputs.numbers((1, 10) if forecast is None else forecast, "--forecast")))
         if len(self.horizons) > _MOST_HORIZONS or self.horizons[-1] > inputs.MAX_GENERATIONS:
@@ -137,7 +140,12 @@ class STAR(DemeModel[STARFit]):
             self.frequencies, map_loci, len(self.layout.names) * len(self.panel.distinct_times)
         )
         self.notices = [*data.notices, *rounding, *self.layout.notices, *self.frequencies.notices, *counting]
-        self.warnings = self.frequencies.warnings
+        self.warnings, self.nugget = self.frequencies.warnings, bool(nugget)
+        if not nugget and (inbred := inputs.inbreeding(self.frequencies)) > _INBRED:
+            self.nugget = nugget is None
+            effect = "so a nugget is fitted" if self.nugget else "which without --nugget passes for drift, and lowers N"
+            finding = f"Within demes, the genotypes show an inbreeding coefficient of {inbred:.2f}, {effect}."
+            (self.notices if self.nugget else self.warnings).append(finding)
         with single_threaded_blas():
             self._shape(migration or self._usual_migration(), priors, route)
         if habitat is None and self.kind == "irregular":
@@ -160,7 +168,9 @@ class STAR(DemeModel[STARFit]):
     def _pattern(self, migration: Any) -> Pattern:
         if isinstance(migration, str) and migration != "isotropic" and not self.has_directions:
             why = (
-                "One sampling time shows no direction" if self.one_time else "A graph or lag classes have no directions"
+                "One sampling time shows no direction"
+                if self.one_time
+                else "A graph, lag classes and bare distances have no directions"
             )
             if not (self.one_time and migration == "axes" and self.kind != "graph"):
                 raise InputError(f"{self.data.name}: migration cannot be {migration}. {why}; leave out --migration.")
@@ -226,7 +236,7 @@ class STAR(DemeModel[STARFit]):
 
     def _no_route(self, route: str | None, costs: Mapping[str, float]) -> str:
         if costs:
-            return f"{self.data.name}: the {route} route does not suit these data and this model; {' or '.join(costs)} does."
+            return f"{self.data.name}: the {route} route does not suit this model; {' or '.join(costs)} does."
         if self.kind == "window" and (self.order == 2 or self.sizes is not None):
             return "A window takes neither --order 2 nor --deme-sizes. Use --habitat bounded or open."
         return (
@@ -256,10 +266,10 @@ class STAR(DemeModel[STARFit]):
     @property
     def settings(self) -> dict[str, Any]:
         grid, pattern = self.layout.grid, self.pattern
-        parts = [*(pattern.offsets or ()), pattern.matrices, self.habitat and self.habitat.weights]
+        parts = [*(pattern.offsets or ()), pattern.matrices, self.habitat.weights if self.habitat else None]
         return {
             "habitat": self.kind,
-            "spacing": grid and round(grid.spacing, 9),
+            "spacing": round(grid.spacing, 9) if grid else self.spacing,
             "migration": self.migration if isinstance(self.migration, str) else "classes",
             "classes": pattern.names,
             "neighbours": f"{zlib.crc32(b''.join(part.round(9).tobytes() for part in parts if part is not None)):08x}",
@@ -299,8 +309,7 @@ class STAR(DemeModel[STARFit]):
         return [np.array([np.log(max(size, 1.0)), logit(m), logit(m_inf), *rest]) for size, m, m_inf in guesses]
 
     def target(self, weight: float = 1.0) -> RateTarget:
-        mixing = self.one_time and not any(prior.own for prior in self.priors.values())
-        return (OneMapTarget if mixing else RateTarget)(self.likelihood, self.priors, weight, _KNEES)
+        return STARTarget(self.likelihood, self.priors, weight, spread=np.inf if self.one_time else 0.3)
 
     def quantities(self, linked: np.ndarray) -> dict[str, np.ndarray]:
         rates, size = self.parameters(linked), np.exp(linked[..., 0])

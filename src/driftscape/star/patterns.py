@@ -133,14 +133,16 @@ def site_pattern(layout: Layout, migration: Any, lag_classes: Sequence[float] | 
     else:
         distances, others = layout.places.distances(), ~np.eye(count, dtype=bool)
         if layout.points is None:
-            if migration != "isotropic":
-                raise InputError(f"{source}: {migration} migration needs coordinates. Give them with --samples.")
             return Pattern(["near"], None, others[None] * 1.0, distances)
         sides = _side(layout.points - layout.points[:, None], migration)
-        compass = typical_step(layout) * np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
-        names = [str(name) for name in dict.fromkeys(_side(compass, migration)) if name in sides[others]]
+        names = [str(name) for name in np.unique(sides[others])]
         masks = np.array([(sides == name) & others for name in names], float)
-        return Pattern(names, None, masks, distances, [compass[_side(compass, migration) == name] for name in names])
+        # Each class's typical step. The kernel is made symmetric, so that equal weights mean no net flow.
+        beyond = np.where(others, distances, np.inf)
+        kernel = _averaging(np.exp((beyond.min(axis=1, keepdims=True) - beyond) / typical_step(layout)))
+        weights = (kernel + kernel.T + 1e-12) * masks
+        steps = np.tensordot(weights, layout.points - layout.points[:, None], 2) / weights.sum(axis=(1, 2))[:, None]
+        return Pattern(names, None, masks, distances, list(steps[:, None]))
     _require_few(classes)
     return Pattern(list(classes), None, np.array([_averaging(members) for members in classes.values()]))
 

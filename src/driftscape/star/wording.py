@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from driftscape.demes.result import DEME_CAPTIONS, RIBATET, rounded
+from driftscape.demes.result import DEME_CAPTIONS, RIBATET, lead_in_words
 from driftscape.errors import counted
 
 if TYPE_CHECKING:
@@ -13,16 +13,20 @@ if TYPE_CHECKING:
 _COMPASS = ("east", "north-east", "north", "north-west", "west", "south-west", "south", "south-east")
 _POOR_COVERAGE, _FORGETFUL = 0.82, 0.05
 
+HUBS = (
+    "At the fitted m, the best-connected deme would take more migrants than it holds. Even out the weights of the "
+    "edges, or give --deme-sizes."
+)
 CAPTIONS = {
     **DEME_CAPTIONS,
     "stencil": (
         "Where migrants come from",
-        "Arrows run the way that genes move, and their widths show the share of a deme that each brings in a generation.",
+        "Arrows run the way that genes move, and their widths show the share of a deme brought in a generation.",
     ),
     "correlogram": (
         "Correlation across space and time",
-        "Points are observed, with sampling noise taken out and bars of two standard errors over loci; lines are fitted. "
-        "Under a flow, a later sample is more like an earlier one upstream of it than one downstream.",
+        "Points are observed, with sampling noise taken out and bars of two standard errors over loci. "
+        "Lines are fitted, and lags are in generations. Under a flow, later samples are more alike downstream.",
     ),
     "forecast": (
         "Forecast",
@@ -42,13 +46,15 @@ def towards(flow: np.ndarray, geographic: bool) -> str:
 def _direction(fit: "STARFit") -> str | None:
     record, geographic = fit.record, bool(fit.places and fit.places.geographic)
     evidence, lead, error = "", 0.0, 0.0
+    if record["source"] == "mode":
+        return "The run stopped before the direction of flow could be judged."
     if fit.comparison is not None:
         simpler = str(fit.comparison["elpd"].drop("directional").idxmax())
         lead, error = fit.margin("directional", simpler)
         stand_in = "" if record["rival_habitat"] == record["settings"]["habitat"] else " (judged on a torus, for speed)"
         evidence = (
-            f" On held-out loci, directional migration {'gains' if lead >= 0 else 'loses'} {rounded(abs(lead))} ± "
-            f"{rounded(error)} in log-likelihood against {simpler}{stand_in}."
+            f" On held-out loci, the log-likelihood of directional migration {lead_in_words(lead, error)} "
+            f"than that of {simpler}{stand_in}."
         )
     if (flow := fit.flow) is None:
         if fit.comparison is None:
@@ -67,13 +73,15 @@ def _direction(fit: "STARFit") -> str | None:
 def answer(fit: "STARFit") -> list[str]:
     if "N" not in fit.parameter_names:
         return [
-            "With one sampling time, the deme size N, the rates m and m_inf, the direction of flow and forecasts cannot "
-            "be estimated, and are not reported. One map shows only the numbers of migrants: "
+            "With one sampling time, the deme size N, the rates m and m_inf, the direction of flow and forecasts "
+            "cannot be estimated, and are not reported. One map shows only the numbers of migrants: "
             f"Nm = {fit.in_words('Nm')} from neighbours, and Nm_inf = {fit.in_words('Nm_inf')} from afar."
         ]
-    parts = {"N": "diploids", "m": "from its neighbours", "m_inf": "from afar or by mutation"}
-    size, near, far = (f"{name} = {fit.in_words(name)} {what}" for name, what in parts.items())
-    paragraphs = [f"A deme holds {size}. In each generation it takes a share {near}, and {far}.", _direction(fit)]
+    rates = (
+        f"A deme holds N = {fit.in_words('N', 'diploids')}. In each generation it takes a share m = "
+        f"{fit.in_words('m')} from its neighbours, and m_inf = {fit.in_words('m_inf')} from afar or by mutation."
+    )
+    paragraphs = [rates, _direction(fit)]
     if "dormancy" in fit.parameter_names:
         paragraphs.append(f"A share of {fit.in_words('dormancy')} comes from two generations back.")
     if check := fit.record["last_time_check"]:
@@ -89,7 +97,9 @@ def answer(fit: "STARFit") -> list[str]:
 def doubts(fit: "STARFit") -> list[str]:
     """What in the fit itself should hold a user back."""
     record, found = fit.record, []
-    names = [name for name in ("N", "m", "m_inf") if name in fit.parameter_names] or ["Nm", "Nm_inf"]
+    if record["source"] == "mode":
+        return []
+    names: list[str] = [name for name in ("N", "m", "m_inf") if name in fit.parameter_names] or ["Nm", "Nm_inf"]
     if "N" not in names:
         found.append("There is one sampling time, so N, m, m_inf and the direction of flow cannot be estimated.")
     if vague := [name for name in names if fit.vague(name)]:
@@ -99,8 +109,8 @@ def doubts(fit: "STARFit") -> list[str]:
         )
     if "m_inf" in vague:
         found.append(
-            "As m_inf may be near zero, these samples cannot show that frequencies are stationary, as the model assumes. "
-            "Long forecasts depend on that."
+            "As m_inf may be near zero, these samples cannot show that frequencies are stationary, as the model "
+            "assumes. Long forecasts depend on that."
         )
     if "N" in names:
         kept = 1 - fit.interval("m")[1] - fit.interval("m_inf")[1]
@@ -109,14 +119,15 @@ def doubts(fit: "STARFit") -> list[str]:
                 "A deme forgets its frequencies between the two closest sampling times, so N and m are hard to tell "
                 "apart. Nm is more reliable than either."
             )
-        if not record["revisited"]:
+        if record["revisited"] < 0.25:
             found.append(
-                "No deme was sampled twice, so N rests on the spatial model alone. A larger --spacing may help."
+                "Few demes were sampled twice, so N and m rest on the spatial model. If one site has several "
+                "coordinates, bin them with --spacing."
             )
     if (check := record["last_time_check"]) and check["coverage"] < _POOR_COVERAGE and check["values"] >= 100:
         found.append(
-            "The last samples fell outside their forecast intervals too often. Selection, a change of rates, extinction "
-            "or inbreeding (try --nugget) would do that; the process may not be stationary."
+            "The last samples fell outside their forecast intervals too often. Selection, a change of rates, "
+            "extinction or inbreeding (try --nugget) would do that; the process may not be stationary."
         )
     return found
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from driftscape.data.chunk import Chunk
-from driftscape.data.counts import AlleleCounts
+from driftscape.data.counts import AlleleCounts, Census
 from driftscape.errors import InputError, counted, listing
 from driftscape.wishart.kernels import standardise
 from driftscape.wishart.observed import Observed
@@ -133,6 +133,22 @@ def standardised(chunk: Chunk, loci: np.ndarray) -> np.ndarray:
     return standardise(counts, sizes, chunk.offsets, loci, rows)
 
 
+def locus_notices(census: Census, used: int, counted_as: int) -> list[str]:
+    """What was dropped or assumed in counting ``used`` variable loci as so many."""
+    notices = []
+    if fixed := census.loci - census.variable_loci:
+        notices.append(f"Left out {counted(fixed, 'locus', 'loci')} that did not vary.")
+    if counted_as != used:
+        notices.append(
+            f"A locus with a alleles counts as a - 1 loci, so the {used:,} variable loci count as {counted_as:,}."
+        )
+    if set(census.variable_by_contig) == {""} and used > 1:
+        notices.append(
+            "No chromosomes or blocks were given: loci are assumed unlinked, unless they are neighbours in the file."
+        )
+    return notices
+
+
 def require_sample_count(data: AlleleCounts) -> None:
     """Refuse too few or too many samples, before any slow work."""
     n = len(data.samples)
@@ -148,16 +164,8 @@ def require_sample_count(data: AlleleCounts) -> None:
         )
 
 
-def block_sums(
-    data: AlleleCounts,
-    *,
-    blocks: int = BLOCKS,
-    scale: Callable[[Chunk, np.ndarray], np.ndarray] = standardised,
-) -> BlockSums:
-    """Reduce allele counts to block sums. Memory does not grow with the number of loci.
-
-    ``scale`` turns the given variable loci of a chunk into rows whose products are summed.
-    """
+def block_sums(data: AlleleCounts, *, blocks: int = BLOCKS) -> BlockSums:
+    """Reduce allele counts to block sums. Memory does not grow with the number of loci."""
     require_sample_count(data)
     data.require_pool_sizes()
     if not data.census.variable_by_contig:
@@ -178,7 +186,7 @@ def block_sums(
         dealt = plan.deal(chunk.contigs[variable])
         for block in np.unique(dealt):
             loci = variable[dealt == block]
-            _add_loci(sums, block, scale(chunk, loci), chunk.sizes[loci], chunk.observed_alleles[loci] - 1)
+            _add_loci(sums, block, standardised(chunk, loci), chunk.sizes[loci], chunk.observed_alleles[loci] - 1)
     typed = sums.pairs.diagonal(axis1=1, axis2=2)
     sums.inverse_sizes[:] = sums.inverse_sizes * (1 - per_pool) + typed * per_pool
     _require_shared_loci(sums, data.name)

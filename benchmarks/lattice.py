@@ -1,0 +1,80 @@
+"""Is the lattice field accurate, calibrated and quick? Run the timed parts alone, on an otherwise idle machine."""
+
+import time
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from study import Study, best_time, recovery, show_recovery
+
+import driftscape as ds
+from driftscape.sampling.clock import single_threaded_blas
+
+RAGGED = {"shape": (10, 10), "missing": 0.2, "copies": (4, 60), "loci": 1000, "m_inf": 0.02}
+SCENARIOS: dict[str, dict[str, Any]] = {
+    "Nm 4": {"deme_size": 100, "m": 0.04},
+    "Nm 1, Fst 0.15": {"deme_size": 40, "m": 0.025},
+    "Nm 20, m 0.2": {"deme_size": 100, "m": 0.2},
+    "rare alleles": {"deme_size": 100, "m": 0.04, "pool": (0.02, 0.15)},
+    "50 loci": {"deme_size": 100, "m": 0.04, "loci": 50},
+    "a line of 60": {"deme_size": 100, "m": 0.1, "shape": (60,)},
+}
+
+
+def wright_fisher(scenario: str, seed: int) -> dict[str, Any]:
+    simulation = ds.simulate.lattice(**{**RAGGED, **SCENARIOS[scenario]}, random_seed=seed)
+    fit = ds.Lattice(simulation.data).fit(random_seed=seed, cores=1, progress=False)
+    return {"scenario": scenario, **recovery(fit, simulation.truth, ["Nm", "Nm_inf"])}
+
+
+def coverage(study: Study) -> None:
+    cases = [(scenario, 100 * index + seed) for seed in range(8) for index, scenario in enumerate(SCENARIOS)]
+    table = show_recovery(study, "Wright-Fisher grids", study.run(wright_fisher, cases, parallel=True))
+    study.mark("Nm is within 10% on average in every row", ((table["Nm ratio"] - 1).abs() < 0.1).all())
+    study.mark("its 90% intervals hold in 85% or more", table.loc["all", "Nm held"] >= 0.85)
+
+
+def gradient(side: int) -> dict[str, Any]:
+    habitat, theta, values = ds.Habitat("bounded", (side, side)), pt.dvector(), pt.dvector()
+    line = np.diag(np.r_[1, np.full(side - 2, 2), 1]) - np.eye(side, k=1) - np.eye(side, k=-1)
+    laplacian = pytensor.shared(np.kron(line, np.eye(side)) + np.kron(np.eye(side), line))
+    densities = {
+        "spectral": ds.distributions.LatticeField.dist(habitat, theta[0], theta[1]),
+        "dense": pm.MvNormal.dist(tau=theta[1] * pt.eye(side**2) + theta[0] * laplacian / 2),
+    }
+    point, seconds, answers = (np.array([3, 0.5]), np.random.default_rng(0).normal(size=side**2)), {}, []
+    with single_threaded_blas():
+        for name, density in densities.items():
+            logp = pm.logp(density, values)
+            function = pm.compile([theta, values], [logp, *pt.grad(logp, [theta, values])])
+            answers.append(np.hstack(function(*point)))
+            seconds[name] = best_time(lambda function=function: function(*point), 200 if name == "spectral" else 1)
+    np.testing.assert_allclose(*answers, rtol=1e-6, atol=1e-6)
+    return {**seconds, "ratio": seconds["dense"] / seconds["spectral"]}
+
+
+def speed(study: Study) -> None:
+    found = study.run(gradient, [(64,)])
+    study.show("Seconds for the log-density of 64 x 64 demes, with its gradient in the rates and the field", found)
+    study.mark("the spectral one is at least 1,000 times faster", found.ratio[0] >= 1000)
+
+
+def timed(side: int, loci: int, ragged: bool) -> dict[str, Any]:
+    design = {"missing": 0.2, "copies": (4, 60)} if ragged else {}
+    simulation = ds.simulate.lattice(shape=(side, side), loci=loci, m=0.1, m_inf=0.05, random_seed=1, **design)
+    began = time.perf_counter()
+    fit = ds.Lattice(simulation.data).fit(random_seed=1, progress=False)
+    facts = {"route": fit.record["route"], "converged": fit.converged, "seconds": round(time.perf_counter() - began)}
+    return {"side": side, "loci": loci, **facts, "Nm ratio": fit.interval("Nm")[1] / simulation.truth["Nm"]}
+
+
+def scale(study: Study) -> None:
+    found = study.run(timed, [(256, 100, False), (20, 5000, True)])
+    study.show("Whole fits, from counts to maps and checks", found)
+    study.mark("each converges in under 2 minutes", (found.converged & (found.seconds < 120)).all())
+
+
+if __name__ == "__main__":
+    Study("lattice", __doc__).main({"coverage": coverage, "speed": speed, "scale": scale})

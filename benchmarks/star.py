@@ -1,0 +1,103 @@
+"""Is the STAR model accurate, calibrated and quick? Run the timed parts alone, on an otherwise idle machine."""
+
+import time
+from typing import Any
+
+import numpy as np
+from study import Study, best_time, recovery, show_recovery
+
+import driftscape as ds
+from driftscape.sampling.clock import single_threaded_blas
+
+RAGGED = {"shape": (5, 5), "times": (0, 1, 3, 8, 12), "missing": 0.3, "copies": (10, 60), "loci": 500, "m_inf": 0.03}
+SCENARIOS: dict[str, dict[str, Any]] = {
+    "eastward": {"deme_size": 100, "m": 0.1, "flow": (0.6, 0)},
+    "south-westward, N 30": {"deme_size": 30, "m": 0.2, "flow": (-0.5, -0.5)},
+    "no direction": {"deme_size": 100, "m": 0.06},
+    "a river, rare alleles": {"deme_size": 100, "m": 0.1, "flow": (0.7,), "shape": (24,), "pool": (0.03, 0.15)},
+}
+
+
+def wright_fisher(scenario: str, seed: int) -> dict[str, Any]:
+    simulation = ds.simulate.star(**{**RAGGED, **SCENARIOS[scenario]}, random_seed=seed)
+    model, truth = ds.STAR(simulation.data), simulation.truth
+    fit, flow = model.fit(random_seed=seed, cores=1, progress=False), np.array([*truth["flow"], 0][:2])
+    aligned = flow @ fit.flow > np.cos(np.pi / 8) * np.linalg.norm(flow) * np.linalg.norm(fit.flow)
+    found = {"direction right": fit.directed and aligned if flow.any() else not fit.directed}
+    for method in ("plain", "subtracted"):
+        moments = model.yule_walker(method)
+        found |= {f"{method} YW N": moments.deme_size / truth["N"], f"{method} YW m": moments.m / truth["m"]}
+    found["forecasts held"] = fit.record["last_time_check"]["coverage"]
+    return {"scenario": scenario, **recovery(fit, truth, ["N", "m", "m_inf"]), **found}
+
+
+def coverage(study: Study) -> None:
+    cases = [(scenario, 100 * index + seed) for seed in range(6) for index, scenario in enumerate(SCENARIOS)]
+    table = show_recovery(study, "Ragged Wright-Fisher panels", study.run(wright_fisher, cases, parallel=True))
+    study.mark("N and m are within 15% on average", ((table[["N ratio", "m ratio"]] - 1).abs() < 0.15).all(axis=None))
+    study.mark("the direction, or its absence, is right in 95%", table.loc["all", "direction right"] >= 0.95)
+    study.mark("their 90% intervals hold in 85% or more", (table.loc["all", ["N held", "m held"]] >= 0.85).all())
+
+
+def one_population(seed: int) -> dict[str, Any]:
+    """One random-mating population of 100 diploids, with five samples at each of five times."""
+    rng, times = np.random.default_rng(seed), [0, 5, 10, 20, 30]
+    path = ds.simulate.wright_fisher(
+        rng.uniform(0.1, 0.9, 3000), np.ones((1, 1)), deme_size=100, m=0, m_inf=0.005, times=times, random_seed=rng
+    )
+    counts = rng.binomial(20, np.repeat(path.reshape(len(times), -1), 5, axis=0))
+    data = ds.AlleleCounts.from_arrays(
+        counts, 20, coordinates=rng.random((len(counts), 2)), planar=True, times=np.repeat(times, 5)
+    )
+    options = {"fit_chosen": False, "random_seed": seed, "cores": 1, "progress": False}
+    return {
+        name: ds.compare(data, 3, temporal=temporal, **options).chosen["model"]
+        for name, temporal in (("with time", True), ("without", False))
+    }
+
+
+def temporal(study: Study) -> None:
+    found = study.run(one_population, [(seed,) for seed in range(4)], parallel=True)
+    study.show("One drifting population: the admixture model that compare chooses", found)
+    study.mark("with time it is one cluster", found["with time"].str.endswith("K = 1").all())
+
+
+def _whole_grid() -> ds.simulate.Simulation:
+    return ds.simulate.star(shape=(16, 16), times=(0, 1, 2, 4, 5, 7, 10, 11, 15, 20), m_inf=0.04, random_seed=1)
+
+
+def gradient() -> dict[str, Any]:
+    data, seconds, answers = _whole_grid().data, {}, []
+    with single_threaded_blas():
+        for route in ("spectral", "filter"):
+            likelihood = ds.STAR(data, migration="axes", route=route).likelihood
+            point = np.array([4.6, -2.2, -3.1, 0.1, -0.1])
+            answers.append(np.hstack(likelihood(point)))
+            seconds[route] = best_time(lambda f=likelihood, x=point: f(x), 50 if route == "spectral" else 1)
+    np.testing.assert_allclose(*answers, rtol=1e-6)
+    return {**seconds, "ratio": seconds["filter"] / seconds["spectral"]}
+
+
+def speed(study: Study) -> None:
+    found = study.run(gradient, [()])
+    study.show("Seconds for the likelihood and its gradient: 16 x 16 demes, 10 times, 1,000 loci", found)
+    study.mark("the spectral route is at least 100 times faster", found.ratio[0] >= 100)
+
+
+def timed(ragged: bool) -> dict[str, Any]:
+    design = {"missing": 0.2, "copies": (10, 60), "flow": (0.6, 0), "random_seed": 1}
+    data = (ds.simulate.star(**design) if ragged else _whole_grid()).data
+    began = time.perf_counter()
+    fit = ds.STAR(data).fit(random_seed=1, progress=False)
+    facts = {"route": fit.record["route"], "converged": fit.converged, "seconds": round(time.perf_counter() - began)}
+    return {"model": fit.record["label"], "times": len(fit.record["times"]), **facts}
+
+
+def scale(study: Study) -> None:
+    found = study.run(timed, [(False,), (True,)])
+    study.show("Whole fits of 1,000 loci, from counts to forecasts and comparisons", found)
+    study.mark("they converge in under 1 and 3 minutes", (found.converged & (found.seconds < [60, 180])).all())
+
+
+if __name__ == "__main__":
+    Study("star", __doc__).main({"coverage": coverage, "temporal": temporal, "speed": speed, "scale": scale})

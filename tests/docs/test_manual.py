@@ -1,0 +1,48 @@
+import functools
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+import matplotlib.pyplot as plt
+import pytest
+
+import driftscape as ds
+from driftscape.cli import main
+
+ROOT = Path(__file__).parents[2]
+PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+COMMANDS = [line for text in PAGES.values() for line in re.findall(r"^driftscape ([a-z]+ .*--.*)$", text, re.MULTILINE)]
+
+
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit = ds.Model.fit
+    monkeypatch.setattr(ds.Model, "fit", lambda model, **options: fit(model, **{**options, "quick": True}))
+    if "lizards.vcf" in PAGES[page] or "poplar" in PAGES[page]:
+        sample = functools.partial(ds.simulate.admixture, side=4, loci=500, random_seed=1)
+        monkeypatch.setattr(ds, "read", lambda *files, **options: sample().data, raising=False)
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
+        exec(code, names)
+    plt.close("all")
+    assert names["ds"] is ds
+
+
+@pytest.mark.parametrize("line", COMMANDS)
+def test_commands_have_valid_options(line):
+    command, words = main, shlex.split(line, comments=True)
+    while isinstance(command, click.Group):
+        command = command.commands[words.pop(0)]
+    assert command.make_context(command.name, words).params
+
+
+def test_the_site_builds_without_warnings(tmp_path):
+    built = subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, capture_output=True, text=True
+    )
+    assert built.returncode == 0, built.stderr
+    assert "anisotropic" in (tmp_path / "commands" / "index.html").read_text(encoding="utf-8")
