@@ -14,7 +14,7 @@ from driftscape.admixture.fitting import unchecked_draws
 from driftscape.admixture.labels import matching
 from driftscape.admixture.priors import Priors
 from driftscape.admixture.problem import Parameters, Problem
-from driftscape.admixture.search import ascend, find_modes
+from driftscape.admixture.search import find_modes
 from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.wishart.blocks import BlockSums
 from driftscape.wishart.predictive import replicate
@@ -128,15 +128,10 @@ def ranks(study: Study) -> None:
     )
 
 
-def wolf_half(parity: int, shared_mode: bool) -> dict[str, Any]:
+def wolf_half(parity: int) -> dict[str, Any]:
     data = real_data("wolves")
     half = data.select_loci(contigs=[name for name in data.census.variable_by_contig if int(name) % 2 == parity])
-    model = ds.Admixture(half, 2)
-    if shared_mode:
-        with single_threaded_blas():
-            best = find_modes(ds.Admixture(data, 2).problem, np.random.default_rng(1), Clock(cores=1))[0]
-            model = model.starting_from([ascend(model.problem, best.parameters, Clock())])
-    fit = model.fit(random_seed=1, cores=1, max_minutes=3, progress=False)
+    fit = ds.Admixture(half, 2).fit(random_seed=1, cores=1, progress=False)
     first = fit.idata["posterior"]["w"].to_numpy()[..., 0].reshape(-1, len(data.samples))
     return {
         "converged": fit.converged,
@@ -162,8 +157,7 @@ def _agreement(fits: pd.DataFrame) -> dict[str, float]:
 
 
 def halves(study: Study) -> None:
-    fits = study.run(wolf_half, [(parity, shared) for shared in (False, True) for parity in (1, 0)], parallel=True)
-    table = pd.DataFrame({"own best modes": _agreement(fits[:2]), "the full data's mode": _agreement(fits[2:])})
+    table = pd.Series(_agreement(study.run(wolf_half, [(1,), (0,)], parallel=True))).to_frame("value")
     study.show("Ancestry of the wolves from odd and from even chromosomes", table.round(3))
 
 

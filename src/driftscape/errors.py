@@ -19,6 +19,11 @@ def counted(number: int, singular: str, plural: str | None = None) -> str:
     return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
 
 
+def with_unit(number: str, unit: str) -> str:
+    """A written number and its unit: ``1 map unit``, ``2 map units``."""
+    return f"{number} {unit.replace('units', 'unit') if number == '1' else unit}"
+
+
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a misspelt option, listing the valid ones."""
     if value not in tuple(choices):

@@ -71,7 +71,7 @@ def describe(
         *_bound_warnings(problem, modes[0], loci),
         *_cluster_warnings(problem, flat, contributions),
         *(f'Sample "{sample["sample"]}" {sample["why"]}' for sample in odd[:5]),
-        *[f"{counted(len(odd) - 5, 'more sample')} stand out; summary.json names them."] * (len(odd) > 5),
+        *[f"summary.json names {counted(len(odd) - 5, 'more sample')} like these."] * (len(odd) > 5),
     ]
     record = {
         "family": "admixture",

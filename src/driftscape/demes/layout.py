@@ -15,7 +15,7 @@ from driftscape.demes.edges import gabriel_edges, read_edges
 from driftscape.demes.grid import Grid, lay_grid, merge_repeats
 from driftscape.demes.habitat import GRIDS, MAX_CELLS, MAX_GRAPH, MAX_SIDE, Habitat
 from driftscape.demes.plane import Plane
-from driftscape.errors import InputError, counted, listing
+from driftscape.errors import InputError, counted, listing, with_unit
 
 _FEWEST = 3
 _GPS_ERROR_KM = 0.1
@@ -153,7 +153,8 @@ def on_grid(
     notices = [
         *merging,
         f"The {counted(len(sites), 'site')} fall in {sampled:,} of the {size} cells of a "
-        f"{'line' if len(grid.shape) == 1 else 'grid'} with a spacing of {steps} {unit} ({why}). Each cell is a deme.",
+        f"{'line' if len(grid.shape) == 1 else 'grid'} with a spacing of {with_unit(steps, unit)} ({why}). "
+        "Each cell is a deme.",
     ]
     if len(grid.shape) == 1 and dimensions is None:
         notices.append(

@@ -6,12 +6,13 @@ import numpy as np
 from scipy import stats
 
 from driftscape.demes.result import DEME_CAPTIONS, RIBATET, lead_in_words, rounded
+from driftscape.errors import with_unit
 
 if TYPE_CHECKING:
     from driftscape.lattice.result import LatticeFit
 
 RIVALS = ("stepping stones", "islands")
-_LARGE_NUGGET, _LARGE_MISFIT = 0.5, 0.15
+_LARGE_NUGGET, _LARGE_MISFIT = 0.5, 0.1
 
 CAPTIONS = {
     **DEME_CAPTIONS,
@@ -24,7 +25,7 @@ CAPTIONS = {
     "spectrum": (
         "Does the model fit at every scale?",
         "The variance in spatial patterns, from broad (left) to fine (right), over what the fit expects. The band "
-        "holds 90% of chance results. A rise on the left suggests a barrier or a cline.",
+        "holds 90% of chance results. Points far outside it suggest a barrier, a cline or uneven rates.",
     ),
     "normality": (
         "Are the frequencies Gaussian?",
@@ -59,7 +60,7 @@ def answer(fit: "LatticeFit") -> list[str]:
     if record["settings"]["habitat"] == "island":
         size = "The data cannot support an estimate of Nm: it is about" if not fit.supported else "Each deme takes Nm ="
         return [f"{size} {fit.in_words('Nm', 'migrants a generation')}, from all others alike.", _contest(fit)]
-    step = f"{rounded(record['step'])} {record['unit']}" if fit.places else "one edge"
+    step = with_unit(rounded(record["step"]), record["unit"]) if fit.places else "one edge"
     if not fit.supported:
         why = "Its interval spans more than tenfold" if fit.vague("Nm") else "Neighbours are no more alike than others"
         cure = (

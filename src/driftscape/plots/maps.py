@@ -9,7 +9,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import FuncFormatter
 
 from driftscape.data.places import EARTH_RADIUS_KM, Places, unwrap_longitudes
-from driftscape.errors import InputError
+from driftscape.errors import InputError, with_unit
 from driftscape.plots.style import INK, axes_for
 
 _KM_PER_DEGREE = np.radians(EARTH_RADIUS_KM)
@@ -66,7 +66,16 @@ def _scale_bar(ax: Axes, width: float, unit: str) -> None:
         transform=ax.transAxes,
     )
     backing = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
-    ax.text(0.03, 0.038, f"{length:,g} {unit}", transform=ax.transAxes, va="bottom", fontsize=8, bbox=backing, zorder=5)
+    ax.text(
+        0.03,
+        0.038,
+        with_unit(f"{length:,g}", unit),
+        transform=ax.transAxes,
+        va="bottom",
+        fontsize=8,
+        bbox=backing,
+        zorder=5,
+    )
 
 
 def _shores(resolution: str, low: np.ndarray, high: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

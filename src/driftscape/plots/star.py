@@ -28,6 +28,7 @@ def correlogram(fit: "STARFit", *, ax: Axes | None = None) -> Axes:
         ax.plot(own["distance"], own["fitted"], color=colour, label=label)
     sides = ": negative upstream, positive downstream" if group.attrs["signed"] else ""
     ax.set(xlabel=f"Distance ({fit.record['unit']}){sides}", ylabel="Correlation of allele frequencies")
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], -1))
     legend_above(ax)
     return ax
 
@@ -53,7 +54,9 @@ def stencil(fit: "STARFit", *, ax: Axes | None = None) -> Axes:
         for (start, end), share in zip(canvas.demes[group["ends"]], shares, strict=True):
             _arrow(canvas.ax, start, end, 4 * share / shares.max(), 2, 0.2)
         canvas.ax.plot(*canvas.demes.T, "o", color=INK, ms=3.5, zorder=4)
-        canvas.ax.set_title(f"The widest arrow is {shares.max():.2g} of a deme", loc="left", fontsize=9)
+        canvas.ax.set_title(
+            f"Each site's three main sources; the widest arrow is {shares.max():.2g} of a deme", loc="left", fontsize=9
+        )
         return canvas.ax
     ax, sources = axes_for(ax, 5.2, 2.4 if is_line(fit) else 4.8), group["source"].to_numpy()
     step = np.linalg.norm(sources, axis=1).min()

@@ -1,5 +1,6 @@
 """Comparing models through ArviZ, by their scores on held-out blocks of loci (dimensions model and block)."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,8 @@ def compared(scores: xr.DataArray, reference: str) -> pd.DataFrame:
     """``az.compare`` of every model with one of them."""
     from arviz_stats import compare
 
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Difference in performance")  # our rules ask for two standard errors
         return compare(elpd_data(scores, relative=True), reference=reference, round_to="none")
 
 

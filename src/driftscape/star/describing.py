@@ -102,14 +102,14 @@ def _correlogram(model: "STAR", rates: Rates, rng: np.random.Generator) -> xr.Da
 
 
 def _stencil(model: "STAR", typical: Rates, draws: np.ndarray) -> xr.Dataset | None:
-    """The share from each source of a deme, or between irregular sites."""
+    """The share from each source of a deme, or from the three main sources of each irregular site."""
     pattern = model.pattern
     if model.one_time or model.layout.points is None:
         return None
     if model.layout.grid is None:
         arrivals = Matrix(pattern, model.habitat, model.sizes, 1).arrivals(typical)
         np.fill_diagonal(arrivals, 0)
-        ends = np.argwhere(arrivals >= 0.25 * arrivals.max(axis=1, keepdims=True).clip(1e-300))
+        ends = np.argwhere(arrivals >= np.sort(arrivals, axis=1)[:, [-min(3, len(arrivals))]].clip(1e-9))
         return xr.Dataset({"ends": (("arrow", "end"), ends[:, ::-1]), "share": ("arrow", arrivals[tuple(ends.T)])})
     sizes = np.array([len(own) for own in pattern.sources])
     shares = np.repeat(np.quantile(model.parameters(draws).moves / sizes, [0.05, 0.5, 0.95], axis=0), sizes, axis=1)
