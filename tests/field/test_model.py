@@ -158,7 +158,7 @@ def test_a_fixed_locus_is_left_out_unless_there_is_no_other(surfaces):
         data_of(np.column_stack([counts, sizes[:, 0]]), np.column_stack([sizes, sizes[:, 0]]), places, loci=names)
     )
     assert more.identity == plain.identity
-    assert "Left out 1 locus that did not vary." in more.notices
+    assert 'Left out 1 locus that did not vary: "L6".' in more.notices
     absent = fitted(data_of(np.zeros((8, 1)), 100, places[:8]))
     assert absent.converged
     assert absent.frequencies()["upper"].max() < 0.02
@@ -221,3 +221,36 @@ def test_a_saved_fit_of_the_first_format_opens():
     assert {"F", "range"} < set(fit.summary().index)
     assert fit.predict([[50, 50]])["mean"].between(0, 1).all()
     assert fit.answer() and fit.methods()[0]
+
+
+def test_the_allele_is_named_and_can_be_chosen():
+    counts = np.array([[[7, 1]], [[6, 2]], [[8, 0]]])
+    data = data_of(counts, None, SITES, loci=["kdr"], alleles=[["A", "T"]])
+    assert "kdr: A" in ds.BetaField(data).notices[-1]
+    for alleles in ("T", ["kdr=T"]):
+        assert ds.BetaField(data, alleles=alleles).survey.tallies.ones.tolist() == [[1, 2, 0]]
+    fit = fitted(data, quick=True, alleles="T")
+    assert 'allele "T" at "kdr"' in fit.answer()[1] and fit.rasters()["predictions.nc"]["allele"].item() == "T"
+    with pytest.raises(ds.InputError, match='it has "A", "T"'):
+        ds.BetaField(data, alleles="kdr=G")
+
+
+def test_each_species_has_its_own_allele_and_needs_three_sites():
+    counts = np.array([[[6, 2, 0, 0]]] * 3 + [[[0, 0, 1, 7]]] * 3)
+    data = data_of(counts, None, np.vstack([SITES, SITES + 1]))
+    model = ds.BetaField(data.relabelled(samples=data.samples.assign(kind=list("aaabbb"))), species="kind")
+    assert model.survey.tallies.ones.sum(axis=1).tolist() == [18, 21]
+    with pytest.raises(ds.InputError, match='species "b" at 1 site'):
+        ds.BetaField(data.relabelled(samples=data.samples.assign(kind=list("aaaaab"))), species="kind")
+
+
+def test_a_fit_stopped_before_any_draw_claims_no_certainty():
+    fit = ds.BetaField(data_of([[3], [5], [9]], 12, SITES)).fit(random_seed=1, max_minutes=1e-6, progress=False)
+    assert fit.predict(SITES)[["sd", "lower", "upper", "exceedance"]].isna().all(axis=None)
+    assert "uncertainty" not in [figure.name for figure in fit.figures()]
+
+
+def test_longitude_is_no_covariate_across_the_date_line():
+    data = data_of([[3], [5], [9]], 12, np.array([[178, 0], [179.5, 1], [-179, 0]]), planar=False)
+    with pytest.raises(ds.InputError, match="wraps round"):
+        ds.BetaField(data, covariates="longitude")

@@ -43,6 +43,7 @@ def _free_or_number(name: str, default: str, text: str) -> Any:
 @_free_or_number("--smoothness", "0.5", "Of the Matern correlation, from 0.25 to 5.")
 @_free_or_number("--nugget", "free", "The share of variance that is a site's own.")
 @_free_or_number("--inbreeding", "0", "Within sites; needs diploid individuals.")
+@click.option("--alleles", metavar="LOCUS=ALLELE,...", help="The alleles to map; by default the first of two (REF).")
 @click.option("--covariates", default="", metavar="COLUMNS", help="Numeric sample columns on which the mean depends.")
 @click.option("--correlated", is_flag=True, help="Estimate the correlation between the surfaces of the loci.")
 @click.option("--separate", is_flag=True, help="Correlated, and each locus with its own F and range.")

@@ -45,6 +45,9 @@ class BetaField(Model[BetaFieldFit]):
     inbreeding
         The correlation of a diploid's two copies within a site: a number below 1, or ``"free"``.
         Anything but 0 needs the genotypes of individuals.
+    alleles
+        The alleles to map, each as ``"LOCUS=ALLELE"``, or by its name alone for every locus that has it. By default
+        the first of two, which in a VCF is REF, and the commonest of more.
     covariates
         Numeric columns of the samples table, on which the logit of each locus's mean depends.
     correlated
@@ -77,7 +80,8 @@ class BetaField(Model[BetaFieldFit]):
         smoothness: float | str = 0.5,
         nugget: float | str = "free",
         inbreeding: float | str = 0.0,
-        covariates: Sequence[str] | str = (),
+        alleles: Sequence[str] | str | None = None,
+        covariates: Sequence[str] | str | None = None,
         correlated: bool = False,
         separate: bool = False,
         species: str | None = None,
@@ -93,7 +97,8 @@ class BetaField(Model[BetaFieldFit]):
             **_fixed("inbreeding", inbreeding, 0, 0.999),
         }
         self.data, self.spacing, self.species, self.separate = data, spacing, species, bool(separate)
-        self.survey = survey = survey_of(data, spacing, split_names(covariates) if len(covariates) else [], species)
+        names = [split_names(given) if given is not None and len(given) else [] for given in (covariates, alleles)]
+        self.survey = survey = survey_of(data, spacing, names[0], species, names[1])
         self.notices, self.warnings = survey.notices, []
         self._require_genotypes(fixed.get("inbreeding") != 0)
         between = self._between(factors) if correlated or separate or species or factors else None

@@ -1,6 +1,6 @@
 """The result of a Beta field fit."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,6 +63,10 @@ class BetaFieldFit(Fit):
         return [name for name in super().parameter_names if name != "logit_frequency"]
 
     @property
+    def _has_intervals(self) -> bool:
+        return self.record["source"] != "mode"
+
+    @property
     def _covariates(self) -> list[str]:
         return self.record["settings"]["covariates"]
 
@@ -90,7 +94,10 @@ class BetaFieldFit(Fit):
     def _summaries(self, places: pd.DataFrame, threshold: float, draws: int) -> dict[str, np.ndarray]:
         _require_threshold(threshold)
         points, covariates = (places[names].to_numpy(float) for names in (axis_names(self.sites), self._covariates))
-        return dict(zip(SUMMARIES, Surfaces(self, draws).summaries(points, covariates, threshold), strict=True))
+        found = Surfaces(self, draws).summaries(points, covariates, threshold)
+        if not self._has_intervals:
+            found[1:] = np.nan
+        return dict(zip(SUMMARIES, found, strict=True))
 
     def predict(self, places: Any, *, threshold: float | None = None) -> pd.DataFrame:
         """The frequency of each locus in a population at each of some places.
@@ -161,7 +168,8 @@ class BetaFieldFit(Fit):
         table = table.merge(pd.DataFrame({"distance": steps}), how="cross")
         for name, draws in zip(("latent", "frequency"), curves, strict=True):
             table[name] = draws.mean(axis=0).ravel()
-            table[[f"{name}_lower", f"{name}_upper"]] = np.quantile(draws, [0.05, 0.95], axis=0).reshape(2, -1).T
+            bounds = np.quantile(draws, [0.05, 0.95], axis=0).reshape(2, -1).T
+            table[[f"{name}_lower", f"{name}_upper"]] = bounds if self._has_intervals else np.nan
         return table
 
     @cached_property
@@ -194,7 +202,7 @@ class BetaFieldFit(Fit):
         }
 
     def rasters(self) -> dict[str, xr.Dataset]:
-        return {"predictions.nc": for_gis(self.grid)}
+        return {"predictions.nc": for_gis(self.grid.assign(allele=("locus", self.idata["cells"]["allele"].to_numpy())))}
 
     def report_tables(self) -> list[Table]:
         frames = {"Between loci": wording.between_loci(self), "Screen for outlier loci": self.outliers()}
@@ -218,8 +226,8 @@ class BetaFieldFit(Fit):
     def figures(self) -> list[Figure]:
         drawn = {
             "map": self.plot_map,
-            "uncertainty": lambda: self.plot_map(layer="sd"),
-            "exceedance": lambda: self.plot_map(layer="exceedance"),
+            "uncertainty": self._has_intervals and partial(self.plot_map, layer="sd"),
+            "exceedance": self._has_intervals and partial(self.plot_map, layer="exceedance"),
             "correlation": self.plot_correlation,
             "predictive": self.plot_predictive,
         }

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from driftscape.data.chunk import Chunk
 from driftscape.data.counts import AlleleCounts
-from driftscape.data.places import Places
+from driftscape.data.places import Places, unwrap_longitudes
 from driftscape.data.pooling import make_pools
 from driftscape.data.roles import require_column
 from driftscape.data.rows import cell_text
 from driftscape.data.sample_columns import unique_names
 from driftscape.errors import InputError, counted, listing
+from driftscape.field.alleles import allele_notices, chosen_rows, loci_to_map
 from driftscape.field.cell_kernels import Tallies
 
 MAX_LOCI, MAX_SITES, MAX_CELLS = 300, 1000, 6000
@@ -50,7 +50,13 @@ class Survey:
         return self.tallies.ones + self.tallies.zeros
 
 
-def survey_of(data: AlleleCounts, spacing: float | None, covariates: Sequence[str], species: str | None) -> Survey:
+def survey_of(
+    data: AlleleCounts,
+    spacing: float | None,
+    covariates: Sequence[str],
+    species: str | None,
+    alleles: Sequence[str] = (),
+) -> Survey:
     notices = list(data.notices)
     if data.places is None or data.places.coordinates is None:
         raise InputError(f"{data.name} has no coordinates, which a map needs. Give a table of them with --samples.")
@@ -61,9 +67,7 @@ def survey_of(data: AlleleCounts, spacing: float | None, covariates: Sequence[st
             f"{data.name} has {variable:,} loci to map, and the Beta field takes at most {MAX_LOCI}. {_FEWER_LOCI}"
         )
     data.require_pool_sizes()
-    loci, ones, sizes = _alleles(data, notices)
-    if species is not None:
-        loci, ones, sizes = _by_species(data, species, loci, ones, sizes, notices)
+    loci, ones, sizes = _counts(data, species, alleles, notices)
     typed = sizes.any(axis=0)
     if not typed.all():
         notices.append(f"Left out {counted(int((~typed).sum()), 'sample')} typed at none of the loci that vary.")
@@ -73,6 +77,13 @@ def survey_of(data: AlleleCounts, spacing: float | None, covariates: Sequence[st
     diploid = (sizes == 2) & (sizes.max(axis=0) == 2) & (ones % 1 == 0) & ("pool_size" not in samples)
     parts = (ones, sizes - ones, diploid & (ones == 2), diploid & (ones == 0), diploid & (ones == 1))
     tallies = Tallies(*(np.ascontiguousarray((members @ part.T.astype(float)).T) for part in parts))
+    for kind in loci["species"].unique() if species else ():
+        own = (tallies.ones + tallies.zeros)[(loci["species"] == kind).to_numpy()].any(axis=0).sum()
+        if own < MIN_SITES:
+            raise InputError(
+                f'{data.name} has species "{kind}" at {counted(own, "site")}; a surface needs {MIN_SITES}. '
+                "Check its spelling, or leave it out with --where."
+            )
     if species is None and (empty := int((tallies.ones + tallies.zeros == 0).sum())):
         notices.append(
             f"{empty:,} of {tallies.ones.size:,} cells (loci times sites) have no counts, and are predicted."
@@ -82,23 +93,32 @@ def survey_of(data: AlleleCounts, spacing: float | None, covariates: Sequence[st
     return Survey(sites, places, loci, tallies, _covariates(samples, sites, members, covariates, notices), notices)
 
 
-def _alleles(data: AlleleCounts, notices: list[str]) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """The loci, and the count of one allele and the size for each locus and sample."""
-    least = 2 if data.census.variable_loci else 1
-    chunk = Chunk.concatenate([chunk.select_loci(chunk.observed_alleles >= least) for chunk in data.chunks()])
-    if dropped := data.census.loci - len(chunk.loci):
-        notices.append(f"Left out {counted(dropped, 'locus', 'loci')} that did not vary.")
-    totals, rows = chunk.counts.sum(axis=1), chunk.offsets[:-1].copy()
-    for locus in (many := np.flatnonzero(chunk.n_alleles > 2)):
-        rows[locus] += totals[rows[locus] : chunk.offsets[locus + 1]].argmax()
-    if len(many):
-        each = listing(f"{chunk.loci[locus]}: {chunk.alleles[rows[locus]]}" for locus in many)
-        notices.append(
-            f"At {counted(len(many), 'locus', 'loci')} with more than two alleles, the commonest is set against "
-            f"all the others ({each})."
+def _species_masks(data: AlleleCounts, column: str | None) -> dict[str, np.ndarray]:
+    if column is None:
+        return {"": np.ones(len(data.samples), bool)}
+    labels = data.samples[require_column(column, list(data.samples.columns), "--species")].map(cell_text)
+    if (labels == "").any():
+        raise InputError(f"--species: {column} is blank for {listing(labels.index[labels == ''])}. Fill it in.")
+    return {kind: (labels == kind).to_numpy() for kind in labels.unique()}
+
+
+def _counts(
+    data: AlleleCounts, species: str | None, alleles: Sequence[str], notices: list[str]
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The loci of each species, and the count of one allele and the size for each of them and each sample."""
+    chunk, parts = loci_to_map(data, notices), []
+    for kind, among in _species_masks(data, species).items():
+        typed = (chunk.sizes * among).any(axis=1)
+        rows, names = chosen_rows(chunk, alleles, among)[typed], chunk.loci[typed]
+        table = pd.DataFrame(
+            {"allele": chunk.alleles[rows], "species": kind}, [f"{kind}: " * bool(kind) + n for n in names]
         )
-    ones, sizes = chunk.counts[rows].astype(float), chunk.sizes.astype(float)
+        parts.append((table, chunk.counts[rows] * among * 1.0, chunk.sizes[typed] * among * 1.0))
+    tables, all_ones, all_sizes = zip(*parts, strict=True)
+    loci, ones = pd.concat(tables), np.concatenate(all_ones)
+    loci, sizes = loci.set_axis(pd.Index(unique_names(loci.index), name="locus")), np.concatenate(all_sizes)
     sizes = np.maximum(sizes.round(6), ones)
+    notices += allele_notices(chunk, loci)
     if "pool_size" in data.samples:
         pool = data.samples["pool_size"].to_numpy(float)
         worth = pool / np.maximum(pool + sizes - 1, 1)
@@ -106,28 +126,14 @@ def _alleles(data: AlleleCounts, notices: list[str]) -> tuple[pd.DataFrame, np.n
         notices.append(
             "Reads were scaled down to the number of gene copies that would have the same sampling variance."
         )
-    names = pd.Index(unique_names(chunk.loci), name="locus")
-    return pd.DataFrame({"allele": chunk.alleles[rows], "species": ""}, names), ones, sizes
-
-
-def _by_species(
-    data: AlleleCounts, column: str, loci: pd.DataFrame, ones: np.ndarray, sizes: np.ndarray, notices: list[str]
-) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    labels = data.samples[require_column(column, list(data.samples.columns), "--species")].map(cell_text)
-    if (labels == "").any():
-        raise InputError(f"--species: {column} is blank for {listing(labels.index[labels == ''])}. Fill it in.")
-    kinds = labels.unique()
-    masks = np.array([labels == kind for kind in kinds])
-    kind, locus = np.nonzero(masks @ (sizes > 0).T)
-    if len(set(kind)) < 2:
-        raise InputError(
-            f"--species: only {listing(kinds[kind[:1]])} of column {column} in {data.name} has a locus that varies. "
-            "Two species are needed: check the column, or leave the option out."
-        )
-    notices.append(f"Each species ({listing(kinds[np.unique(kind)])}) has its own surfaces, F and range.")
-    names = pd.Index(unique_names([f"{kinds[k]}: {loci.index[i]}" for k, i in zip(kind, locus, strict=True)]))
-    loci = loci.iloc[locus].assign(species=np.asarray(kinds)[kind]).set_axis(names.rename("locus"))
-    return loci, ones[locus] * masks[kind], sizes[locus] * masks[kind]
+    if species is not None:
+        if len(kinds := loci["species"].unique()) < 2:
+            raise InputError(
+                f"--species: only {listing(kinds)} of column {species} in {data.name} has a locus that varies. "
+                "Two species are needed: check the column, or leave the option out."
+            )
+        notices.append(f"Each species ({listing(kinds)}) has its own surfaces, F and range.")
+    return loci, ones, sizes
 
 
 def _sites(
@@ -186,6 +192,10 @@ def _covariates(
     for name in names:
         column = require_column(name, list(samples.columns), "--covariates")
         values = numbers_in(samples, column, "--covariates")
+        if column == "longitude" and np.ptp(unwrap_longitudes(values)) < np.ptp(values) - 1e-6:
+            raise InputError("--covariates: longitude wraps round among these sites. Give them planar x and y.")
+        if column == "time" and any("years a generation" in notice for notice in notices):
+            raise InputError("--covariates: time is in generations here. Name the column of years in its place.")
         means[column] = members @ values / members.sum(axis=1)
         if np.ptp(means[column]) <= 1e-12 * np.abs(values).max():
             raise InputError(f'--covariates: "{column}" is the same at every site. Leave it out.')

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from driftscape.data.building import UNNAMED_ALLELES
 from driftscape.errors import counted, listing
 
 if TYPE_CHECKING:
@@ -54,7 +55,8 @@ def captions(fit: "BetaFieldFit") -> dict[str, tuple[str, str]]:
         "correlation": (
             "Correlation against distance",
             "Solid lines are the correlation of frequencies, with 90% bands; dashed lines that of the latent Gaussian "
-            "field, to which the range refers. Loci that share a range are averaged. A start below one is the nugget.",
+            "field, to which the range refers. Loci that share a range are averaged. A start below one is the nugget. "
+            "At most four ranges are drawn, and of pairs of loci the two strongest; correlations.csv has all.",
         ),
         "predictive": (
             "Does the model reproduce the data?",
@@ -92,7 +94,7 @@ def answer(fit: "BetaFieldFit") -> list[str]:
     paragraphs[0] = f"{opening} {paragraphs[0]}"
     paragraphs[-1] += " The table of parameters has the rest." * (len(groups) > _MOST_SAID)
     paragraphs.append(_frequencies(fit))
-    if "coefficient" in posterior:
+    if "coefficient" in posterior and fit.record["source"] != "mode":
         table = fit.summary("coefficient")
         clear = table[table["lower"] * table["upper"] > 0]
         each = [f"{name} is {_estimate(row['mean'], row.lower, row.upper)}" for name, row in clear.iterrows()]
@@ -139,8 +141,11 @@ def _frequencies(fit: "BetaFieldFit") -> str:
     spans = sampled["mean"].agg(["min", "max"])
     widest = (spans["max"] - spans["min"]).idxmax()
     sites = sampled.get_group(widest)
-    subject = f'"{widest}" varies most, and' if len(spans) > 1 else f'The frequency of "{widest}"'
-    text = f"{subject} runs from {sites['mean'].min():.2f} to {sites['mean'].max():.2f} over its {len(sites):,} sites."
+    allele = sites["allele"].iloc[0]
+    name = f'allele "{allele}" at ' * (allele != UNNAMED_ALLELES[0]) + f'"{widest}"'
+    subject = f"The frequency of {name}{' varies most, and' * (len(spans) > 1)}"
+    low, high = (_number(value, 2) for value in spans.loc[widest])
+    text = f"{subject} runs from {low} to {high} over its {len(sites):,} sites."
     if sites["lower"].isna().any():
         return text
     return (
@@ -158,7 +163,7 @@ def _between(pairs: pd.DataFrame, noun: str) -> str:
         f'At one place the frequencies of "{row["locus"]}" and "{row["other_locus"]}" have a correlation of '
         f"{frequency}; on the latent scale it is {latent}."
     )
-    if len(pairs) > 1:
+    if len(pairs) > 1 and pairs["latent_lower"].notna().all():
         clear = int((pairs["latent_lower"] * pairs["latent_upper"] > 0).sum())
         text += f" That is the strongest of {len(pairs):,} {noun}, of which {clear:,} have an interval clear of zero."
     return f"{text} {_NO_PROOF}"
@@ -186,7 +191,9 @@ def methods(fit: "BetaFieldFit") -> tuple[str, list[str]]:
         f"We modelled the allele frequencies of {counted(data['loci'], 'locus', 'loci')} at {data['sites']:,} "
         f"sites{binned} as Beta random fields (Week 2021), with Beta marginals joined by a Gaussian copula with Matern "
         f"correlation ({fit.record['label']}). The likelihood was {likelihood}.",
-        f"The logit of each mean was linear in {', '.join(settings['covariates'])}." * bool(settings["covariates"]),
+        f"The logit of each mean was linear in {', '.join(settings['covariates'])}, each standardised for its prior."
+        * bool(settings["covariates"]),
+        *(notice for notice in fit.record["notices"] if notice.startswith("Reads were scaled")),
         "Surfaces were joined by a cross-Matern that is valid at any ranges." * settings["correlated"],
         f"Priors, with distances in {fit.sites.unit}, were: {priors}.",
     ]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
-from driftscape.data.places import Places
+from driftscape.data.places import Places, unwrap_longitudes
 from driftscape.errors import InputError, listing, require_choice
 from driftscape.field.locations import axis_names
 from driftscape.field.surfaces import to_sites
@@ -25,7 +25,8 @@ _MOST_CURVES = 6
 
 def _panels(count: int, sites: Places) -> list[Axes]:
     assert sites.coordinates is not None
-    spans = np.ptp(sites.coordinates, axis=0)
+    x, y = sites.coordinates.T
+    spans = np.ptp([unwrap_longitudes(x) if sites.geographic else x, y], axis=1)
     spans = np.maximum(spans + 0.24 * spans.max(), 0.5 * spans.max())
     columns = min(count, 2 if count <= 4 else 3)
     rows, width = -(-count // columns), min((8.5 if columns < 3 else 11) / columns, 6 * spans[0] / spans[1], 7.5)
@@ -33,11 +34,13 @@ def _panels(count: int, sites: Places) -> list[Axes]:
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def _support(fit: "BetaFieldFit") -> np.ndarray:
-    """Each grid cell's opacity: low where even the nearest site is barely correlated with it."""
+def _support(fit: "BetaFieldFit", locus: str) -> np.ndarray:
+    """Each grid cell's opacity: low where even the locus's nearest site is barely correlated with it."""
     centres = np.stack(np.meshgrid(*(fit.grid[name] for name in axis_names(fit.sites))), axis=-1)
-    nearest = to_sites(centres.reshape(-1, 2), fit.sites).min(axis=1).reshape(centres.shape[:2])
-    curve = fit.correlations().query("locus == other_locus").groupby("distance")["latent"].mean()
+    typed = fit.idata["observed_data"]["size"].sel(locus=locus).to_numpy() > 0
+    nearest = to_sites(centres.reshape(-1, 2), fit.sites)[:, typed].min(axis=1).reshape(centres.shape[:2])
+    table = fit.correlations()
+    curve = table[(table["locus"] == locus) & (table["other_locus"] == locus)].set_index("distance")["latent"]
     return np.interp(np.interp(nearest, curve.index, curve), [0.15, 0.5], [0.3, 1])
 
 
@@ -71,7 +74,6 @@ def frequency_maps(
         "norm": Normalize(0, _top(values.to_numpy(), layer)),
     }
     across, up = (fit.grid[name].to_numpy() for name in axis_names(fit.sites))
-    opacity = None if layer == "sd" else _support(fit)
     half = np.diff(across)[0] / 2, np.diff(up)[0] / 2
     extent = across[0] - half[0], across[-1] + half[0], up[0] - half[1], up[-1] + half[1]
     for name, panel in zip(names, panels, strict=True):
@@ -79,6 +81,7 @@ def frequency_maps(
         frame = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim(), "aspect": panel.get_aspect()}
         for coast in list(panel.collections):  # over the surface, as outlines
             coast.set(facecolor="none", edgecolor=INK, zorder=2)
+        opacity = None if layer == "sd" else _support(fit, name)
         image = panel.imshow(values.sel(locus=name), origin="lower", extent=extent, alpha=opacity, **colours)
         x, y = points.T
         count, size = (observed[part].sel(locus=name).to_numpy() for part in ("count", "size"))

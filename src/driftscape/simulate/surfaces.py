@@ -165,7 +165,7 @@ def field(
     truth = {"model": "field", **locals()}
     require_choice("construction", construction, CONSTRUCTIONS)
     each = 1 if inbreeding is None else copies // 2
-    if min(sites, loci, copies, species, each) < 1 or not (side > 0 and 0 <= missing < 1):
+    if min(sites, loci, copies, species, each) < 1 or not (0 < side < np.inf and 0 <= missing < 1):
         raise InputError(
             "sites, loci, copies and species must be at least 1 (copies 2 with inbreeding), side above 0, "
             "and missing from 0 to below 1."
@@ -183,6 +183,8 @@ def field(
         if correlation:
             omega = correlation / cross_matern(0, ranges[:, None], ranges, smoothness, smoothness)
             np.fill_diagonal(omega, 1)
+            if (excess := np.abs(omega).max()) > 1:
+                raise InputError(f"With these ranges the correlation can be at most {abs(correlation) / excess:.2f}.")
         frequencies = copula_surfaces(
             points, mean=means, F=fixation, range=ranges, smoothness=smoothness, nugget=nugget, omega=omega,
             random_seed=rng,
