@@ -10,6 +10,7 @@ from driftscape.field.checks import FLAGGED, predictive_groups
 from driftscape.field.problem import BY_GROUP
 from driftscape.field.result import BetaFieldFit
 from driftscape.field.surfaces import evenly, overlaps
+from driftscape.field.wording import number
 from driftscape.results.tree import build_tree, places_group, sample_columns
 from driftscape.sampling.outcome import Outcome
 
@@ -134,12 +135,12 @@ def _range_warnings(model: "BetaField", ranges: np.ndarray) -> list[str]:
         subject = f'The range of "{name}"' if len(model.group_names) > 1 else "The range"
         if middle < nearest / 2:
             warnings.append(
-                f"{subject} is below the usual gap between sites ({float(f'{nearest:.3g}'):,.10g} {unit}). Read it as an upper limit; "
+                f"{subject} is below the usual gap between sites ({number(nearest)} {unit}). Read it as an upper limit; "
                 "between sites the map is little more than the mean."
             )
         elif middle > furthest / 2:
             warnings.append(
-                f"{subject} is long beside the sampled area ({float(f'{furthest:.4g}'):,.10g} {unit} across), as a "
+                f"{subject} is long beside the sampled area ({number(furthest)} {unit} across), as a "
                 "cline or a rare allele makes it. The range and F then rise together, and both are extrapolations."
             )
     return warnings

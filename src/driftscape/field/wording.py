@@ -67,13 +67,13 @@ def captions(fit: "BetaFieldFit") -> dict[str, tuple[str, str]]:
     }
 
 
-def _number(value: float, digits: int = 3) -> str:
+def number(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
 def _estimate(middle: float, lower: float, upper: float, unit: str = "", digits: int = 3) -> str:
-    interval = f" ({_number(lower, digits)} to {_number(upper, digits)})" if upper > lower else ""
-    return f"{_number(middle, digits)}{unit}{interval}"
+    interval = f" ({number(lower, digits)} to {number(upper, digits)})" if upper > lower else ""
+    return f"{number(middle, digits)}{unit}{interval}"
 
 
 def between_loci(fit: "BetaFieldFit") -> pd.DataFrame:
@@ -123,7 +123,7 @@ def _variation(fit: "BetaFieldFit", k: int, group: str | None) -> str:
     latent, frequency = (np.interp(near, curve.index, curve[name]) for name in curve)
     text = (
         f"{'F' if group is None else f'For {listing([group])}, F'}, the variance between places as a share of the most "
-        f"possible, is {said('F')}, and the range is {said('range', f' {unit}')}. At {_number(near, 2)} {unit} apart, "
+        f"possible, is {said('F')}, and the range is {said('range', f' {unit}')}. At {number(near, 2)} {unit} apart, "
         f"frequencies have a correlation of {frequency:.2f} ({latent:.2f} on the latent scale)."
     )
     names = {
@@ -144,7 +144,7 @@ def _frequencies(fit: "BetaFieldFit") -> str:
     allele = sites["allele"].iloc[0]
     name = f'allele "{allele}" at ' * (allele != UNNAMED_ALLELES[0]) + f'"{widest}"'
     subject = f"The frequency of {name}{' varies most, and' * (len(spans) > 1)}"
-    low, high = (_number(value, 2) for value in spans.loc[widest])
+    low, high = (number(value, 2) for value in spans.loc[widest])
     text = f"{subject} runs from {low} to {high} over its {len(sites):,} sites."
     if sites["lower"].isna().any():
         return text
