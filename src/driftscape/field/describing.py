@@ -135,8 +135,8 @@ def _range_warnings(model: "BetaField", ranges: np.ndarray) -> list[str]:
         subject = f'The range of "{name}"' if len(model.group_names) > 1 else "The range"
         if middle < nearest / 2:
             warnings.append(
-                f"{subject} is below the usual gap between sites ({number(nearest)} {unit}). Read it as an upper limit; "
-                "between sites the map is little more than the mean."
+                f"{subject} is below the usual gap between sites ({number(nearest)} {unit}). Read it as an upper "
+                "limit; between sites the map is little more than the mean."
             )
         elif middle > furthest / 2:
             warnings.append(

@@ -14,7 +14,7 @@ from scipy import linalg, stats
 
 from driftscape.data.arrays import as_numbers
 from driftscape.errors import InputError, listing, require_choice
-from driftscape.lattice.normality_box_cox import BoxCox, box_cox
+from driftscape.lattice.powers import BoxCox, box_cox
 
 __all__ = ["BoxCox", "box_cox", "deme_quantiles", "deme_tests", "mahalanobis_quantiles", "normality_tests"]
 

@@ -1,7 +1,4 @@
-"""Moment statistics of repeated samples on a grid: correlograms, partial correlations and Yule-Walker estimates.
-
-They serve for exploration and as starting values; the likelihood makes better use of the same data.
-"""
+"""Sample partial correlations, with bands from a bootstrap over loci."""
 
 from collections.abc import Callable
 
@@ -11,12 +8,9 @@ from numpy.typing import ArrayLike
 
 from driftscape.data.limits import require_at_most
 from driftscape.errors import InputError, require_choice
-from driftscape.star.moments_classes import ClassRates, yule_walker_classes
-from driftscape.star.moments_rates import YuleWalker, equation_lags, yule_walker
-from driftscape.star.moments_sums import Series, correlogram, locus_sums, look_up, mean_of, ready_correlogram
+from driftscape.star.moments.rates import equation_lags
+from driftscape.star.moments.sums import Series, locus_sums, look_up, mean_of, ready_correlogram
 from driftscape.theory.partial import earlier_cells, partials
-
-__all__ = ["ClassRates", "YuleWalker", "correlogram", "partial_correlations", "yule_walker", "yule_walker_classes"]
 
 MAX_BOOTSTRAP = 100_000
 

@@ -10,7 +10,7 @@ from scipy import optimize, signal
 
 from driftscape.data.limits import require_at_most
 from driftscape.errors import InputError, require_choice
-from driftscape.star.moments_sums import Series, look_up, ready_correlogram, tabulate
+from driftscape.star.moments.sums import Series, look_up, ready_correlogram, tabulate
 from driftscape.theory.modes import Modes
 from driftscape.theory.rates import nearest_neighbours, stencil_arrays
 

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from driftscape.data.limits import require_at_most
 from driftscape.errors import InputError, require_choice
-from driftscape.star.moments_rates import METHODS, equation_lags, noise_warnings, rate_warnings, size_from, solve_rates
-from driftscape.star.moments_sums import Series, mean_of
+from driftscape.star.moments.rates import METHODS, equation_lags, noise_warnings, rate_warnings, size_from, solve_rates
+from driftscape.star.moments.sums import Series, mean_of
 
 MAX_SITES = 2_000
 
