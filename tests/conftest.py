@@ -7,6 +7,12 @@ import driftscape as ds
 matplotlib.use("Agg")
 
 
+def pytest_sessionstart(session):
+    """Compile once, before any worker: two that compile at once can differ in the last digit."""
+    if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
+        ds.Admixture(simulated().data, 2).fit(random_seed=1, quick=True, progress=False)
+
+
 @pytest.fixture(scope="session")
 def fit():
     """A full fit of two clusters at 16 sites. Tests must not change it."""

@@ -13,7 +13,10 @@ import driftscape as ds
 from driftscape.cli import main
 
 ROOT = Path(__file__).parents[2]
-PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    path.name: path.read_text(encoding="utf-8").replace("\\\n", "")
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
 COMMANDS = [line for text in PAGES.values() for line in re.findall(r"^driftscape ([a-z]+ .*--.*)$", text, re.MULTILINE)]
 
 
