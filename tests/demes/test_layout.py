@@ -70,7 +70,13 @@ def test_gabriel_edges_on_a_square_lattice_are_its_sides():
 
 
 @pytest.mark.parametrize(
-    "text", ["from,to,weight\na,b,1\nb,c,2.5\n", "\ufeffFrom;To;Weight\r\nb;a;1\r\nb;c;2,5\r\n", "a\tb\t1\nb\tc\t2.5"]
+    "text",
+    [
+        "from,to,weight\na,b,1\nb,c,2.5\n",
+        "weight,note,to,from\n1,x,b,a\n2.5,y,c,b\n",
+        "\ufeffFrom;To;Weight\r\nb;a;1\r\nb;c;2,5\r\n",
+        "a\tb\t1\nb\tc\t2.5",
+    ],
 )
 def test_a_table_of_edges(tmp_path, text):
     (path := tmp_path / "edges.csv").write_text(text, encoding="utf-8", newline="")

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from driftscape.data.columns import numbers
 from driftscape.data.formats.any_table import load_table
 from driftscape.data.request import Request
+from driftscape.data.roles import find_column
 from driftscape.errors import InputError, listing
 
 
@@ -25,18 +26,22 @@ def gabriel_edges(distances: np.ndarray) -> np.ndarray:
 def read_edges(source: Any, demes: pd.Series) -> np.ndarray:
     """Weights from a table of two sample names and, optionally, a weight; ``demes`` holds each sample's deme."""
     table = load_table(source, "edges", Request())
-    if len(table.headings) not in (2, 3):
+    named = [find_column(name, table.headings) for name in ("from", "to", "weight")]
+    headings = [name for name in named if name] if all(named[:2]) else table.headings
+    if not all(named) and all(named[:2]) and len(table.headings) > 2:
+        raise InputError(f"{table.name} has columns beside from and to, but none called weight. Rename or remove them.")
+    if len(headings) not in (2, 3):
         raise InputError(
             f"{table.name} has {len(table.headings)} columns. A table of edges has two sample names, and "
-            "optionally a weight, in each row."
+            "optionally a weight, in each row; or name its columns from, to and weight."
         )
     if table.has_header and set(table.written[:2]) <= set(demes.index):
         raise InputError(f"{table.name} starts with an edge. Give it a first row of headings: from, to, weight.")
-    ends = table.block(table.headings[:2])
+    ends = table.block(headings[:2])
     rows = demes.index.get_indexer(ends.ravel()).reshape(ends.shape)
     for row, column in np.argwhere(rows < 0)[:1]:
         raise table.error(row, f'the data have no sample "{ends[row, column]}"; they have {listing(demes.index, 3)}.')
-    given = numbers(table, table.headings[2:])[:, 0] if len(table.headings) == 3 else np.ones(len(rows))
+    given = numbers(table, headings[2:])[:, 0] if len(headings) == 3 else np.ones(len(rows))
     for row in np.flatnonzero(~(given >= 0))[:1]:
         raise table.error(row, "the weight must be a number, at least 0.")
     weights = np.full((demes.max() + 1,) * 2, np.nan)
