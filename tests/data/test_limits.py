@@ -37,7 +37,7 @@ def test_a_workbook_that_expands_without_end(file):
     [
         ("2 99999999999999 9 2\ns\n1 0101\n", "loci is past the limit"),
         ("5,999999999999,1,999999999999\nTitle\nId,Pop,s,\na,P,1,2\n", "samples is past the limit"),
-        (gzip.compress(b"sample,locus,count,size\na,s,1,2\n")[:-9], "cut short or damaged"),
+        (gzip.compress(b"sample,locus,count,size\na,s,1,2\n", mtime=0)[:-9], "cut short or damaged"),
         (bz2.compress(b"sample,locus,count,size\na,s,1,2\n")[:-9], "cut short or damaged"),
         (b"", "is empty"),
         (b" \n\n", "is empty"),
