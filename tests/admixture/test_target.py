@@ -52,6 +52,10 @@ def whitened(form):
     shares = rng.dirichlet(np.full(model.clusters, 4), (60, 5))
     draws = np.array([first_guess(model.problem, w.T, rng) for w in shares])
     model.problem.split(draws).shared[:] = 0.02 + 0.01 * np.eye(len(model.problem.no_shared_drift))[::-1]
+    if model.clusters > 2 and model.spatial:  # the first cluster trades alpha0 against mu
+        layers = model.problem.split(draws).layers
+        layers[:, LAYER_NAMES.index("mu"), 0] = rng.uniform(0.02, 0.2, 60)
+        layers[:, 0, 0] = 0.22 - layers[:, LAYER_NAMES.index("mu"), 0] + rng.uniform(0, 0.01, 60)
     target = AdmixtureTarget(model.problem, draws, LOCI, "sample")
     target.terms = target.terms._replace(stiffness=1.0)  # or its size would hide errors in the other terms
     points = np.array([target.encode(draw) for draw in draws]) * rng.uniform(0.9, 1, (60, len(target.lower)))
@@ -74,6 +78,11 @@ def test_gradient_native_twin_and_inverses(form):
     call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(function.address)
     assert call(len(gradient), *(buffer.ctypes.data for buffer in buffers)) == 0
     np.testing.assert_allclose([*buffers[1], *buffers[2]], [*gradient, value], rtol=1e-9, atol=1e-10)
+
+
+def test_a_cluster_that_trades_alpha0_against_mu_has_their_total_as_its_level():
+    totals = whitened({"clusters": 3})[1].coordinates.totals
+    np.testing.assert_allclose(totals, [0.225, 0, 0], atol=0.002)
 
 
 @pytest.mark.parametrize("purpose", ["mode", "peak", "centre"])

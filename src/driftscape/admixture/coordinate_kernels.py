@@ -6,7 +6,8 @@ A point holds, in order:
   The data fix a cluster's *features*: how far its covariance falls between a few distances, and what
   is left beyond them. The amplitude is the length of that vector in units of its posterior spread.
   It stays of one size where alpha0 does not, as on the ridges that lead to alpha2 = 0 or alphaD = 0;
-* the levels, which give mu;
+* the levels, which give mu. Where the data fix alpha0 + mu but not its parts, the level is that total. What the
+  amplitude would make alpha0 is then bent so that it never passes the total, which would be a cliff in its way;
 * the nuggets, which give eta;
 * for each sample, the breaks of a stick, which give w. Its largest cluster takes what is left.
 """
@@ -28,6 +29,7 @@ class Coordinates(NamedTuple):
     rows: np.ndarray  # the rows of ``layers`` that the decay sets
     knots: np.ndarray  # (clusters, knots, 2): log distance and time lag
     metric: np.ndarray  # (clusters, features, features); all zero where the amplitude is alpha0 itself
+    totals: np.ndarray  # the typical alpha0 + mu of each cluster whose level is that; otherwise zero
     order: np.ndarray  # (clusters, samples): the cluster that each break gives to
     levels: int
     level_form: int
@@ -119,6 +121,8 @@ def features(point: np.ndarray, coordinates: Coordinates) -> tuple[np.ndarray, n
         by_alpha0, by_level = 1.0, 0.0 if summed and k else 1.0
         if coordinates.level_form == SHARES_OF_ROOM:
             by_alpha0, by_level = 1 - level, 1 - layers[ALPHA0, k]
+        if coordinates.totals[k]:
+            by_alpha0, layers[ALPHA0, k] = 0.0, 0.0
         values[column] += layers[ALPHA0, k] + by_level * level
         slopes[first_level + k, column] = by_level
         for r in range(size):
@@ -150,6 +154,10 @@ def decode(point: np.ndarray, coordinates: Coordinates) -> Decoded:
             room = 1 - layers[ALPHA0, k] if coordinates.level_form == SHARES_OF_ROOM else 1.0
             layers[MU, k] = room * point[first_level + k]
             log_jacobian += np.log(room)
+            if coordinates.totals[k]:
+                total, bent = point[first_level + k], layers[ALPHA0, k] / coordinates.totals[k]
+                layers[ALPHA0, k], layers[MU, k] = -total * np.expm1(-bent), total * np.exp(-bent)
+                log_jacobian += np.log(total / coordinates.totals[k]) - bent
 
     first_nugget = first_level + coordinates.levels
     first_break = first_nugget + coordinates.nuggets
@@ -222,6 +230,11 @@ def pull(
     else:
         for k in range(coordinates.levels):
             out[first_level + k] = d_layers[MU, k]
+            if coordinates.totals[k]:
+                by_parts = d_layers[ALPHA0, k] * layers[ALPHA0, k] + d_layers[MU, k] * layers[MU, k]
+                out[first_level + k] = (by_parts + jacobian) / point[first_level + k]
+                by_bent = (d_layers[ALPHA0, k] - d_layers[MU, k]) * layers[MU, k] - jacobian
+                d_layers[ALPHA0, k] = by_bent / coordinates.totals[k]
             if coordinates.level_form == SHARES_OF_ROOM:
                 out[first_level + k] *= 1 - layers[ALPHA0, k]
                 d_layers[ALPHA0, k] -= d_layers[MU, k] * point[first_level + k] + jacobian / (1 - layers[ALPHA0, k])
@@ -230,7 +243,7 @@ def pull(
         out[k] = d_layers[ALPHA0, k] / length
         for r in range(1, len(coordinates.rows)):
             row = coordinates.rows[r]
-            by_length = d_layers[ALPHA0, k] * layers[ALPHA0, k] + jacobian
+            by_length = out[k] * point[k] + jacobian
             out[r * clusters + k] = d_layers[row, k] - by_length * log_slopes[row]
     return out
 

@@ -8,6 +8,7 @@ from driftscape.admixture.covariance_kernels import ALPHA0, LOG_ZERO, MU
 from driftscape.admixture.problem import LAYER_NAMES, AdmixtureProblem, Parameters
 
 _UNLIMITED = (0.0, np.inf)
+_STEADIER = 1.5
 _NUGGET_FLOOR = 1e-6
 """Keeps the covariance invertible when samples are duplicated, or outnumber the loci."""
 
@@ -35,6 +36,21 @@ def alpha0_limits(problem: AdmixtureProblem) -> tuple[float, float]:
     return lower, min(upper, 1.0 - problem.priors.support("mu")[0]) if problem.bounded else upper
 
 
+def _known_totals(problem: AdmixtureProblem, layers: np.ndarray) -> np.ndarray:
+    """The mean alpha0 + mu of each cluster in whose draws that is far steadier than mu; otherwise zero."""
+    unlimited = alpha0_limits(problem) == problem.priors.support("mu") == _UNLIMITED
+    if not (unlimited and problem.decay_rows and problem.clusters > 2):
+        return np.zeros(problem.clusters)
+    total, mu = layers[:, ALPHA0] + layers[:, MU], layers[:, MU]
+    return total.mean(axis=0) * (mu.std(axis=0) > _STEADIER * total.std(axis=0))
+
+
+def _unbent(layers: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """What the amplitude gives each cluster: alpha0, or else what is bent into it."""
+    alpha0, mu = layers[..., ALPHA0, :], layers[..., MU, :]
+    return np.where(totals > 0, totals * np.log1p(alpha0 / mu.clip(1e-300)), alpha0)
+
+
 def coordinates_for(problem: AdmixtureProblem, draws: Parameters) -> tuple[Coordinates, np.ndarray]:
     """Coordinates for one set of parameters or for many draws, and the spread of each feature."""
     clusters, size, priors = problem.clusters, len(problem.decay_rows), problem.priors
@@ -46,6 +62,7 @@ def coordinates_for(problem: AdmixtureProblem, draws: Parameters) -> tuple[Coord
         np.array(problem.decay_rows, np.int64),
         np.array([_knots(problem, share) for share in w]).reshape(clusters, max(size - 1, 0), 2),
         np.zeros((clusters, size, size)),
+        _known_totals(problem, draws.layers),
         np.ascontiguousarray(np.argsort(w, axis=0, kind="stable")),
         clusters * (MU in problem.rows),
         form,
@@ -55,7 +72,7 @@ def coordinates_for(problem: AdmixtureProblem, draws: Parameters) -> tuple[Coord
     lower, upper = alpha0_limits(problem)
     spreads = np.empty((clusters, size))
     for k in range(clusters if size else 0):
-        alpha0 = draws.layers[:, ALPHA0, k]
+        alpha0 = _unbent(draws.layers, coordinates.totals)[:, k]
         units = [kernels.unit_features(np.ascontiguousarray(layers), k, coordinates)[ALPHA0] for layers in draws.layers]
         covariance = _feature_covariance(alpha0[:, None] * np.array(units))
         spreads[k] = np.sqrt(covariance.diagonal())
@@ -102,9 +119,10 @@ def encode(coordinates: Coordinates, parameters: Parameters) -> np.ndarray:
     """The inverse of ``coordinate_kernels.decode``."""
     layers, eta, w = np.array(parameters.layers), parameters.eta, parameters.w
     decay = layers[coordinates.rows]
+    decay[:1] = _unbent(layers, coordinates.totals)
     for k in range(len(w) if len(decay) else 0):
         decay[0, k] *= kernels.unit_length(kernels.unit_features(layers, k, coordinates), coordinates.metric[k])[0]
-    levels = layers[MU, : coordinates.levels]
+    levels = (layers[MU] + np.where(coordinates.totals > 0, layers[ALPHA0], 0))[: coordinates.levels]
     if coordinates.level_form == SUM_AND_SHARE:
         levels = np.array([levels.sum(), levels[0] / (levels.sum() + 1e-300)])
     elif coordinates.level_form == SHARES_OF_ROOM:

@@ -76,12 +76,19 @@ class PlacePrecision:
         """Of the precision."""
         return 1 / self.own - (self._along_y(self._own_blocks(self.m)) * self.y).sum(axis=0)
 
-    def times(self, matrix: np.ndarray) -> np.ndarray:
-        """The precision times a matrix with a row for each sample, in that matrix's own precision."""
+    def _sparse_y(self, dtype: np.dtype) -> sparse.csr_array:
         clusters, samples = self.y.shape
         columns = self.sites.index * clusters + np.arange(clusters)[:, None]
-        entries = self.y.ravel().astype(matrix.dtype), (np.tile(np.arange(samples), clusters), columns.ravel())
-        y = sparse.csr_array(entries, shape=(samples, len(self.m)))
+        entries = self.y.ravel().astype(dtype), (np.tile(np.arange(samples), clusters), columns.ravel())
+        return sparse.csr_array(entries, shape=(samples, len(self.m)))
+
+    def summed_by_site(self, matrix: np.ndarray) -> np.ndarray:
+        """``Y'`` times a matrix with a row for each sample."""
+        return self._sparse_y(matrix.dtype).T @ matrix
+
+    def times(self, matrix: np.ndarray) -> np.ndarray:
+        """The precision times a matrix with a row for each sample, in that matrix's own precision."""
+        y = self._sparse_y(matrix.dtype)
         product = matrix / self.own.astype(matrix.dtype)[:, None]
         product -= y @ (self.m.astype(matrix.dtype) @ (y.T @ matrix))
         return product

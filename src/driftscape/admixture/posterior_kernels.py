@@ -92,7 +92,7 @@ ARGUMENTS = numba.typeof(
     (
         _VECTOR,
         example_whitening(),
-        Coordinates(_INDEX, _CUBE, _CUBE, _MATRIX.astype(np.int64), 0, 0, 0, 0),
+        Coordinates(_INDEX, _CUBE, _CUBE, _VECTOR, _MATRIX.astype(np.int64), 0, 0, 0, 0),
         Terms(0.0, 0.0, 0.0, _VECTOR, 0.0, 0.0, _MATRIX, 0.0, 0.0),
         Geometry(_VECTOR, _VECTOR, _VECTOR, _MATRIX, _MATRIX.astype(np.float32), _VECTOR, 0, _MATRIX, _INDEX, _INDEX),
         Workspace(_MATRIX, _MATRIX, _MATRIX, _MATRIX, _VECTOR, _CUBE),

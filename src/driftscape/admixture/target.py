@@ -13,6 +13,7 @@ from driftscape.admixture.labels import reordered
 from driftscape.admixture.places_information import information_by_place
 from driftscape.admixture.places_kernels import score_by_place
 from driftscape.admixture.problem import LAYER_NAMES, AdmixtureProblem, Parameters
+from driftscape.admixture.redrawing import redrawn, worth_redrawing
 from driftscape.admixture.references import LEAST_PURITY, mean_weights, references_of, stiffness
 from driftscape.admixture.tangents import dense_tangents
 from driftscape.compiled import c_function
@@ -82,6 +83,7 @@ class AdmixtureTarget(Target):
         )
         if problem.clusters > 1:
             self.telling = slice(split.layers[0].size + problem.n, None)
+        self.heaped, self.jumps = problem.has_references, worth_redrawing(problem, loci)
         self._threads = threading.local()
 
     def with_geometry(self, geometry: Geometry) -> Self:
@@ -155,6 +157,9 @@ class AdmixtureTarget(Target):
 
     def adapted(self, draws: np.ndarray) -> Self:
         return type(self)(self.problem, draws, self.loci, self.purpose, self.references)
+
+    def jump(self, parameters: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return redrawn(self.problem, self.terms, parameters, rng)
 
     def aligned(self, draws: np.ndarray, reference: np.ndarray) -> np.ndarray:
         if self.problem.has_references:  # they hold the labels in place

@@ -19,6 +19,7 @@ _WARM_UP = ((30, 4), (60, 5), (120, 6))  # draws a chain, and tree depth
 _SHORT_WARM_UP, _FEW = ((20, 3), (40, 4)), 12  # for so few coordinates, the curvature leaves little to learn
 _SETTLE_DRAWS, _TUNE_STRETCH, _STRETCH, _DEPTH = 40, 10, 50, 8
 _WITHIN_FENCES = 10  # draws at a time, since those after a crossing are thrown away
+_BETWEEN_JUMPS = 3  # draws
 _MATERIAL_DRAWS, _MATERIAL_VALUES = 4000, 6e6
 _USUAL_DRAWS = 750
 _WORTH_REFITTING = 8  # times too few effective draws
@@ -104,42 +105,48 @@ class Sampler:
     def _advance(self, run: Run, draws: int, depth: int) -> Draws | None:
         """One stretch of every chain, or None if the clock stopped it."""
         began = self.clock.elapsed
-        piece = _WITHIN_FENCES if len(run.fences) else draws
-
-        def one(chain: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-            rng = np.random.default_rng([self.plan.seed, 1, run.stretches, chain])
-            position, parts, left = run.positions[chain], [], draws
-            while left:
-                stretch = run_stretch(
-                    self.target,
-                    self.map,
-                    position,
-                    draws=max(min(left, piece), 2),
-                    step=run.step,
-                    depth=depth,
-                    seed=int(rng.integers(2**32)),
-                    clock=self.clock,
-                )
-                if stretch is None:
-                    return None
-                path, statistics = np.vstack([position, stretch.draws[:left]]), stretch.statistics[:left]
-                points = (to_point(self.target, self.map, x)[0].point for x in path)
-                parameters = self.target.aligned(np.array([self.target.decode(p) for p in points]), run.reference)
-                # A move across a fence is refused, and the chain stays: that samples this side exactly.
-                if len(crossed := np.flatnonzero(beyond(run.fences, parameters[1:]))):
-                    steps = np.r_[: crossed[0] + 1, crossed[0]]
-                    path, parameters, statistics = path[steps], parameters[steps], statistics[: crossed[0] + 1]
-                parts.append((parameters[1:], statistics))
-                position, left = path[-1], left - len(statistics)
-            return position, np.concatenate([p for p, _ in parts]), np.concatenate([s for _, s in parts])
-
-        chains = [found for found in self.clock.map(one, range(self.plan.chains)) if found is not None]
+        ended = self.clock.map(lambda chain: self._advance_chain(run, chain, draws, depth), range(self.plan.chains))
+        chains = [found for found in ended if found is not None]
         if len(chains) < self.plan.chains:
             return None
         run.positions, parameters, statistics = (np.array(part) for part in zip(*chains, strict=True))
         run.stretches += 1
         self._seconds_a_draw = (self.clock.elapsed - began) / draws
         return Draws(parameters, statistics)
+
+    def _advance_chain(
+        self, run: Run, chain: int, draws: int, depth: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Where one chain ends, with its parameters and statistics on the way."""
+        rng = np.random.default_rng([self.plan.seed, 1, run.stretches, chain])
+        jumping = self.target.jumps and run.stage > 0
+        piece = _BETWEEN_JUMPS if jumping else _WITHIN_FENCES if len(run.fences) else draws
+        position, parts, left = run.positions[chain], [], draws
+        while left:
+            stretch = run_stretch(
+                self.target,
+                self.map,
+                position,
+                draws=max(min(left, piece), 2),
+                step=run.step,
+                depth=depth,
+                seed=int(rng.integers(2**32)),
+                clock=self.clock,
+            )
+            if stretch is None:
+                return None
+            path, statistics = np.vstack([position, stretch.draws[:left]]), stretch.statistics[:left]
+            points = (to_point(self.target, self.map, x)[0].point for x in path)
+            parameters = self.target.aligned(np.array([self.target.decode(p) for p in points]), run.reference)
+            # A move across a fence is refused, and the chain stays: that samples this side exactly.
+            if len(crossed := np.flatnonzero(beyond(run.fences, parameters[1:]))):
+                steps = np.r_[: crossed[0] + 1, crossed[0]]
+                path, parameters, statistics = path[steps], parameters[steps], statistics[: crossed[0] + 1]
+            parts.append((parameters[1:], statistics))
+            position, left = path[-1], left - len(statistics)
+            if jumping and not beyond(run.fences, landed := self.target.jump(parameters[-1], rng)):
+                position = to_whitened(self.target, self.map, self.target.encode(landed)[None])[0]
+        return position, np.concatenate([p for p, _ in parts]), np.concatenate([s for _, s in parts])
 
     def _tune(self, run: Run, draws: int, depth: int) -> Draws | None:
         """Draw while steering the step size, which all chains share; return the later draws."""

@@ -49,6 +49,10 @@ class Target(ABC):
         The parameters by which a rival mode is known. Others may have long tails that look like one.
     nearly_gaussian
         Whether a short warm-up usually does. If it does not, the sampler fits its coordinates again.
+    heaped
+        Whether the prior heaps coordinates at their walls.
+    jumps
+        Whether chains should ``jump`` after every few draws.
     """
 
     lower: np.ndarray
@@ -56,6 +60,8 @@ class Target(ABC):
     leading: Leading = Leading()
     telling = slice(None)
     nearly_gaussian = False
+    heaped = False
+    jumps = False
 
     @abstractmethod
     def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -90,6 +96,10 @@ class Target(ABC):
     def aligned(self, draws: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """Parameters (one row a draw) with arbitrary labels matched to those of ``reference``."""
         return draws
+
+    def jump(self, parameters: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """If it ``jumps``: a reversible move that keeps the posterior, across gaps that trajectories seldom cross."""
+        raise NotImplementedError
 
     @property
     def has_native(self) -> bool:

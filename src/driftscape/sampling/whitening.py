@@ -11,6 +11,7 @@ from driftscape.sampling.kernels import Ties, Trail, Whitening, bound, new_trail
 from driftscape.sampling.target import Leading, Target
 
 _WALL_WIDTH = 1.2  # in conditional standard deviations
+_HEAP_WIDTH = 0.75  # of the standard deviation that a coordinate would have away from its wall
 _GRADIENT_DRAWS = 200
 _LEADING_ERROR = 0.25  # the variance of the energy error from the leading coordinates, over that from all
 _PRIOR_DRAWS, _SHRINKAGE = 20, 0.05  # of a regression: at least so many draws, or this share of them
@@ -78,7 +79,12 @@ def fit_whitening(target: Target, points: np.ndarray, curvature: Curvature) -> W
     precision = plus_diagonal(curvature, walls + 1e-9 * (curvature.diagonal() + walls))
     order, conditional, on_earlier, ties = conditionals(precision, phases[2], gaps.min(axis=0))
     lower, upper = target.lower[order], target.upper[order]
-    softness = np.concatenate([leading.softness, _WALL_WIDTH * conditional[positive:]])
+    widths = conditional.copy()
+    if target.heaped:
+        # One that has lain in a heap at its wall may yet leave it, and must not then find the way long.
+        away = _HEAP_WIDTH * np.minimum(curvature.diagonal()[order] ** -0.5, (upper - lower) / 4)
+        widths[phases[2] :] = np.maximum(widths, away)[phases[2] :]
+    softness = np.concatenate([leading.softness, _WALL_WIDTH * widths[positive:]])
 
     middle = _unwalled(centre[order], lower, upper, softness)
     slopes = softness * np.where(np.isinf(lower), 1, expit(middle) - expit(middle - (upper - lower) / softness))
