@@ -90,4 +90,5 @@ def deme_description(
         coords={},
         advice=dict.fromkeys(quantities, _ADVICE),
         groups={**groups, **checks, **places},
+        engine=model.engine,
     )

@@ -1,5 +1,6 @@
 """What the lattice and STAR models do alike: find a mode, count loci, and score held-out ones."""
 
+from driftscape.results.record import Engine
 from abc import abstractmethod
 from copy import copy
 from typing import TYPE_CHECKING, ClassVar
@@ -71,6 +72,11 @@ class DemeModel[Result: Fit](Model[Result]):
     @abstractmethod
     def _pymc_model(self) -> "pm.Model":
         """The PyMC model, with the effective loci."""
+
+    @property
+    def engine(self) -> Engine:
+        """What works out the likelihood in a fit."""
+        return "tuned"
 
     def to_pymc(self) -> "pm.Model":
         """The PyMC model that has the posterior of ``fit``. Its free variables are all in a fit's ``idata``."""

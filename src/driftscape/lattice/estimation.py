@@ -95,15 +95,16 @@ class Scoring:
         route, variances = self.route, self.variances(theta)
         if not np.isfinite(variances).all():
             return -np.inf, np.zeros(len(theta)), np.eye(len(theta))
-        changes, drift = -self.slopes * variances**2, route.drift(variances)
+        changes = -self.slopes * variances**2
+        if not isinstance(route.data, Direct):
+            seen, loci = slice(self.method == "reml", None), route.data.loci
+            total = (variances * route.scales + np.r_[route.data.noise.mean(), route.data.noise])[seen]
+            ratio, relative = np.r_[0, route.data.mean_power][seen] / total, (changes * route.scales)[:, seen] / total
+            value = -loci * (np.log(2 * np.pi * total) + ratio).sum() / 2
+            return value, loci * relative @ (ratio - 1) / 2, loci * relative @ relative.T / 2
+        drift = route.drift(variances)
         value, gradient = route.data.score(drift)
         gradient = changes @ route.pull_back(gradient)[0]
-        if not isinstance(route.data, Direct):
-            total = variances * route.scales + np.r_[route.data.noise.mean(), route.data.noise]
-            relative, loci = changes * route.scales / total.clip(1e-300), route.data.loci
-            if self.method == "ml":
-                value, gradient = value - loci * np.log(2 * np.pi * total[0]) / 2, gradient - loci * relative[:, 0] / 2
-            return value, gradient, loci * relative @ relative.T / 2
         tangents, fisher = np.array([route.drift(change) for change in changes]), np.zeros((len(theta),) * 2)
         for batch in route.data.batches:
             own, precision = tangents[np.ix_(range(len(theta)), batch.units, batch.units)], batch.precision(drift)[0]
@@ -120,7 +121,7 @@ class Scoring:
         """Fisher scoring, with parameters that are pressed against zero held there."""
         allowed = np.r_[np.full(len(self.slopes) - 1, neighbours and self.route.habitat.kind != "island"), True]
         scales = 10.0 ** np.arange(-8, 9)
-        heights = [self.route.data.score(self.route.drift(self.variances(allowed * scale)))[0] for scale in scales]
+        heights = [-self.route.data.by_block(self.route.drift(self.variances(allowed * scale))).sum() for scale in scales]
         theta = allowed * scales[np.nanargmax(heights)]
         value, gradient, fisher = self(theta)
         for _ in range(200):

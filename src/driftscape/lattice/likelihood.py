@@ -1,5 +1,6 @@
 """The lattice likelihood in numbers of migrants, and the coordinates in which it is sampled."""
 
+from driftscape.lattice.periodogram import Periodogram
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -55,12 +56,28 @@ class LatticeLikelihood(Likelihood):
         by_weights = by_theta1 - by_theta1.sum() * at.theta1 / at.theta1.sum()
         return np.array([by_theta1.sum(), by_theta2, *([by_ratio] if self.nugget else []), *by_weights])[: len(linked)]
 
+    def slots(self, parameters: int) -> tuple[np.ndarray, np.ndarray]:
+        """The graph's rates as they are where this model has no parameter, and the place of each that it has."""
+        used = np.flatnonzero([not self.island, True, self.nugget, *[True] * len(self.roughness)])
+        return np.r_[np.zeros(3), np.ones(len(self.roughness))], used[:parameters]
+
     def __call__(self, linked: np.ndarray) -> tuple[float, np.ndarray]:
+        if isinstance(self.route.data, Periodogram):
+            return self._by_graph(linked, self.route.data)
         at = self.spectrum(linked)
         value, gradient = self.route.data.score(self.route.drift(at.variances, at.nugget))
         by_variances, by_nugget = self.route.pull_back(gradient)
         by_ratio = by_nugget * at.nugget
         return value, self.pull_back(linked, at, by_variances * at.variances + by_ratio * self.mode_weights, by_ratio)
+
+    def _by_graph(self, linked: np.ndarray, data: Periodogram) -> tuple[float, np.ndarray]:
+        from driftscape.lattice.spectral_graph import compiled_density
+
+        rates, slots = self.slots(len(linked))
+        rates[slots] = np.exp(linked)
+        field = self.roughness, np.array(self.per_migrant), self.mode_weights, self.route.scales
+        value, gradient = compiled_density()(rates, *field, data.noise, data.mean_power, np.array(data.loci))
+        return float(value) - data.gamma_excess, (gradient * rates)[slots]
 
     def by_block(self, linked: np.ndarray) -> np.ndarray:
         at = self.spectrum(linked)

@@ -1,5 +1,6 @@
 """The Gaussian lattice field, as users meet it."""
 
+from driftscape.results.record import Engine
 import zlib
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -192,6 +193,10 @@ class Lattice(DemeModel[LatticeFit]):
         other._route(self.frequencies)
         other._shape({name: prior.own.distribution for name, prior in self.priors.items() if prior.own})
         return other
+
+    @property
+    def engine(self) -> Engine:
+        return "pymc" if self.route.name == "spectral" else "tuned"
 
     @property
     def label(self) -> str:

@@ -1,5 +1,6 @@
 """The spectral route of the lattice field: on a complete map each mode is independent."""
 
+from scipy.special import gammaln
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,14 +43,13 @@ class Periodogram:
 
     @cached_property
     def mean_power(self) -> np.ndarray:
-        return self.power.sum(axis=0) / self.loci
+        return (self.power.sum(axis=0) / self.loci).clip(1e-300)
 
-    def score(self, drift: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log-likelihood of the contrasts, and its gradient in the variance of each of their modes."""
-        inverse = 1 / (drift + self.noise)
-        ratio = self.mean_power * inverse
-        value = np.log(inverse).sum() - ratio.sum() - len(drift) * np.log(2 * np.pi)
-        return self.loci * value / 2, (ratio - 1) * inverse * (self.loci / 2)
+    @cached_property
+    def gamma_excess(self) -> float:
+        """By how much the log-density of the mean power exceeds that of the contrasts, whatever the variances."""
+        half = self.loci / 2
+        return float(np.sum(half * np.log(2 * np.pi * half) - gammaln(half) + (half - 1) * np.log(self.mean_power)))
 
     def by_block(self, drift: np.ndarray) -> np.ndarray:
         """The two parts of each block's deviance: its determinant's, and its sum of squares."""

@@ -1,5 +1,6 @@
 """The lattice model, written plainly in PyMC."""
 
+from driftscape.lattice.spectral_graph import field_variances, power_parameters
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,23 +15,16 @@ if TYPE_CHECKING:
 
 
 def pymc_model(lattice: "Lattice") -> pm.Model:
-    """The model of which the tuned density is a faster form."""
-    habitat, data, weight = lattice.habitat, lattice.route.data, lattice.locus_weight
+    habitat, data, weight, likelihood = lattice.habitat, lattice.route.data, lattice.locus_weight, lattice.likelihood
     with pm.Model() as model:
-        rates = {name: prior.to_pymc(name) for name, prior in lattice.priors.items()}
-        weights = pt.stack([rate for name, rate in rates.items() if "weight" in name] or [1.0] * len(habitat.roughness))
-        theta1 = 32 * rates["Nm"] / habitat.degree * weights / weights.mean() * float(lattice.kind != "island")
-        theta2 = 16 * rates.get("Nm_inf", rates["Nm"])
-        variances = 1 / (theta2 + theta1 @ habitat.roughness)
-        nugget: Any = 0.0
-        if "nugget_ratio" in rates:
-            nugget = rates["nugget_ratio"] * pt.exp(pt.log(variances) @ lattice.likelihood.mode_weights)
+        given = pt.stack([prior.to_pymc(name) for name, prior in lattice.priors.items()])
+        unused, slots = likelihood.slots(len(lattice.priors))
+        rates = pt.as_tensor(unused)[slots].set(given)
+        variances, nugget = field_variances(rates, habitat.roughness, likelihood.per_migrant, likelihood.mode_weights)
         variances = variances * lattice.route.scales
         if isinstance(data, Direct):
             drift = covariance_between(habitat, variances[None], None, lattice.demes[:, None], lattice.demes)
             observe(data, drift + nugget * np.eye(len(lattice.demes)), weight)
         else:
-            # The mean power of each mode over loci holds all that LatticeField would see of them.
-            half = weight * data.loci / 2
-            pm.Gamma("power", half, half / (variances[1:] + nugget + data.noise), observed=data.mean_power.clip(1e-300))
+            pm.Gamma("power", *power_parameters(variances, nugget, data.noise, weight * data.loci), observed=data.mean_power)
     return model

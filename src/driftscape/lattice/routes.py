@@ -85,9 +85,8 @@ class FieldRoute:
         return matrix
 
     def pull_back(self, gradient: np.ndarray) -> tuple[np.ndarray, float]:
-        """Turn a gradient in the ``drift`` into one in the modes' variances, and one in the nugget."""
-        if self.pairs is None:
-            return np.concatenate([[0], gradient]) * self.scales, gradient.sum()
+        """Turn a gradient in the direct route's ``drift`` into one in the modes' variances, and one in the nugget."""
+        assert self.pairs is not None
         return self.table.pull_back(self.pairs.pull_back(gradient))[0].real * self.scales, gradient.trace()
 
     def select(self, blocks: np.ndarray) -> "FieldRoute":
