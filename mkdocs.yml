@@ -9,10 +9,12 @@ validation:
 nav:
   - Which model?: index.md
   - From file to figure: tutorial.md
+  - driftscape or another program?: alternatives.md
   - Formats: formats.md
   - Tables of genotypes and counts: tables.md
   - Places, times and filters: samples.md
   - Reading a result: results.md
+  - Heterozygosity, FST and principal components: basics.md
   - What fakes or hides structure: findings.md
   - Models:
       - Admixture: admixture.md
@@ -28,6 +30,7 @@ nav:
       - Performance: performance.md
       - Coming from conStruct: construct.md
   - Reference:
+      - Glossary: glossary.md
       - Running on a cluster: cluster.md
       - Commands: commands.md
       - Python: api.md

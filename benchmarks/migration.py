@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,10 @@ from scipy.interpolate import RegularGridInterpolator
 from study import Study, real_data
 
 import driftscape as ds
+from driftscape.progress import Progress
+from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.simulate.landscapes import migration_pattern, migration_rates, sampled_demes
+from driftscape.wishart.observed import contrast_precision
 
 SHAPE, SEED = (16, 12), 1000
 QUIETLY = {"random_seed": 1, "progress": False}
@@ -90,13 +94,44 @@ def timed(spacing, quick):
     return {"cells": len(fit.centres), "quick": quick, "seconds": seconds, "converged": fit.converged}
 
 
+def halves():
+    """Fit to alternate blocks of loci and score on the rest, on the admixture model's scale, both ways round."""
+    data, maps, scores = real_data("wolves"), [], []
+    sums = ds.covariance(data).blocks
+    for half in (0, 1):
+        odd = np.arange(len(sums.block_loci)) % 2 == half
+        model = ds.MigrationMap.for_comparison(data, None, None)
+        model.summed = replace(model.summed, blocks=sums.select(odd))
+        fitting = model._fitting()
+        with single_threaded_blas():
+            found = fitting.search(1, Clock(), Progress(False))
+        precision, log_determinant = contrast_precision(fitting.target(found).covariance(found["mode"]))
+        scores.append(-(log_determinant + np.vdot(precision, sums.select(~odd).observed.matrix)) / 2)
+        maps.append(model.log_migration(fitting.free_variables(found["mode"])))
+    return {"cells": len(maps[0]), "score": scores[0], "the other way": scores[1], "r": np.corrcoef(maps)[0, 1]}
+
+
+def prediction(study):
+    found = study.run(halves, [()])
+    study.show("The wolves, fitted to one half of the loci and scored on the other", found)
+    study.mark("the held-out score is -18.80 or better", found.score[0] >= -18.80)
+    study.mark("the two halves' maps agree at 0.8", found.r[0] >= 0.8)
+
+
+def growth(study):
+    found = study.run(timed, [(spacing, True) for spacing in (200, 90, 55)])
+    study.show("Quick fits of the wolves on finer cells", found)
+
+
 def wolves(study):
     ds.MigrationMap(real_data("wolves")).fit(quick=True, **QUIETLY)  # compiling is no part of any time
-    found = study.run(timed, [(None, True), (None, False), (80, True), (55, True)])
+    found = study.run(timed, [(None, True), (None, False)])
     study.show("The wolves", found)
     study.mark("a quick fit takes under 30 s", found.seconds[0] < 30)
     study.mark("a full fit converges in 3 minutes", found.converged[1] and found.seconds[1] < 180)
 
 
 if __name__ == "__main__":
-    Study("migration", __doc__).main({"maps": maps, "covariates": covariates, "wolves": wolves})
+    Study("migration", __doc__).main(
+        {"maps": maps, "covariates": covariates, "prediction": prediction, "wolves": wolves}, {"growth": growth}
+    )

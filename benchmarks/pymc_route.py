@@ -6,17 +6,21 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 from study import Study, real_data
 
 import driftscape as ds
 
+
+def star(loci):
+    return ds.STAR(ds.simulate.star(shape=(6, 6), loci=loci, random_seed=1000).data, migration="isotropic")
+
+
 MODELS = {
     "admixture, 16 pools, K = 2": lambda: ds.Admixture(ds.simulate.admixture(side=4, loci=1000, random_seed=1000).data),
     "lattice, spectral": lambda: ds.Lattice(ds.simulate.lattice(random_seed=1000).data),
-    "STAR, spectral": lambda: ds.STAR(
-        ds.simulate.star(shape=(6, 6), loci=200, random_seed=1000).data, migration="isotropic"
-    ),
+    **{f"STAR, spectral, {loci:,} loci": partial(star, loci) for loci in (200, 2000)},
     "Beta field": lambda: ds.BetaField(ds.simulate.field(sites=12, loci=3, copies=200, random_seed=1000).data),
 }
 
@@ -40,8 +44,8 @@ def in_this_process(name, route):
     if name not in MODELS:
         fit = ds.fit(*long_tail(), **options)
     else:
-        fit = MODELS[name]().fit(**options) if route == "own code" else ds.fit(MODELS[name]().to_pymc(), **options)
-    print(json.dumps({"converged": fit.converged, "fitting": fit.record["seconds"]}))
+        fit = MODELS[name]().fit(**options) if route == "model.fit()" else ds.fit(MODELS[name]().to_pymc(), **options)
+    print(json.dumps({"converged": fit.converged, "fitting": fit.record["seconds"], "engine": fit.record["engine"]}))
 
 
 def timed(name):
@@ -49,23 +53,25 @@ def timed(name):
     row = {"model": name, "converged": True}
     with tempfile.TemporaryDirectory() as cache:
         environment = {**os.environ, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        for route in ("own code", "graph, first time", "graph, again") if name in MODELS else ("graph, first time",):
+        for route in ("model.fit()", "graph, first time", "graph, again") if name in MODELS else ("graph, first time",):
             began, code = time.perf_counter(), f"import pymc_route; pymc_route.in_this_process({name!r}, {route!r})"
             done = subprocess.run(
                 [sys.executable, "-c", code], cwd=sys.path[0], env=environment, check=True, capture_output=True
             )
             found = json.loads(done.stdout)
             row |= {route: round(time.perf_counter() - began, 1), f"{route}: fitting alone": found["fitting"]}
+            row.setdefault("engine", found["engine"])
             row["converged"] &= found["converged"]
     return row
 
 
 def families(study):
     found = study.run(timed, [(name,) for name in MODELS]).set_index("model")
-    found["ratio"] = (found["graph, again"] / found["own code"]).round(1)
+    found["ratio"] = (found["graph, again"] / found["model.fit()"]).round(1)
     study.show("Seconds from starting Python to a fit", found.drop(columns="graph, first time: fitting alone"))
     study.mark("all converge", found.converged.all())
-    study.mark("our own code is kept only where the graph takes over 1.5 times as long", (found.ratio > 1.5).all())
+    kept = found.ratio[found.engine == "tuned"]
+    study.mark("our own code is kept only where the graph takes over 1.5 times as long", (kept > 1.5).all())
 
 
 def wolves(study):

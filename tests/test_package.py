@@ -19,7 +19,7 @@ LAYERS = [
     "theory landscape",
     "sampling drawing",
     "wishart",
-    "findings",
+    "findings descriptive",
     "results report",
     "modelling",
     "demes graph",

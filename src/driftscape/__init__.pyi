@@ -29,6 +29,8 @@ from .migration.result import MigrationFit as MigrationFit
 from .modelling.covariance import Covariance as Covariance
 from .modelling.covariance import covariance as covariance
 from .modelling.model import Model as Model
+from .results.basics import Basics as Basics
+from .results.basics import basics as basics
 from .results.fit import Fit as Fit
 from .star.model import STAR as STAR
 from .star.result import STARFit as STARFit

@@ -9,6 +9,7 @@ from driftscape.demes.figures import deme_map, frequency_map, misfit_map
 from driftscape.field.figures import field_correlation, field_map, field_predictive
 from driftscape.lattice.figures import lattice_correlation, normality, spectrum
 from driftscape.migration.figures import diversity_map, fitted_distances, migration_effects, migration_map
+from driftscape.results.basic_figures import components, fst, heterozygosity
 from driftscape.results.figures import pair_covariances, predictive, residuals, traces
 from driftscape.star.figures import correlogram, forecast, stencil
 
@@ -17,6 +18,7 @@ __all__ = [
     "ancestry_by_k",
     "ancestry_map",
     "comparison",
+    "components",
     "correlogram",
     "covariance",
     "deme_map",
@@ -28,6 +30,8 @@ __all__ = [
     "fitted_distances",
     "forecast",
     "frequency_map",
+    "fst",
+    "heterozygosity",
     "lattice_correlation",
     "migration_effects",
     "migration_map",

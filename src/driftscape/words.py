@@ -48,3 +48,12 @@ def degrees(value: float, sides: str) -> str:
     """A latitude or longitude, with the letter of its side: ``sides`` is "SN" or "WE"."""
     value = round(value, 6)
     return f"{abs(value):.9g}°{'' if abs(value) in (0, 180) else sides[int(value > 0)]}"
+
+
+def with_interval(value: float, lower: float, upper: float, *, form: str = ".3g") -> str:
+    """An estimate with its interval, if it has one.
+
+    >>> with_interval(0.5, 0.4, 0.7, form=".0%"), with_interval(0.5, float("nan"), float("nan"))
+    ('50% (40% to 70%)', '0.5')
+    """
+    return f"{value:{form}}" + (f" ({lower:{form}} to {upper:{form}})" if upper > lower else "")

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from click.testing import CliRunner
 from examples import data_of
 
 import driftscape as ds
+from driftscape.cli import main
 from driftscape.landscape.paths import with_distances_within
 
 BAY = [(0, 0), (10, 0), (10, 10), (6, 10), (6, 2), (4, 2), (4, 10), (0, 10)]
@@ -90,3 +92,37 @@ def test_a_raster_is_read_the_right_way_up_and_must_cover_the_samples(tmp_path):
     assert np.corrcoef(model.covariates.values["height"], model.cells.coordinates[:, 1])[0, 1] > 0.999
     with pytest.raises(ds.InputError, match=r"height\.tif does not cover 3 samples"):
         ds.MigrationMap(sampled_at(AROUND_THE_BAY), rasters=written(5))
+
+
+@pytest.fixture(scope="module")
+def horseshoe():
+    """A line of demes that is bent round the bay, so that its two ends are near only as the crow flies."""
+    data = ds.simulate.lattice(shape=(15,), loci=1500, m=0.2, m_inf=0.005, random_seed=1).data
+    shore = shapely.LineString([(3, 9.5), (3, 1), (7, 1), (7, 9.5)])
+    x, y = shapely.get_coordinates(shore.interpolate(np.linspace(0, 1, 15), normalized=True)).T
+    return data.relabelled(samples=data.samples.assign(x=x, y=y))
+
+
+def test_a_gradient_round_a_bay_needs_no_clusters_within_it(horseshoe):
+    options = {"folds": 2, "fit_chosen": False, "migration_map": False, "cores": 1, "random_seed": 1, "progress": False}
+    straight, within = (
+        ds.compare(horseshoe, 2, within=outline, effective_loci=1000, **options) for outline in (None, BAY)
+    )
+    assert within.structure == "gradient"
+    assert within.table.elpd[within.baseline] == pytest.approx(straight.table.elpd[straight.baseline])
+    assert within.table.elpd["spatial, K = 1"] > straight.table.elpd["spatial, K = 1"] + 100
+
+
+@pytest.mark.parametrize("command", ["fit -K 1", "lattice --spacing 1.5"])
+def test_commands_fit_better_within_the_habitat(horseshoe, command, tmp_path):
+    horseshoe.to_frame().to_csv(tmp_path / "counts.csv", index=False)
+    pd.DataFrame(BAY, columns=["x", "y"]).to_csv(tmp_path / "bay.csv", index=False)
+    words = [*command.split(), str(tmp_path / "counts.csv"), "--within", str(tmp_path / "bay.csv")]
+    assert CliRunner().invoke(main, [*words, "--quick", "--out", str(tmp_path / "out")]).exit_code == 0
+    within = ds.load(tmp_path / "out")
+    model = ds.Admixture(horseshoe, 1) if command.startswith("fit") else ds.Lattice(horseshoe, spacing=1.5)
+    straight = model.fit(quick=True, random_seed=1, progress=False)
+    if command.startswith("fit"):
+        assert within.score > straight.score + 0.1
+    else:
+        assert within.record["check"]["ratio"] < straight.record["check"]["ratio"] / 1.5

@@ -136,7 +136,29 @@ def test_files_become_a_figure_and_their_mistakes_are_caught():
     assert not found.left_behind
 
 
-@pytest.mark.parametrize("number", range(1, 9))
+def test_relatives_an_inversion_and_shallow_reads_are_each_named():
+    found = run_lesson(
+        9,
+        kinds="[finding.kind for finding in (*ds.screen(lake), *relatives, block, batch)]",
+        shallow="list(batch.samples) == names[:16]",
+        structure="verdict.structure",
+    )
+    assert found.kinds == ["relatives", "relatives", "linked_block", "missingness"]
+    assert found.shallow and found.structure == "none"
+
+
+def test_a_barrier_is_found_and_explained_and_none_is_invented():
+    found = run_lesson(
+        10,
+        x="fit.barriers().query('kind == \"barrier\"').x[0]",
+        even="even.evenness",
+        effects="explained.effects()['mean'].to_dict()",
+    )
+    assert found.x == approx(7.5, abs=1.5) and found.even != "uneven"
+    assert found.effects["motorway"] < -3 * abs(found.effects["acidity"])
+
+
+@pytest.mark.parametrize("number", range(1, 11))
 def test_a_saved_lesson_is_complete_small_and_clean(number):
     path = LESSONS[number]
     notebook = nbformat.read(path, as_version=4)
@@ -149,5 +171,5 @@ def test_a_saved_lesson_is_complete_small_and_clean(number):
 
 def test_an_unknown_lesson_is_refused(capsys):
     with pytest.raises(SystemExit, match="2"):
-        course.main(["9"])
-    assert "no lesson 9" in capsys.readouterr().err
+        course.main(["11"])
+    assert "no lesson 11" in capsys.readouterr().err

@@ -11,9 +11,11 @@ from driftscape.machine import operations_per_second
 from driftscape.modelling.forecast import Forecast
 from driftscape.wishart.blocks import block_bytes
 
-_CHAINS, _DRAWS, _MOST_GROUPS = 4, 900, 130
+_CHAINS, _MOST_GROUPS = 4, 130
+_DRAWS, _DRAWS_OF_MANY, _MANY = 900, 550, 1000  # so many samples leave the clusters little doubt, and mix at once
 _FOR_A_COORDINATE, _FOR_A_PAIR = 8000, 100  # operations of a gradient
 _OVERHEAD = 1.2e11  # operations that a report is worth, whatever its size
+_MIGRATION_MAP = 4e11  # the same for scoring one in a comparison
 _PROGRAM_BYTES, _DRAW_BYTES = 3.5e8, 1.2e9
 WORKER_BYTES = 3.5e8
 _CHEAPER = "Cheaper: --pool-by site or --cell-size X, which make fewer samples; or --quick, which does not sample."
@@ -30,7 +32,11 @@ def fit_forecast(
     closing = _OVERHEAD + 4e4 * samples**2
     search = 600 * clusters * gradient + (8 * samples**3 if neighbourhoods else 0)
     steps = 12 if clusters == 1 else 22 * (clusters - 1) ** 0.5 * max(1, samples * clusters / 400) ** 0.25
-    sampling = 0 if quick else _CHAINS * _DRAWS * steps * gradient / min(cores, _CHAINS)
+    sampling = (
+        0
+        if quick
+        else _CHAINS * (_DRAWS if samples < _MANY else _DRAWS_OF_MANY) * steps * gradient / min(cores, _CHAINS)
+    )
     squares = 13 if neighbourhoods or goes_by_place(samples, own_sites, clusters) else 13 + 3 * (clusters + 1) ** 2
     draws = min(_DRAW_BYTES, 4 * 8 * _CHAINS * _DRAWS * samples * (clusters + 1))
     return Forecast(
@@ -45,9 +51,11 @@ def fit_forecast(
 def comparison_forecast(
     data: AlleleCounts, max_clusters: int | None, *, grouped: bool, exact: bool, cores: int, quick: bool, folds: int
 ) -> Forecast:
-    """The final fit is taken to be spatial, with a middling K."""
+    """The final fit is taken to be spatial, with a middling K: higher if K is left to rise."""
     most = max_clusters or 4
-    final = fit_forecast(data, min(most, 3), spatial=True, exact=exact, cores=cores, quick=quick)
+    final = fit_forecast(
+        data, min(max_clusters, 3) if max_clusters else 4, spatial=True, exact=exact, cores=cores, quick=quick
+    )
     samples, sites = len(data.samples), _site_count(data)
     if grouped:
         samples = min(samples, _MOST_GROUPS, 3 * sites)
@@ -55,7 +63,9 @@ def comparison_forecast(
         clusters * _gradient(samples, min(sites, samples), clusters, data.census.free_alleles)
         for clusters in range(1, most + 1)
     )
-    seconds = (_OVERHEAD + 1000 * (folds + 3) * gradients / cores) / operations_per_second()
+    seconds = (
+        _OVERHEAD + _MIGRATION_MAP * (sites >= 8 and most > 1) + 1000 * (folds + 3) * gradients / cores
+    ) / operations_per_second()
     return replace(final, seconds=final.seconds + seconds)
 
 

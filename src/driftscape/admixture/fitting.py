@@ -23,7 +23,7 @@ from driftscape.modelling.forecast import Forecast
 from driftscape.progress import Progress
 from driftscape.results.tree import Description
 from driftscape.sampling.clock import Clock
-from driftscape.sampling.outcome import Outcome
+from driftscape.sampling.outcome import Outcome, approximated
 from driftscape.sampling.run import Plan
 from driftscape.sampling.sampler import Sampler
 from driftscape.sampling.target import Target
@@ -100,9 +100,9 @@ class AdmixtureFitting(Fitting[AdmixtureFit]):
     def quantities(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
         return self._quantities(parameters)
 
-    def quick_centre(self, target: Target, found: Found, clock: Clock) -> np.ndarray:
+    def quick_outcome(self, target: Target, found: Found, seed: int, clock: Clock) -> Outcome:
         assert isinstance(target, AdmixtureTarget)
-        return refit_given_ancestry(target, found["centre"], clock)
+        return approximated(target, refit_given_ancestry(target, found["centre"], clock), seed)
 
     def describe(self, found: Found, outcome: Outcome, seed: int, clock: Clock) -> Description:
         columns = zip(found["modes"], found["scores"].tolist(), found["found"].tolist(), strict=True)

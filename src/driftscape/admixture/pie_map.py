@@ -3,16 +3,23 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from scipy.spatial import KDTree
 
-from driftscape.admixture.bar_figures import ancestry_draws
+from driftscape.admixture.bar_figures import ancestry_draws, ancestry_texts, named_with_groups
+from driftscape.admixture.gradient_map import gradient_map
+from driftscape.data.groups import named_sites
+from driftscape.drawing.hovering import name_regions
 from driftscape.drawing.maps import base_map
 from driftscape.drawing.style import COLOURS, INK, cluster_keys, legend_above
+from driftscape.words import counted
 
 if TYPE_CHECKING:
     from driftscape.admixture.result import AdmixtureFit
+
+_MOST_PIES = 150
 
 
 def separated(points: np.ndarray, radius: float, corner: np.ndarray) -> np.ndarray:
@@ -31,20 +38,45 @@ def separated(points: np.ndarray, radius: float, corner: np.ndarray) -> np.ndarr
     return moved
 
 
+def _pies(fit: "AdmixtureFit", by_site: bool | None) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """For each pie: a sample at its place, its name, and its draws (draws, pies, clusters)."""
+    assert fit.places is not None
+    draws, (sites, names) = ancestry_draws(fit), pd.factorize(named_sites(fit.samples, fit.places))
+    if not (len(sites) > _MOST_PIES and len(names) <= len(sites) / 2 if by_site is None else by_site):
+        return np.arange(len(sites)), named_with_groups(fit), draws
+    _, first, sizes = np.unique(sites, return_index=True, return_counts=True)
+    means = np.stack([draws[:, sites == site].mean(axis=1) for site in range(len(names))], axis=1)
+    return (
+        first,
+        [f"{name} (mean of {counted(size, 'sample')})" for name, size in zip(names, sizes, strict=True)],
+        means,
+    )
+
+
 def ancestry_map(
-    fit: "AdmixtureFit", *, ax: Axes | None = None, radius: float | None = None, spread: bool = True
+    fit: "AdmixtureFit",
+    *,
+    ax: Axes | None = None,
+    radius: float | None = None,
+    spread: bool = True,
+    by_site: bool | None = None,
 ) -> Axes:
-    """A pie of mean ancestry at each sample's place, with coastlines and a scale bar.
+    """A pie of mean ancestry at each sample's place. With one cluster, the gradient in place of the pies.
 
     Parameters
     ----------
     radius
-        Of a pie, as a share of the map's longer side. By default it suits the number of samples.
+        Of a pie, as a share of the map's longer side. By default it suits the number of pies.
     spread
         Move overlapping pies apart, with a line to each one's true place.
+    by_site
+        Draw one pie for each site. By default that is done if over 150 samples share their sites.
     """
-    ax, points = base_map(fit.places, ax)
-    w = ancestry_draws(fit).mean(axis=0)
+    if fit.clusters == 1:
+        return gradient_map(fit, ax)
+    ax, points, _ = base_map(fit.places, ax)
+    shown, names, draws = _pies(fit, by_site)
+    points, w = points[shown], draws.mean(axis=0)
     low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
     # Work in units of the longer side, in which a circle is round.
     stretch = np.array([1.0, float(ax.get_aspect())])
@@ -68,5 +100,6 @@ def ancestry_map(
         ax.add_collection(PolyCollection(shapes, facecolors=COLOURS[k], linewidths=0, zorder=3))
     rims = [(arc(0, 1) + at) / stretch + low for at in centres]
     ax.add_collection(PolyCollection(rims, facecolors="none", edgecolors=INK, linewidths=0.4, zorder=3))
+    name_regions(ax, centres / stretch + low, ancestry_texts(names, draws), radius / stretch)
     legend_above(ax, cluster_keys(range(w.shape[1])))
     return ax

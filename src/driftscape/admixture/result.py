@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from driftscape.admixture import wording
 from driftscape.errors import InputError
 from driftscape.results.covariance_fit import CHECK_CAPTIONS, Checked, CovarianceFit, CovarianceRecord
-from driftscape.results.fit import Figure, Fit, ReportTable
+from driftscape.results.fit import Fit
+from driftscape.results.parts import Figure, ReportTable
 from driftscape.words import listing
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ class AdmixtureFit(CovarianceFit):
 
     outputs = (*Fit.outputs, "ancestry.csv", "comparison.csv", "comparison_details.csv")
     untraced = ("range",)  # the reciprocal of alphaD, with a far longer tail
+    pictures = ("map", "ancestry")
     record: AdmixtureRecord
 
     @property
@@ -83,6 +85,23 @@ class AdmixtureFit(CovarianceFit):
         values = self.summary("w")[columns].to_numpy() if self.clusters > 1 else np.ones((len(index), 3))
         return pd.DataFrame(values, index, columns).reset_index()
 
+    def by_group(self) -> pd.DataFrame:
+        """A row a group: its samples, their mean ancestry in each cluster, and how many draw over 90% on each."""
+        if (groups := self.groups) is None:
+            raise InputError("This fit has no groups. Name a column of the samples table with --groups.")
+        w = pd.DataFrame(self._mean_ancestry, groups.index, range(1, self.clusters + 1))
+        pure = (w > _NEARLY_PURE).groupby(groups.to_numpy(), sort=False).sum()
+        means = w.groupby(groups.to_numpy(), sort=False)
+        parts = [means.size().rename("samples"), means.mean().add_prefix("cluster_"), pure.add_prefix("pure_")]
+        table = pd.concat(parts, axis=1).rename_axis("group")
+        return table.assign(admixed=table["samples"] - pure.sum(axis=1)).reset_index()
+
+    @property
+    def _mean_ancestry(self) -> np.ndarray:
+        if self.clusters == 1:
+            return np.ones((len(self.samples), 1))
+        return self.idata["posterior"]["w"].mean(("chain", "draw")).to_numpy()
+
     def decay(self, cluster: int, distances: ArrayLike) -> np.ndarray:
         """Draws of the part of a cluster's covariance that falls with distance, shape (draws, distances).
 
@@ -115,7 +134,7 @@ class AdmixtureFit(CovarianceFit):
 
     def members(self) -> np.ndarray:
         """How many samples draw over 90% of their ancestry on each cluster."""
-        return (self.idata["posterior"]["w"].mean(("chain", "draw")).to_numpy() > _NEARLY_PURE).sum(axis=0)
+        return (self._mean_ancestry > _NEARLY_PURE).sum(axis=0)
 
     @property
     def comparison(self) -> Any:
@@ -127,7 +146,25 @@ class AdmixtureFit(CovarianceFit):
         return "so it may have too few clusters, or the wrong form; driftscape compare tries others"
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {**super().tables(), "ancestry.csv": self.ancestry()}
+        tables = {**super().tables(), "ancestry.csv": self.ancestry()}
+        return (
+            tables if self.groups is None or self.clusters == 1 else tables | {"clusters_by_group.csv": self.by_group()}
+        )
+
+    def files(self) -> dict[str, bytes]:
+        rows = (" ".join(f"{share:.6f}" for share in shares) + "\n" for shares in self._mean_ancestry)
+        return {"ancestry.Q": "".join(rows).encode()}
+
+    @property
+    def picture(self) -> str:
+        unstructured = self.clusters == 1 and not self.record["settings"]["spatial"]
+        if self.basics and len(self.basics.explained) and (unstructured or (self.clusters == 1 and not self._mappable)):
+            return "components"
+        return super().picture
+
+    @property
+    def _mappable(self) -> bool:
+        return self.places is not None and self.places.coordinates is not None
 
     def report_tables(self) -> list[ReportTable]:
         if self.clusters == 1:
@@ -136,6 +173,8 @@ class AdmixtureFit(CovarianceFit):
         modes["score"] = modes["score"].map("{:.4f}".format)  # rivals differ in the last of these digits
         modes["samples_that_differ"] = modes["samples_that_differ"].map(lambda names: listing(names, 3))
         frames = {"Modes": modes.rename(columns=lambda name: name.replace("_", " ")), "Ancestry": self.ancestry()}
+        if self.groups is not None:
+            frames = {"Clusters by group": self.by_group().rename(columns=lambda name: name.replace("_", " "))} | frames
         own = [ReportTable(title, wording.NOTES[title], frame) for title, frame in frames.items()]
         return own + super().report_tables()
 
@@ -145,8 +184,7 @@ class AdmixtureFit(CovarianceFit):
         return super().facts() | own
 
     def _paragraphs(self) -> list[str]:
-        headline, *rest = wording.answer(self)
-        return [f"{headline} {self.failed_check}".strip(), *rest, self._adequacy]
+        return [f"{wording.headline(self)} {self.failed_check}".strip(), *wording.answer(self), self._adequacy]
 
     def methods(self) -> tuple[str, list[str]]:
         return wording.methods(self)
@@ -154,13 +192,13 @@ class AdmixtureFit(CovarianceFit):
     def figures(self) -> list[Figure]:
         places, mixed = self.places, self.clusters > 1
         drawn = {
-            "map": places and places.coordinates is not None and self.plot_map,
+            "map": self._mappable and self.plot_map,
             "ancestry": mixed and self.plot_ancestry,
             "covariance": places and self.plot_covariance,
             "predictive": places and self.plot_predictive,
             "residuals": self.plot_residuals,
         }
-        return self._figures(drawn, CHECK_CAPTIONS | wording.CAPTIONS)
+        return self._figures(drawn, CHECK_CAPTIONS | wording.captions(self))
 
     def plot_ancestry(self, **options: Any) -> "Axes":
         """Ancestry bars with intervals; see ``driftscape.plots.ancestry_bars``."""
@@ -169,7 +207,7 @@ class AdmixtureFit(CovarianceFit):
         return ancestry_bars(self, **options)
 
     def plot_map(self, **options: Any) -> "Axes":
-        """Ancestry pies on a map; see ``driftscape.plots.ancestry_map``."""
+        """Ancestry pies on a map, or with one cluster its gradient; see ``driftscape.plots.ancestry_map``."""
         from driftscape.admixture.pie_map import ancestry_map
 
         return ancestry_map(self, **options)

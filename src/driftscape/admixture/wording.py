@@ -14,10 +14,11 @@ if TYPE_CHECKING:
 SLIGHT_CONTRIBUTION = 0.01
 _MOSTLY_PURE = 3.0  # the learnt purity
 
-CAPTIONS = {
+_CAPTIONS = {
     "map": (
         "Map",
-        "Each pie shows a sample's mean ancestry. A pie moved to stay visible has a line to its place.",
+        "Each pie is a sample, or a site if samples are many, and its colours are the clusters that its genes come "
+        "from. A pie that was moved to stay visible has a line to its place.",
     ),
     "ancestry": (
         "Ancestry",
@@ -25,28 +26,68 @@ CAPTIONS = {
     ),
     "covariance": (
         "Covariance against distance",
-        "Each point is a pair of samples. A curve is the covariance between pure samples of one cluster, with "
-        "its 90% band. Centring hides the overall height, and with two clusters how it is split "
-        "between them, so read the shapes.",
+        "Each point is a pair of samples, in its group's colour if both are of one. A curve is the covariance between "
+        "pure samples of one cluster, with its 90% band. Centring hides the overall height, and with two clusters how "
+        "it is split between them, so read the shapes.",
     ),
 }
+_GRADIENT = (
+    "The gradient",
+    "Places of a similar colour are genetically alike in the strongest pattern of the data. Dots are the sites. The "
+    "surface between them is a smooth guess, which fades far from them. The pattern's direction follows the shape of "
+    "the sampled area, and need not be a route of migration.",
+)
 NOTES = {
+    "Clusters by group": "Each group's mean share from each cluster; how many of its samples draw over 90% on each "
+    "(pure); and how many on none (admixed).",
     "Modes": "Local optima found by the search. The score is the log-likelihood per locus; higher is better. "
     "Samples differ from the sampled mode by at least 0.15 in ancestry.",
     "Ancestry": "Each sample's share from each cluster, with its 90% interval.",
 }
 
 
-def answer(fit: "AdmixtureFit") -> list[str]:
+def captions(fit: "AdmixtureFit") -> dict[str, tuple[str, str]]:
+    if fit.clusters > 1:
+        return _CAPTIONS
+    return _CAPTIONS | {"map": _GRADIENT if fit.record["settings"]["spatial"] else ("Map", "Dots are the sites.")}
+
+
+def headline(fit: "AdmixtureFit") -> str:
+    """The first words on a model that the user chose."""
+    if fit.clusters > 1:
+        return (
+            f"{_members(fit)} You asked for {fit.clusters} clusters, and a gradient can be cut into clusters too: "
+            "driftscape compare tells whether they are populations."
+        )
+    if not fit.record["settings"]["spatial"]:
+        return "The samples were taken to be one population, alike at any distance. driftscape compare tests that."
+    assert fit.places is not None
+    fall = fit.fall_with_distance(1)
+    found = (
+        "hardly more alike than distant ones" if fall.faint else "more alike than distant ones: isolation by distance"
+    )
+    return (
+        f"Taken as one population, near samples are {found}. Distinct populations would look like a gradient here too; "
+        "driftscape compare tells the two apart."
+    )
+
+
+def _members(fit: "AdmixtureFit") -> str:
+    pure, samples = fit.members(), len(fit.samples)
+    each = ", ".join(f"{count:,} from cluster {k}" for k, count in enumerate(pure, 1))
+    admixed = counted(samples - sum(pure), "is admixed", "are admixed")
+    return f"Of {samples:,} samples, {sum(pure):,} draw over 90% of their genes on one cluster ({each}), and {admixed}."
+
+
+def answer(fit: "AdmixtureFit", members: bool = False) -> list[str]:
+    """The details. With ``members``, they say how many samples are pure."""
     data = fit.record["data"]
     paragraphs = [
         f"The model ({fit.record['label']}) was fitted to {counted(data['samples'], 'sample')} and "
         f"{counted(data['loci'], 'locus', 'loci')}, worth about {fit.effective_loci:,.0f} independent ones."
     ]
-    if fit.clusters > 1:
-        pure = fit.members()
-        each = ", ".join(f"{count} from cluster {k + 1}" for k, count in enumerate(pure))
-        paragraphs[0] += f" Samples that draw over 90% on one cluster: {each}. Admixed: {data['samples'] - sum(pure)}."
+    if members and fit.clusters > 1:
+        paragraphs[0] += f" {_members(fit)}"
     if fit.references:
         paragraphs.append(_relative_to(fit))
     if fit.record["settings"]["spatial"]:

@@ -86,6 +86,7 @@ def _compare(
 
     with connected(scheduler) if scheduler else nullcontext() as client:
         run.run(
+            largest.data,
             {"command": "compare", **largest.identity, "max_clusters": max_clusters, **options},
             [*largest.outputs, *also],
             work,

@@ -75,4 +75,4 @@ def field(
     def work(folder: Path) -> "Fit":
         return run.mapped(model.fit(checkpoint=folder / "checkpoint.npz", draws=draws, thin=thin, **run.fitting))
 
-    run.run({"command": "field", **model.identity, "draws": draws, "thin": thin}, model.outputs, work)
+    run.run(model.data, {"command": "field", **model.identity, "draws": draws, "thin": thin}, model.outputs, work)

@@ -2,26 +2,46 @@
 
 import json
 import textwrap
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import click
 
 from driftscape.cli.data_options import data_options, read_data
+from driftscape.report.permission import require_writable
 from driftscape.words import counted
 
 
 @click.command()
 @click.option("--json", "as_json", is_flag=True, help="Print the facts as JSON.")
+@click.option("--out", type=Path, metavar="DIR", help="Write heterozygosity, FST and principal components here.")
+@click.option("--overwrite", is_flag=True, help="Replace a different analysis in that folder.")
 @data_options
-def inspect(as_json: bool, **options: Any) -> None:
+def inspect(as_json: bool, out: Path | None, overwrite: bool, **options: Any) -> None:
     """Show what was read from DATA, joined and dropped. Fits nothing."""
     from driftscape.data.overview import overview
 
-    facts = overview(read_data(options))
+    data = read_data(options)
+    facts = overview(data)
     if as_json:
         click.echo(json.dumps(facts, indent=2))
-        return
+    else:
+        _print(facts)
+    if out is not None:
+        from driftscape.results.basics import basics
+
+        require_writable(out)
+        found = basics(data)
+        with warnings.catch_warnings(record=True) as failures:
+            found.write(out, overwrite=overwrite)
+        lines = [*found.answer(), *(f"Note: {text}" for text in found.notices)]
+        lines += [f"Warning: {failure.message}" for failure in failures]
+        click.echo("\n".join(["", *lines, f"Report: {out / 'report.html'}"]), err=as_json)
+
+
+def _print(facts: dict[str, Any]) -> None:
     for label, text in _summary(facts):
         click.echo(f"{label:<10}{text}")
     for title, sentences in (("Notices", facts["notices"]), ("Worth a look", facts["warnings"])):
@@ -72,6 +92,6 @@ def _summary(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "largest_own_distance" in places:
         yield "Distances", f"your own, up to {places['largest_own_distance']:,.5g}"
     if times := facts["times"]:
-        yield "Times", f"{times['distinct']:,}, from generation {times['first']:.7g} to {times['last']:.7g}"
+        yield "Times", f"{times['distinct']:,}, from {' to '.join(times['as_given'])}"
     if facts["columns"]:
         yield "Columns", textwrap.shorten(", ".join(facts["columns"]), 200, placeholder=" ...")

@@ -111,13 +111,19 @@ class Invocation:
         forecast.require_memory(source)
         forecast.require_time(source, self.max_minutes)
 
-    def run(self, analysis: dict[str, Any], outputs: Sequence[str], work: Callable[[Path], "Fit"]) -> None:
+    def run(
+        self, data: "AlleleCounts", analysis: dict[str, Any], outputs: Sequence[str], work: Callable[[Path], "Fit"]
+    ) -> None:
         """Do ``work`` unless the folder holds its finished result, and write the results."""
+        from driftscape.results.basics import basics
+
         analysis = plain({**analysis, "seed": self.seed, "quick": self.quick})
         with locked(self.out):
             same = take_folder(self.out, analysis, [*outputs, WORK], self.overwrite)
             finished = self._finished(analysis) if same else None
-            if finished is None:
+            if finished is not None:  # the groups are no part of the analysis, and may have changed
+                finished.label_as(data, basics(data))
+            else:
                 FolderContents.of(self.out).enter(WORK)
                 (self.out / WORK).mkdir(exist_ok=True)
             fit = finished or work(self.out / WORK)
@@ -135,6 +141,7 @@ class Invocation:
     def fit(self, command: str, model: "Model[Any]", **sampling: Any) -> None:
         """Fit a model, or carry its fit on, and write the results."""
         self.run(
+            model.data,
             {"command": command, **model.identity, **sampling},
             model.outputs,
             lambda work: model.fit(checkpoint=work / "checkpoint.npz", **sampling, **self.fitting),

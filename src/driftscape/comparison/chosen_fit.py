@@ -9,7 +9,7 @@ from driftscape.admixture import wording as admixture_wording
 from driftscape.admixture.result import AdmixtureFit
 from driftscape.comparison import wording
 from driftscape.comparison.result import Comparison
-from driftscape.results.fit import Figure, ReportTable
+from driftscape.results.parts import Figure, ReportTable
 
 
 class ChosenFit(AdmixtureFit):
@@ -34,7 +34,12 @@ class ChosenFit(AdmixtureFit):
     def _paragraphs(self) -> list[str]:
         if self.comparison.cut_short:
             return self.comparison.answer()
-        return [*self.comparison.answer(), *admixture_wording.answer(self), self._adequacy]
+        return [*self.comparison.answer(), *admixture_wording.answer(self, members=True), self._adequacy]
+
+    def steps(self) -> dict[str, Any] | None:
+        from driftscape.comparison.figures import steps
+
+        return steps(self.comparison, self)
 
     def methods(self) -> tuple[str, list[str]]:
         text, citations = super().methods()

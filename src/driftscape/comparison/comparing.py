@@ -145,6 +145,8 @@ def compare(
         scores = scores.assign_attrs(cut_short=int(not jobs.finished or len(others) < len(candidates.others)))
     limited = not candidates.rises or int(scores["clusters"].max()) == candidates.most_clusters
     scores = scores.assign_attrs(limited=int(limited), **diversity_fall(candidates.data))
+    if (groups := candidates.data.groups) is not None:
+        scores["group"] = "sample", groups.to_numpy(str)
     if jobs.finished and not Comparison(scores).structured:
         scores = scores.assign_attrs(fst_between_pools=fst_between_pools(candidates.data))
     result = Comparison(scores)

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
 
 from driftscape.data.counts import AlleleCounts
+from driftscape.descriptive.differences import Differences
 
 _TYPICAL = 0.8  # of the cluster's highest ancestry
 _ASSIGNED = 0.75
@@ -32,19 +33,9 @@ class Level:
 
 def pairwise_fst(data: AlleleCounts, members: np.ndarray) -> np.ndarray:
     """Hudson's FST, as a ratio of averages, between all groups; ``members`` is boolean, shape (groups, samples)."""
-    count, weights = len(members), members.T.astype(np.float32)
-    within, between = np.zeros((count, count)), np.zeros((count, count))
-    for chunk in data.chunks():
-        counts, starts = (chunk.counts @ weights).astype(float), chunk.offsets[:-1]
-        sizes = np.add.reduceat(counts, starts)
-        typed = (sizes > 1).astype(float)
-        frequencies = counts * (typed / sizes.clip(1e-9)).repeat(chunk.n_alleles, axis=0)
-        diversity = typed * (1 - np.add.reduceat(frequencies**2, starts)) * sizes / (sizes - 1).clip(1e-9)
-        within += diversity.T @ typed
-        between += typed.T @ typed - frequencies.T @ frequencies
-    fst = 1 - (within + within.T) / 2 / between.clip(1e-12)
+    fst = np.nan_to_num(Differences.of(data, members).fst().value)
     np.fill_diagonal(fst, 0)
-    return np.where(between > 0, fst, 0.0)
+    return fst
 
 
 def fst_between_pools(data: AlleleCounts) -> float:
@@ -53,9 +44,7 @@ def fst_between_pools(data: AlleleCounts) -> float:
     if np.median(census.called_copies / census.typed_loci) <= _MOST_COPIES_OF_ONE:
         return 0.0
     some = np.eye(count, dtype=bool)[:: -(-count // _MOST_POOLS)]
-    mean = pairwise_fst(data, some)[np.triu_indices(len(some), 1)].mean()
-    # Reads are a second round of sampling, after that of the gene copies in a pool.
-    return float(mean - ((1 / data.samples["pool_size"]).mean() if "pool_size" in data.samples else 0))
+    return float(pairwise_fst(data, some)[np.triu_indices(len(some), 1)].mean())
 
 
 def describe_clusters(data: AlleleCounts, scores: xr.Dataset) -> dict[str, xr.DataArray]:

@@ -1,14 +1,25 @@
 """The curve that compares models, and the ancestry under each."""
 
-from typing import TYPE_CHECKING
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
-from driftscape.admixture.bar_figures import by_ancestry, stack_bars
+from driftscape.admixture.bar_figures import (
+    ancestry_draws,
+    ancestry_texts,
+    by_ancestry,
+    grouped,
+    named_with_groups,
+    stack_bars,
+)
+from driftscape.drawing.groups import label_runs
 from driftscape.drawing.style import COLOURS, FAINT, INK, axes_for, cluster_keys, legend_above, literal
 
 if TYPE_CHECKING:
+    from driftscape.admixture.result import AdmixtureFit
     from driftscape.comparison.result import Comparison
 
 
@@ -51,23 +62,58 @@ def comparison(result: "Comparison", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def ancestry_by_k(result: "Comparison", *, ax: Axes | None = None) -> Axes:
-    """Ancestry under each compared model with several clusters, and each cluster's contribution."""
+def _with_clusters(result: "Comparison") -> tuple[list[xr.Dataset], np.ndarray, np.ndarray | None]:
+    """The models with several clusters, one order of the samples for all, and the samples' groups in that order."""
     scores = result.scores[["w", "contribution", "clusters"]]
     mixed = scores.isel(model=np.flatnonzero(scores["clusters"] > 1))
     rows = [mixed.isel(model=i).dropna("cluster") for i in range(mixed.sizes["model"])]
-    ax = axes_for(ax, 8.0, 0.8 + 0.75 * len(rows))
     if not rows:
-        return ax
+        return rows, np.empty(0, int), None
     guide = next((row for row in rows if row["model"] == result.chosen["model"]), rows[0])
     order = np.argsort(by_ancestry(guide["w"].to_numpy()), kind="stable")
+    groups = result.fit.groups if result.fit else result.scores.get("group")
+    if groups is None:
+        return rows, order, None
+    labels = groups.to_numpy()
+    order = grouped(order, labels)
+    return rows, order, labels[order]
+
+
+def steps(result: "Comparison", fit: "AdmixtureFit") -> dict[str, Any] | None:
+    """What the report needs to draw the bars of each model in turn; None if no model has clusters."""
+    rows, order, labels = _with_clusters(result)
+    if not rows:
+        return None
+    names, chosen = np.array(named_with_groups(fit), object)[order].tolist(), 0
+    models = [
+        {"name": row["model"].item(), "shares": row["w"].to_numpy()[order].astype(float).round(3).tolist()}
+        for row in rows
+    ]
+    for index, model in enumerate(models):
+        if model["name"] == result.chosen["model"]:
+            chosen, model["texts"] = index, ancestry_texts(names, ancestry_draws(fit)[:, order])
+            model["name"] += " (chosen)"
+    runs = [] if labels is None else [(label, len(list(run))) for label, run in groupby(labels.tolist())]
+    return {"samples": names, "runs": runs, "colours": COLOURS, "models": models, "chosen": chosen}
+
+
+def ancestry_by_k(result: "Comparison", *, ax: Axes | None = None) -> Axes:
+    """Ancestry under each compared model with several clusters, and each cluster's contribution."""
+    rows, order, labels = _with_clusters(result)
+    ax = axes_for(ax, 8.0 if labels is None else 10.0, (0.8 if labels is None else 1.6) + 0.75 * len(rows))
+    if not rows:
+        return ax
     for index, row in enumerate(rows):
         stack_bars(ax, row["w"].to_numpy()[order], -index - 0.35, 0.7)
         shares = ", ".join(f"{share:.1%}" for share in row["contribution"].to_numpy())
+        if labels is not None:
+            label_runs(ax, labels, -index - 0.35, -index + 0.35)
         ax.text(-0.5, -index - 0.38, shares, va="top", fontsize=8)
     ax.set_yticks(-np.arange(len(rows)), [literal(row["model"].item(), 40) for row in rows])
-    ax.set(xticks=[], xlim=(-0.5, len(order) - 0.5), ylim=(0.35 - len(rows), 0.4))
+    if labels is None:
+        ax.set(xticks=[])
+    ax.set(xlim=(-0.5, len(order) - 0.5), ylim=(0.35 - len(rows), 0.4))
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
-    legend_above(ax, cluster_keys(range(int(scores["clusters"].max()))))
+    legend_above(ax, cluster_keys(range(int(result.scores["clusters"].max()))))
     return ax

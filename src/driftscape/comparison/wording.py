@@ -43,7 +43,7 @@ def _against_ours(result: "Comparison", name: str) -> str:
     lead, error = result.margin(name, best)
     how = "about as well as" if abs(lead) <= 2 * error else "better than" if lead > 0 else "worse than"
     return (
-        f'The model "{name}" predicts held-out loci {how} the best admixture model ({best}): its elpd is '
+        f'The model "{name}" predicts held-out loci {how} the best admixture model ({best}): its score is '
         f"{'higher' if lead >= 0 else 'lower'} by {abs(lead):,.1f}, with a standard error of {error:,.1f}."
     )
 
@@ -56,10 +56,17 @@ def _of_admixture(result: "Comparison") -> list[str]:
     if result.still_rising:
         headline.append(_still_rising(result))
     support = [*_support(result), *_cautions(result)]
+    if result.structure == "undecided" and (rivals := result.decision.rivals):
+        lead, error = result.curves.margin(*rivals)
+        support.insert(
+            0,
+            f"The models ({rivals[0]}) and ({rivals[1]}) differ by {abs(lead):,.1f} in elpd, with a standard error of "
+            f"{error:,.1f}.",
+        )
     if mapped := result.migration_map:
-        lead = f"{'better' if mapped['lead'] >= 0 else 'worse'} than the model ({mapped['over']})"
+        how = f"{'better' if mapped['lead'] >= 0 else 'worse'} than the model ({mapped['over']})"
         support.append(
-            f"One population with barriers predicts {lead} by {abs(mapped['lead']):,.1f} "
+            f"One population with barriers predicts {how} by {abs(mapped['lead']):,.1f} "
             f"(standard error {mapped['se']:,.1f})."
         )
         if mapped["as_good"]:
@@ -150,15 +157,14 @@ def _levels(result: "Comparison") -> list[str]:
 def _undecided(result: "Comparison") -> list[str]:
     assert result.decision.rivals is not None
     curves, (gradient, clustered) = result.curves, result.decision.rivals
-    lead, error = curves.margin(clustered, gradient)
+    error = curves.margin(clustered, gradient)[1]
     if 2 * error > SLIGHT_GAIN * 2 * curves.gain:
         cure = "More loci would decide it, and so might samples from between the groups."
     else:
         cure = "More loci would not decide it, but samples from between the groups, or from more places in each, would."
     return [
-        f"Undecided: the data cannot tell one gradient from {curves.clusters(clustered)} populations. The models "
-        f"({gradient}) and ({clustered}) predict held-out loci about equally well: they differ by {abs(lead):,.1f} in "
-        f"elpd, with a standard error of {error:,.1f}.",
+        f"Undecided: the data cannot tell one gradient from {curves.clusters(clustered)} populations. Both predict "
+        "loci that they were not fitted to about equally well.",
         cure,
         f"The figures show both, and the details below are of ({result.chosen['model']}).",
     ]
@@ -168,9 +174,9 @@ def _still_rising(result: "Comparison") -> str:
     most = int(result.admixture_table["clusters"].max())
     if result.scores.attrs.get("limited", 1):
         return (
-            f"The curve is still rising at K = {most}, the largest tried, so there may be more: raise --max-clusters."
+            f"The fit is still rising at {most} clusters, the most tried, so there may be more: raise --max-clusters."
         )
-    return "The curve is still rising: further clusters predict a little better, but none adds a clear division."
+    return "The fit is still rising: further clusters explain a little more, but none adds a clear division."
 
 
 def _support(result: "Comparison") -> list[str]:

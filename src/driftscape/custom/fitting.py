@@ -10,6 +10,7 @@ from driftscape.custom.result import CustomFit
 from driftscape.errors import InputError
 from driftscape.graph.compiling import Evidence
 from driftscape.graph.counting import loci_of_covariance, loci_of_maps
+from driftscape.graph.scoring import held_out_scores
 from driftscape.graph.search import TO_MODE, best_of, scattered, settled
 from driftscape.graph.target import GraphTarget
 from driftscape.modelling.covariance import Covariance
@@ -19,7 +20,7 @@ from driftscape.progress import Progress
 from driftscape.results.tree import Description
 from driftscape.sampling.clock import Clock
 from driftscape.sampling.outcome import Outcome
-from driftscape.wishart.block_scores import BlockScores
+from driftscape.wishart.blocks import BlockSums
 
 if TYPE_CHECKING:
     from driftscape.custom.model import CustomModel
@@ -98,14 +99,9 @@ class CustomFitting(Fitting[CustomFit]):
         assert isinstance(self.model.summed, Covariance)
         found, sums = self.search(seed, clock, Progress(False)), self.model.summed.blocks
 
-        def scores(fold: int) -> np.ndarray:
-            training = sums.select(dealt != fold)
+        def fitted_to(training: BlockSums) -> np.ndarray:
             evidence = Evidence(training.observed.matrix, np.array([found["loci"] * training.loci / sums.loci]))
             target = self.target(found).changed(evidence=evidence)
-            mode = settled(target, found["centre"], clock, TO_MODE)
-            return BlockScores(sums.select(dealt == fold), training)(target.covariance(mode))
+            return target.covariance(settled(target, found["centre"], clock, TO_MODE))
 
-        by_block = np.empty(len(dealt))
-        for fold, own in enumerate(clock.map(scores, range(dealt.max() + 1))):
-            by_block[dealt == fold] = own
-        return by_block
+        return held_out_scores(sums, dealt, fitted_to, clock)

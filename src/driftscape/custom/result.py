@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from driftscape.results.covariance_fit import CHECK_CAPTIONS, CovarianceFit
-from driftscape.results.fit import Figure, ReportTable
+from driftscape.results.parts import Figure, ReportTable
 from driftscape.results.wording import RIBATET, counting_in_words, priors_in_words
 from driftscape.words import counted, rounded
 

@@ -47,11 +47,14 @@ class Chunk:
     @cached_property
     def sizes(self) -> np.ndarray:
         """Gene copies typed, shape (loci, samples); zero where missing."""
-        wide = np.promote_types(self.counts.dtype, np.int32)
+        return self.by_locus(self.counts)
+
+    def by_locus(self, values: np.ndarray) -> np.ndarray:
+        """Sum values with a row for each allele over the alleles of each locus."""
+        wide = np.promote_types(values.dtype, np.int32)
         if (self.n_alleles == 2).all():
-            return np.add(self.counts[::2], self.counts[1::2], dtype=wide)
-        rows = len(self.counts)
-        return sparse.csr_array((np.ones(rows, wide), np.arange(rows), self.offsets)) @ self.counts
+            return np.add(values[::2], values[1::2], dtype=wide)
+        return sparse.csr_array((np.ones(len(values), wide), np.arange(len(values)), self.offsets)) @ values
 
     @cached_property
     def observed_alleles(self) -> np.ndarray:

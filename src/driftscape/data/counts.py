@@ -14,9 +14,12 @@ from driftscape.data.array_samples import samples_from_arrays
 from driftscape.data.building import Store, numbered_loci
 from driftscape.data.chunk import Chunk
 from driftscape.data.finding import Finding
+from driftscape.data.groups import groups_of
 from driftscape.data.places import OWN_UNIT, Places
 from driftscape.data.pooling import make_pools
 from driftscape.data.request import Request, split_names
+from driftscape.data.roles import require_column
+from driftscape.data.time_scale import TimeScale
 from driftscape.errors import InputError
 from driftscape.options import for_caller
 from driftscape.words import counted, listing
@@ -88,6 +91,10 @@ class AlleleCounts:
         What reading found in the samples, such as a doubtful place.
     distance_unit
         The unit of ``distances``.
+    group_column
+        The column of ``samples`` that labels figures and tables; by default ``population``.
+    time_scale
+        Turns generations back into the times that the user gave.
     """
 
     samples: pd.DataFrame
@@ -101,6 +108,8 @@ class AlleleCounts:
     warnings: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()
     distance_unit: str = OWN_UNIT
+    group_column: str | None = None
+    time_scale: TimeScale = field(default_factory=TimeScale)
 
     def __post_init__(self) -> None:
         for name in ("notices", "warnings"):
@@ -215,6 +224,15 @@ class AlleleCounts:
         """Where the samples were taken, or None if that was not given."""
         return Places.from_samples(self.samples, self.distances, self.distance_unit)
 
+    @property
+    def groups(self) -> pd.Series | None:
+        """Each sample's group, or None if there are no groups."""
+        return groups_of(self.samples, self.group_column)
+
+    def grouped_by(self, column: str) -> "AlleleCounts":
+        """The same data, with this column of ``samples`` as the groups of figures and tables. No model uses them."""
+        return self.relabelled(group_column=require_column(column, list(self.samples.columns), "--groups"))
+
     def require_pool_sizes(self) -> None:
         """Refuse reads from pools of unknown size, whose sampling noise cannot be worked out."""
         if self.reads and "pool_size" not in self.samples:
@@ -320,7 +338,12 @@ class AlleleCounts:
         cell_size
             The side of a grid cell, in km for degrees and otherwise in the unit of x and y.
         """
-        pools = make_pools(self.samples, self.distances, by, cell_size)
+        pools = make_pools(self.samples, self.distances, by, cell_size, self.time_scale)
+        if self.group_column and self.group_column not in pools.samples:
+            raise InputError(
+                f'--groups: some pools hold samples that differ in "{self.group_column}". Add it to --pool-by, or '
+                "group by another column."
+            )
         add_up = partial(transforms.add_samples, members=pools.members)
         pooled = self.transformed(add_up, samples=pools.samples, distances=pools.distances)
         return pooled.relabelled(*pools.notices, warnings=self._warnings_for(len(pools.samples)))

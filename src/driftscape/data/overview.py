@@ -48,6 +48,7 @@ def overview(data: AlleleCounts) -> dict[str, Any]:
             "distinct": int(times.nunique()),
             "first": float(times.min()),
             "last": float(times.max()),
+            "as_given": [data.time_scale.label(time) for time in (times.min(), times.max())],
         }
     return facts
 

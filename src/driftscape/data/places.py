@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import pdist, squareform
+from scipy.spatial.distance import cdist, pdist, squareform
 
 EARTH_RADIUS_KM = 6371.0
 OWN_UNIT = "distance units"
@@ -72,13 +72,19 @@ class Places:
         if self.own_distances is not None:
             return self.own_distances
         assert self.coordinates is not None
-        points = self.coordinates
-        if self.geographic:
-            longitude, latitude = np.radians(points[:, 0] % 360), np.radians(points[:, 1])
-            ring = np.cos(latitude)
-            points = EARTH_RADIUS_KM * np.column_stack(
-                [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
-            )
-            # To the micrometre, so that one place written two ways is at distance zero.
-            return squareform(pdist(points)).round(9)
-        return squareform(pdist(points))
+        # To the micrometre, so that one place written two ways is at distance zero.
+        distances = squareform(pdist(self._in_space(self.coordinates)))
+        return distances.round(9) if self.geographic else distances
+
+    def distances_from(self, points: np.ndarray) -> np.ndarray:
+        """The straight distance from each of some other coordinates to each sample."""
+        assert self.coordinates is not None
+        distances = cdist(self._in_space(points), self._in_space(self.coordinates))
+        return distances.round(9) if self.geographic else distances
+
+    def _in_space(self, points: np.ndarray) -> np.ndarray:
+        if not self.geographic:
+            return points
+        longitude, latitude = np.radians(points[:, 0] % 360), np.radians(points[:, 1])
+        ring = np.cos(latitude)
+        return EARTH_RADIUS_KM * np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from driftscape.data.groups import names_of_sets, numbered_groups, numbered_names, site_keys
 from driftscape.data.places import EARTH_RADIUS_KM, Places, unwrap_longitudes
 from driftscape.data.request import BLANKS, split_names
 from driftscape.data.roles import COORDINATES, find_column, require_column
 from driftscape.data.rows import cell_text
 from driftscape.data.sample_columns import sample_index, unique_names
+from driftscape.data.time_scale import TimeScale
 from driftscape.errors import InputError
 from driftscape.words import counted, listing
 
@@ -27,7 +29,11 @@ class Pools:
 
 
 def make_pools(
-    samples: pd.DataFrame, distances: np.ndarray | None, by: str | Iterable[str], cell_size: float | None
+    samples: pd.DataFrame,
+    distances: np.ndarray | None,
+    by: str | Iterable[str],
+    cell_size: float | None,
+    scale: TimeScale,
 ) -> Pools:
     """Group the samples by site, by grid cell or by columns, in order of first appearance."""
     places = Places.from_samples(samples, distances)
@@ -39,19 +45,20 @@ def make_pools(
     if columns == ["site"] and places is None and not find_column("site", list(samples.columns)):
         raise InputError("--pool-by site needs coordinates. Give --samples TABLE, or pool by a column.")
     if cell_size is not None or (columns == ["site"] and places is not None):
-        keys = pd.DataFrame(_sites(places) if cell_size is None else _cells(places, cell_size))
+        keys = pd.DataFrame(site_keys(places) if places and cell_size is None else _cells(places, cell_size or 0))
         how = "site" if cell_size is None or places is None else f"cells of {cell_size:g} {places.coordinate_unit}"
-        if "time" in samples and samples["time"].nunique() > 1:
+        sites, dated = numbered_groups(keys), "time" in samples and samples["time"].nunique() > 1
+        if dated:
             keys["time"], how = samples["time"].to_numpy(), f"{how} and time"
-        groups = _group(keys)
-        names = _names_of_sites(samples, groups, columns[0].replace("grid", "cell"))
+        groups = numbered_groups(keys)
+        names = _names_of_pools(samples, groups, sites, scale, columns[0].replace("grid", "cell"))
     else:
         columns = [require_column(name, list(samples.columns), "--pool-by") for name in columns]
         keys, how = samples[columns].map(cell_text), ", ".join(columns)
         blank = keys.map(lambda cell: cell == "" or (cell.lower() in BLANKS and cell != "NA")).any(axis=1)
         if blank.any():
             raise InputError(f"--pool-by: {how} is blank for {listing(samples.index[blank])}. Fill it in.")
-        groups = _group(keys)
+        groups = numbered_groups(keys)
         names = unique_names(["_".join(row) for row in keys.drop_duplicates().to_numpy()])
     count = len(samples)
     members = sparse.csr_array((np.ones(count, np.int32), (groups, np.arange(count))))
@@ -65,20 +72,6 @@ def make_pools(
         distances = (distances + distances.T) / 2
         np.fill_diagonal(distances, 0)
     return Pools(members, pooled, distances, notices)
-
-
-def _group(keys: pd.DataFrame) -> np.ndarray:
-    return keys.groupby(list(keys.columns), sort=False, dropna=False).ngroup().to_numpy()
-
-
-def _sites(places: Places | None) -> np.ndarray:
-    assert places is not None
-    if places.coordinates is None:
-        return (places.distances() == 0).argmax(axis=1)
-    points = places.coordinates.copy()
-    if places.geographic:
-        points[:, 0] = points[:, 0].round(9) % 360
-    return points.round(9) + 0.0
 
 
 def _cells(places: Places | None, size: float) -> np.ndarray:
@@ -95,17 +88,17 @@ def _cells(places: Places | None, size: float) -> np.ndarray:
     return np.column_stack([np.floor(unwrap_longitudes(places.coordinates[:, 0]) * shrink / step), band])
 
 
-def _names_of_sites(samples: pd.DataFrame, groups: np.ndarray, word: str) -> list[str]:
-    """The user's own names for the pools if a column has them, else numbers."""
-    count = groups.max() + 1
-    if count == len(samples):
-        return list(samples.index)
-    for wanted in ("site", "site id", "population", "locality", "location"):
-        if column := find_column(wanted, list(samples.columns)):
-            labels = samples[column].map(cell_text).groupby(groups)
-            if (labels.nunique() == 1).all() and labels.first().is_unique and labels.first().ne("").all():
-                return list(labels.first())
-    return [f"{word}_{number:0{len(str(count))}}" for number in range(1, count + 1)]
+def _names_of_pools(
+    samples: pd.DataFrame, pools: np.ndarray, sites: np.ndarray, scale: TimeScale, word: str
+) -> list[str]:
+    """The user's own names if a column has them, with the time where a site has several pools; otherwise numbers."""
+    if 1 <= sites.max() < pools.max() < len(samples) - 1 and (names := names_of_sets(samples, sites)):
+        first = np.unique(pools, return_index=True)[1]
+        times = samples["time"].to_numpy()[first]
+        return unique_names(
+            [f"{names[site]} {scale.number(time)}" for site, time in zip(sites[first], times, strict=True)]
+        )
+    return names_of_sets(samples, pools) or numbered_names(pools, word)
 
 
 def _describe(samples: pd.DataFrame, groups: np.ndarray, notices: list[str]) -> pd.DataFrame:

@@ -127,6 +127,8 @@ def read(
         Leave out these loci or samples: names, or a file with one name a line.
     drop_relatives : bool
         Keep one sample of each group of duplicates or close relatives.
+    groups : str
+        The column of the samples table that labels and orders figures and tables; by default ``population``.
 
     Raises
     ------
@@ -182,7 +184,9 @@ def read(
         counts = counts.relabelled(f"{counted(untyped, 'locus', 'loci')} missing in every sample will be left out.")
     if request.drop_relatives:
         counts = drop_relatives(counts)
-    counts = counts.with_places_checked()
+    counts = counts.with_places_checked().relabelled(time_scale=request.time_scale)
+    if request.groups is not None:
+        counts = counts.grouped_by(request.groups)
     warnings = [*counts.warnings, *sample_warnings(counts, planar)]
     if pool_by is not None or request.cell_size is not None:
         counts = counts.pool_by(pool_by or "grid", cell_size=request.cell_size)

@@ -14,6 +14,7 @@ import pandas as pd
 from driftscape.data.conditions import Condition, parse_conditions
 from driftscape.data.limits import MAX_COUNT, MAX_PLOIDY
 from driftscape.data.roles import parse_roles
+from driftscape.data.time_scale import TimeScale
 from driftscape.errors import InputError, require_choice
 
 if TYPE_CHECKING:
@@ -94,6 +95,7 @@ class Request:
     drop_loci: FilePath | Iterable[str] | None = None
     drop_samples: FilePath | Iterable[str] | None = None
     drop_relatives: bool = False
+    groups: str | None = None
 
     notices: list[str] = field(init=False, default_factory=list)
     warnings: list[str] = field(init=False, default_factory=list)
@@ -101,6 +103,7 @@ class Request:
     """The conditions of ``where`` that no table has yet been filtered by."""
     roles: dict[str, str] = field(init=False)
     """``columns`` as a mapping."""
+    time_scale: TimeScale = field(init=False, default_factory=TimeScale)
     roles_found: set[str] = field(init=False, default_factory=set)
     sheets: list["Table"] = field(init=False, default_factory=list)
     """The samples tables, which some formats need before they can be read."""

@@ -11,6 +11,7 @@ from driftscape.data.columns import convert, numbers
 from driftscape.data.request import BLANKS
 from driftscape.data.roles import BACKWARDS, TIME_ROLES, YEARS_IN, squeeze, words_of
 from driftscape.data.table import Table
+from driftscape.data.time_scale import TimeScale
 from driftscape.errors import InputError
 
 _CLOCK = re.compile(r"([01]?\d|2[0-3])(:[0-5]\d){1,2}( ?[ap]m)?|([01]?\d|2[0-3])[0-5]\d|0[.,]\d+", re.IGNORECASE)
@@ -85,6 +86,9 @@ def _generations(table: Table, role: str, lenient: bool) -> np.ndarray:
         if backwards:
             request.note(f'{table.name}: "{heading}" counts back, so a larger number was taken as an earlier time.')
             times = 0 - times
+    unit = 1.0 if dated else float(np.prod(units)) * (-1 if backwards else 1)
+    years = 1.0 if in_generations else request.generation_time or 1.0
+    request.time_scale = TimeScale("year" if dated else heading, years / unit)
     if in_generations:
         if request.generation_time is not None:
             request.note(f'"{heading}" is in generations already, so --generation-time was not applied to it.')

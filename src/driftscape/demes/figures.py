@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 
 from driftscape.data.building import UNNAMED_ALLELES
 from driftscape.data.places import Places
-from driftscape.drawing.maps import base_map, map_panels, require_coordinates
+from driftscape.drawing.frames import require_coordinates
+from driftscape.drawing.maps import base_map, map_panels
 from driftscape.drawing.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal
+from driftscape.drawing.surfaces import keep_to_habitat, nearness
 from driftscape.errors import InputError
 from driftscape.words import listing
 
@@ -30,12 +33,17 @@ class DemeCanvas:
         self.group = fit.idata["demes"].to_dataset()
         corners = self.group["corners"].to_numpy() if "corners" in self.group else np.empty((0, 0, 2))
         parts = [demes, np.unique(sites, axis=0), corners.reshape(-1, 2)]
-        self.ax, points = base_map(Places(np.concatenate(parts), bool(fit.places and fit.places.geographic)), ax)
+        self.ax, points, self.frame = base_map(
+            Places(np.concatenate(parts), bool(fit.places and fit.places.geographic)), ax
+        )
         self.demes, self.sites, flat = np.split(points, np.cumsum([len(part) for part in parts[:2]]))
         self.corners = flat.reshape(corners.shape)
 
-    def fill(self, values: np.ndarray, **style: Any) -> Any:
-        """Colour each deme. The layers of a grid in three dimensions are averaged."""
+    def fill(self, values: np.ndarray, fade: bool = False, **style: Any) -> Any:
+        """Colour each deme. The layers of a grid in three dimensions are averaged.
+
+        With ``fade``, the colours stop at the coast and fade far from the samples.
+        """
         if not self.corners.size:
             size = float(np.clip(6000 / len(values), 12, 110))
             return self.ax.scatter(
@@ -47,7 +55,18 @@ class DemeCanvas:
                 zorder=3,
             )
         cells = np.ma.masked_invalid(values).reshape(*np.subtract(self.corners.shape[:2], 1), -1).mean(axis=-1)
-        return self.ax.pcolormesh(*np.moveaxis(self.corners, -1, 0), cells, alpha=0.88, rasterized=True, **style)
+        opacity: Any = 0.88
+        if fade:
+            opacity *= nearness(self.frame, (self.corners[1:, 1:] + self.corners[:-1, :-1]) / 2, self._sampled)
+        x, y = np.moveaxis(self.corners, -1, 0)
+        drawn = self.ax.pcolormesh(x, y, cells, alpha=opacity, rasterized=True, zorder=0.5, **style)
+        if fade:
+            keep_to_habitat(self.ax, drawn, self.frame, self.sites)
+        return drawn
+
+    @property
+    def _sampled(self) -> np.ndarray:
+        return self.demes[self.group["sampled"].to_numpy() > 0]
 
     def mark_sites(self, colour: str = INK, largest: float = 4.0) -> None:
         if len(self.sites) <= _MOST_DOTS and self.corners.size:
@@ -60,7 +79,7 @@ def deme_map(fit: "DemeFit", *, ax: Axes | None = None) -> Axes:
     canvas = DemeCanvas(fit, ax)
     if "edges" in canvas.group:
         canvas.ax.add_collection(LineCollection(canvas.demes[canvas.group["edges"]], colors=FAINT, linewidths=1))
-    lines = {"edgecolors": "#BBBBBB", "linewidths": 0.3} if len(canvas.demes) <= _MOST_OUTLINED else {}
+    lines: dict[str, Any] = {"edgecolors": "#BBBBBB", "linewidths": 0.3} if len(canvas.demes) <= _MOST_OUTLINED else {}
     sampled = canvas.group["sampled"].to_numpy() * 1.0
     canvas.fill(sampled, cmap=ListedColormap([(1, 1, 1, 0), (COLOURS[4], 0.45)]), vmin=0, vmax=1e-6, **lines).set_alpha(
         None
@@ -130,9 +149,9 @@ def frequency_panels(
     ]
     for (values, label, style), ax in zip(layers, axes, strict=False):
         canvas = DemeCanvas(fit, ax)
-        drawn = canvas.fill(values.to_numpy(), **style)
+        drawn = canvas.fill(values.to_numpy(), fade=True, **style)
         canvas.mark_sites(COLOURS[5], 3)
-        ax.figure.colorbar(drawn, ax=ax, location="bottom", shrink=0.75, label=label)
+        ax.figure.colorbar(ScalarMappable(drawn.norm, drawn.cmap), ax=ax, location="bottom", shrink=0.75, label=label)
         ax.tick_params(labelsize=8)
 
 
@@ -148,7 +167,7 @@ def frequency_map(
     when = ""
     if "time" in own.dims:
         own = own.isel(time=-1) if time is None else own.sel(time=time, method="nearest")
-        when = f", time {own['time'].item():g}"
+        when = f", {literal(fit.time_scale.label(own['time'].item()), 40)}"
     require_coordinates(fit.deme_places)
     if is_line(fit):
         axes = [axes_for(None if ax is None else as_list(ax)[0], height=3.6)]

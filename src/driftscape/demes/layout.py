@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from driftscape.data.counts import AlleleCounts
+from driftscape.data.groups import names_of_sets
 from driftscape.data.places import Places
 from driftscape.demes.edges import gabriel_edges, read_edges
 from driftscape.demes.grid import Grid, lay_grid, merge_repeats
@@ -200,7 +201,10 @@ def at_sites(data: AlleleCounts, merge: bool = True) -> DemeLayout:
         own = None if places.own_distances is None else places.own_distances[np.ix_(first, first)]
         coordinates = None if places.coordinates is None else plane.restore(keys[first])
         places = Places(coordinates, places.geographic, own)
-    names = (data.samples.index.to_series().groupby(demes.ravel()).min() if places else keys[first]).tolist()
+    names = keys[first].tolist()
+    if places:
+        first_samples = data.samples.index.to_series().groupby(demes.ravel()).min().tolist()
+        names = names_of_sets(data.samples, demes.ravel()) or first_samples
     notice = (
         f"Each of the {len(first):,} sampled {'sites' if places else 'populations'} is a deme, and there is no other."
     )

@@ -1,6 +1,5 @@
 """What the lattice and STAR models do alike: find a mode, count loci, and score held-out ones."""
 
-from driftscape.results.record import Engine
 from abc import abstractmethod
 from copy import copy
 from typing import TYPE_CHECKING, ClassVar
@@ -18,6 +17,7 @@ from driftscape.modelling.maps import Maps
 from driftscape.modelling.model import Model
 from driftscape.modelling.priors import Prior
 from driftscape.results.fit import Fit
+from driftscape.results.record import Engine
 from driftscape.results.tree import Description
 from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.words import counted

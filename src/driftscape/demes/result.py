@@ -8,7 +8,8 @@ import pandas as pd
 
 from driftscape.data.places import Places
 from driftscape.demes.wording import COMPARISON_NOTE, MEDIANS_NOTE
-from driftscape.results.fit import Fit, ReportTable
+from driftscape.results.fit import Fit
+from driftscape.results.parts import ReportTable
 from driftscape.results.record import Record
 from driftscape.results.scores import margin, ranking
 from driftscape.words import rounded
@@ -79,8 +80,16 @@ class DemeFit(Fit):
         demes = self.idata["demes"]
         places = demes["coordinates"].to_pandas() if "coordinates" in demes else pd.DataFrame(index=demes["deme"])
         table = table.join(places, on="deme")
+        given = self.time_scale.heading if "time" in table and self.time_scale.per_generation != 1 else None
+        if given:
+            given = f"{given} as given" if given in table else given
+            table[given] = table["time"] * self.time_scale.per_generation
         first = [name for name in ("locus", "allele", "time", "deme", *places.columns) if name in table]
-        return table[first + [name for name in ("observed", "mean", "lower", "upper") if name in table]]
+        return table[
+            first
+            + [name for name in ("observed", "mean", "lower", "upper") if name in table]
+            + ([given] if given else [])
+        ]
 
     def frequencies(self) -> pd.DataFrame:
         """The smoothed frequency of each mapped allele in every deme, with its 90% interval and what was observed."""

@@ -24,7 +24,7 @@ DEME_CAPTIONS = {
     "map": (
         "Smoothed frequency",
         "The first mapped allele, by default the one that varies most: its estimated frequency, and the width of "
-        "its 90% interval. Far from the samples the estimate is the overall mean. frequencies.csv has more alleles.",
+        "its 90% interval. The map fades far from the samples. frequencies.csv has more alleles.",
     ),
 }
 MEDIANS_NOTE = "The answer in words gives medians, which a long tail moves less."

@@ -1,70 +1,49 @@
-"""A base map: coastlines from GSHHG (Wessel and Smith 1996), a frame, and a scale bar."""
+"""A base map: coasts, rivers and borders, a frame, and a scale bar."""
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
-from matplotlib.ticker import FuncFormatter
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from driftscape.data.places import EARTH_RADIUS_KM, Places, unwrap_longitudes
+from driftscape.data.places import Places
+from driftscape.drawing.frames import MARGIN, Frame, require_coordinates
 from driftscape.drawing.style import INK, axes_for, new_figure
-from driftscape.errors import InputError
-from driftscape.landscape.coasts import shores
 from driftscape.words import degrees, with_unit
 
-_KM_PER_DEGREE = np.radians(EARTH_RADIUS_KM)
-_SEA, _LAND, _SHORE = "#EEF4F8", "#F7F5EF", "#A9B2B8"
-_MARGIN = 0.12
-_SMALLEST_COASTED_KM = 25  # the coastlines are good to about a kilometre
-
-
-def require_coordinates(places: Places | None) -> np.ndarray:
-    if places is None or places.coordinates is None:
-        raise InputError("A map needs coordinates, and this fit has none. Give them with --samples.")
-    return places.coordinates
-
-
-def _frame(places: Places | None, margin: float = _MARGIN) -> tuple[np.ndarray, float, np.ndarray]:
-    """The places on a map, the width of a degree of longitude over that of latitude, and the map's two sides."""
-    points, squeeze = require_coordinates(places).copy(), 1.0
-    if places and places.geographic:
-        points[:, 0] = unwrap_longitudes(points[:, 0])
-        squeeze = max(np.cos(np.radians((points[:, 1].min() + points[:, 1].max()) / 2)), 0.15)
-    spans = np.ptp(points, axis=0) * [squeeze, 1]
-    longest = spans.max() or 1.0
-    return points, squeeze, np.maximum(spans + 2 * margin * longest, 0.5 * longest)
+_SEA, _LAND, _SHORE, _RIVER, _BORDER, _GRID = "#EEF4F8", "#F7F5EF", "#A9B2B8", "#C3D9E8", "#B9AFA5", "#8D979E"
+_LINED_FROM_KM, _RIVERS_UP_TO_KM = 150, 3500  # finer than that they are in the wrong place, and coarser they clutter
 
 
 def map_panels(places: Places | None, count: int, columns: int, beside: float, below: float) -> list[Axes]:
     """Axes for several maps, in a figure that suits their shape, with inches left beside all and below each row."""
-    across, up = _frame(places)[2]
+    across, up = Frame.about(places).sides
     rows, width = -(-count // columns), min((8.5 if columns < 3 else 11) / columns, 6 * across / up, 7.5)
     figure = new_figure(columns * width + beside, rows * (width * up / across + below) + 0.5)
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def base_map(places: Places | None, ax: Axes | None, margin: float = _MARGIN) -> tuple[Axes, np.ndarray]:
-    """Draw the map around some places; return the axes, and the places in the axes' coordinates."""
-    points, squeeze, spans = _frame(places, margin)
-    assert places is not None
-    middle = (points.min(axis=0) + points.max(axis=0)) / 2
-    ax = axes_for(ax, *(6.5 * spans / spans.max() + [1.0, 1.0]))
-    low, high = middle - spans / [squeeze, 1] / 2, middle + spans / [squeeze, 1] / 2
+def base_map(places: Places | None, ax: Axes | None, margin: float = MARGIN) -> tuple[Axes, np.ndarray, Frame]:
+    """Draw the map around some places; return the axes, the places in the axes' coordinates, and the frame."""
+    frame = Frame.about(places, margin)
+    ax = axes_for(ax, *(6.5 * frame.sides / frame.sides.max() + 1.0))
     ax.spines[:].set_visible(True)
-    if places.geographic:
-        low[1], high[1] = max(low[1], -90), min(high[1], 90)
-        if spans.max() * _KM_PER_DEGREE > _SMALLEST_COASTED_KM:
-            _coast(ax, low, high)
+    unit = "km" if frame.geographic else "map units"
+    if frame.has_coasts:
+        _landscape(ax, frame)
+    if frame.projection:
+        _polar_grid(ax, frame)
+    elif frame.geographic:
         ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: degrees((x + 180) % 360 - 180, "WE")))
         ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: degrees(y, "SN")))
         ax.locator_params(nbins=6)
+        if frame.high[1] - frame.low[1] > 10:
+            true_at = np.degrees(np.arccos(frame.squeeze)) * np.sign(frame.low[1] + frame.high[1])
+            unit += f" at {degrees(round(float(true_at)), 'SN')}"
     else:
         ax.set(xlabel="x", ylabel="y")
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=1 / squeeze)
-    unit = "km" if places.geographic else "map units"
-    if places.geographic and high[1] - low[1] > 10:
-        unit += f" at {degrees(round(float(np.degrees(np.arccos(squeeze)) * np.sign(middle[1]))), 'SN')}"
-    _scale_bar(ax, (high[0] - low[0]) * (squeeze * _KM_PER_DEGREE if places.geographic else 1), unit)
-    return ax, points
+    ax.set(xlim=(frame.low[0], frame.high[0]), ylim=(frame.low[1], frame.high[1]), aspect=1 / frame.squeeze)
+    _scale_bar(ax, frame.sides[0], unit)
+    return ax, frame.project(require_coordinates(places)), frame
 
 
 def _scale_bar(ax: Axes, width: float, unit: str) -> None:
@@ -85,11 +64,35 @@ def _scale_bar(ax: Axes, width: float, unit: str) -> None:
     )
 
 
-def _coast(ax: Axes, low: np.ndarray, high: np.ndarray) -> None:
-    span = (high - low).max()
-    seen = shores("l" if span > 25 else "i", low, high, (span * _KM_PER_DEGREE / 400) ** 2)
-    ordered = sorted(seen, key=lambda shore: shore[0] % 4)
-    rings, colours = [ring for _, ring in ordered], [_LAND if level % 2 else _SEA for level, _ in ordered]
+def _landscape(ax: Axes, frame: Frame) -> None:
+    """Surfaces are drawn at a ``zorder`` of 0.5: over the land and the sea, and under their lines."""
+    rings = [ring for _, ring in frame.shores]
+    colours = [_LAND if land else _SEA for land, _ in frame.shores]
     ax.set_facecolor(_SEA)
     ax.add_collection(PolyCollection(rings, facecolors=colours, linewidths=0, zorder=0))
     ax.add_collection(PolyCollection(rings, facecolors="none", edgecolors=_SHORE, linewidths=0.4, zorder=0.9))
+    if frame.sides.max() > _LINED_FROM_KM:
+        ax.add_collection(LineCollection(frame.lines("countries"), colors=_BORDER, linewidths=0.5, zorder=0.8))
+        if frame.sides.max() < _RIVERS_UP_TO_KM:
+            ax.add_collection(LineCollection(frame.lines("rivers"), colors=_RIVER, linewidths=0.5, zorder=0.7))
+
+
+def _polar_grid(ax: Axes, frame: Frame) -> None:
+    """Parallels and meridians, each named where it leaves the map."""
+    edge = np.linspace(0, 1, 40)[:, None]
+    across = frame.restore(
+        frame.low + np.stack(np.meshgrid(edge, edge), axis=-1).reshape(-1, 2) * (frame.high - frame.low)
+    )
+    south, north = np.nanmin(across[:, 1]), np.nanmax(across[:, 1])
+    along, around = np.linspace(south, north, 200)[:: 1 if north > 0 else -1], np.linspace(-180, 180, 721)
+    parallels = [value for value in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(south, north) if abs(value) < 90]
+    curves = {degrees(value, "SN"): np.broadcast_arrays(around, value) for value in parallels}
+    curves |= {degrees(value, "WE"): np.broadcast_arrays(value, along) for value in range(-150, 181, 30)}
+    margin = 0.04 * (frame.high - frame.low)
+    for label, coordinates in curves.items():
+        points = frame.project(np.column_stack(coordinates).astype(float))
+        ax.plot(*points.T, color=_GRID, lw=0.3, zorder=0.95)
+        if len(inside := points[((points > frame.low + margin) & (points < frame.high - margin)).all(axis=1)]):
+            x, y = inside[len(inside) * 5 // 24 if label[-1] in "SN" else 0]
+            ax.text(x, y, label, fontsize=7, color="#555555", ha="center", va="center", zorder=1)
+    ax.set(xticks=[], yticks=[])

@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
 from driftscape.data.building import UNNAMED_ALLELES
 from driftscape.drawing.maps import base_map, map_panels
 from driftscape.drawing.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal, new_figure
+from driftscape.drawing.surfaces import keep_to_habitat, nearness
 from driftscape.errors import InputError, require_choice
 from driftscape.field.locations import axis_names
-from driftscape.field.prediction import to_sites
 from driftscape.field.wording import LAYERS, MOST_MAPS
 from driftscape.words import listing
 
@@ -28,7 +29,7 @@ def _support(fit: "BetaFieldFit", locus: str) -> np.ndarray:
     """Each grid cell's opacity: low where even the locus's nearest site is barely correlated with it."""
     centres = np.stack(np.meshgrid(*(fit.grid[name] for name in axis_names(fit.sites))), axis=-1)
     typed = fit.idata["observed_data"]["size"].sel(locus=locus).to_numpy() > 0
-    nearest = to_sites(centres.reshape(-1, 2), fit.sites)[:, typed].min(axis=1).reshape(centres.shape[:2])
+    nearest = fit.sites.distances_from(centres.reshape(-1, 2))[:, typed].min(axis=1).reshape(centres.shape[:2])
     table = fit.correlations()
     curve = table[(table["locus"] == locus) & (table["other_locus"] == locus)].set_index("distance")["latent"]
     return np.interp(np.interp(nearest, curve.index, curve), [0.15, 0.5], [0.3, 1])
@@ -68,15 +69,15 @@ def field_map(
         "norm": Normalize(0, _top(values.to_numpy(), layer)),
     }
     across, up = (fit.grid[name].to_numpy() for name in axis_names(fit.sites))
-    half = np.diff(across)[0] / 2, np.diff(up)[0] / 2
-    extent = across[0] - half[0], across[-1] + half[0], up[0] - half[1], up[-1] + half[1]
+    edges = [np.r_[axis, 2 * axis[-1] - axis[-2]] - (axis[1] - axis[0]) / 2 for axis in (across, up)]
+    corners = np.stack(np.meshgrid(*edges), axis=-1)
+    centres = np.stack(np.meshgrid(across, up), axis=-1)
     for name, panel in zip(names, panels, strict=True):
-        _, points = base_map(fit.sites, panel)
-        frame = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim(), "aspect": panel.get_aspect()}
-        for coast in list(panel.collections):  # over the surface, as outlines
-            coast.set(facecolor="none", edgecolor=INK, zorder=2)
-        opacity = None if layer == "sd" else _support(fit, name)
-        image = panel.imshow(values.sel(locus=name), origin="lower", extent=extent, alpha=opacity, **colours)
+        _, points, frame = base_map(fit.sites, panel)
+        mesh = np.moveaxis(frame.project(corners) if frame.projection else corners, -1, 0)
+        opacity: Any = nearness(frame, frame.project(centres), points) * (1 if layer == "sd" else _support(fit, name))
+        surface = panel.pcolormesh(*mesh, values.sel(locus=name), alpha=opacity, rasterized=True, zorder=0.5, **colours)
+        keep_to_habitat(panel, surface, frame, points)
         x, y = points.T
         count, size = (observed[part].sel(locus=name).to_numpy() for part in ("count", "size"))
         typed = size > 0
@@ -86,7 +87,6 @@ def field_map(
             panel.scatter(x[typed], y[typed], area, sampled, edgecolors="white", linewidths=0.5, zorder=3, **colours)
         else:
             panel.scatter(x[typed], y[typed], area / 5, INK, edgecolors="white", linewidths=0.3, zorder=3)
-        panel.set(**frame, facecolor="white")
         allele = fit.idata["cells"]["allele"].sel(locus=name).item()
         panel.set_title(
             literal(name, 34) + (f" ({literal(allele, 12)})" if allele != UNNAMED_ALLELES[0] else ""), fontsize=10
@@ -95,7 +95,7 @@ def field_map(
             panel.tick_params(labelsize=7)
             panel.set(xlabel="", ylabel="")
     label = LAYERS[layer].format(fit.threshold)
-    panels[0].figure.colorbar(image, ax=panels, shrink=0.7, aspect=28, label=label)
+    panels[0].figure.colorbar(ScalarMappable(**colours), ax=panels, shrink=0.7, aspect=28, label=label)
     return np.array(panels, object)
 
 

@@ -29,14 +29,6 @@ def evenly(available: int, wanted: int) -> np.ndarray:
     return np.arange(wanted) * available // wanted
 
 
-def to_sites(points: np.ndarray, sites: Places) -> np.ndarray:
-    """The distance from each point to each site."""
-    assert sites.coordinates is not None
-    n, parts = len(sites.coordinates), np.array_split(points, 1 + len(points) // 300)
-    blocks = (Places(np.vstack([sites.coordinates, part]), sites.geographic).distances() for part in parts)
-    return np.vstack([block[n:, :n].copy() for block in blocks])
-
-
 def overlaps(values: SurfaceValues, groups: np.ndarray, distances: float | np.ndarray = 0.0) -> np.ndarray:
     """The cross-Matern between each pair of loci, after the axes of ``distances``."""
     ranges, nu = values.range, values.smoothness
@@ -87,7 +79,7 @@ class Surfaces:
 
     def _conditioned(self, points: np.ndarray) -> Iterator[tuple[SurfaceValues, np.ndarray, np.ndarray]]:
         """For each draw, the mean latent field at some points; and A, where its covariance is less by ``A' A``."""
-        layout, distances = self.layout, to_sites(points, self.places)
+        layout, distances = self.layout, self.places.distances_from(points)
         # A site whose coordinates were rounded is still that site, with its own nugget.
         same = distances.min(axis=1) < _SAME_PLACE * layout.distances.max()
         distances[same] = layout.distances[distances[same].argmin(axis=1)]

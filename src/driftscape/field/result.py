@@ -14,7 +14,8 @@ from driftscape.errors import InputError
 from driftscape.field import summaries, wording
 from driftscape.field.locations import Raster, axis_names, for_gis, read_places
 from driftscape.field.prediction import SUMMARIES, Surfaces
-from driftscape.results.fit import Figure, Fit, ReportTable
+from driftscape.results.fit import Fit
+from driftscape.results.parts import Figure, ReportTable
 from driftscape.results.record import Record
 
 if TYPE_CHECKING:

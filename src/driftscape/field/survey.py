@@ -13,6 +13,7 @@ from driftscape.data.pooling import make_pools
 from driftscape.data.roles import require_column
 from driftscape.data.rows import cell_text
 from driftscape.data.sample_columns import unique_names
+from driftscape.data.time_scale import TimeScale
 from driftscape.errors import InputError
 from driftscape.field.alleles import allele_notices, chosen_rows, loci_to_map
 from driftscape.field.cell_kernels import Tallies
@@ -144,7 +145,7 @@ def _sites(
     if spacing is not None and not 0 < spacing < np.inf:
         raise InputError(f"--spacing must be above 0, in {unit}; got {spacing}.")
     timeless = samples.drop(columns=["time", "pool_size"], errors="ignore")
-    pools = make_pools(timeless, None, "site" if spacing is None else "grid", spacing)
+    pools = make_pools(timeless, None, "site" if spacing is None else "grid", spacing, TimeScale())
     sizes = counted(len(samples), "sample"), counted(len(pools.samples), "site")
     if spacing is not None:
         notices.append(

@@ -83,7 +83,7 @@ def answer(fit: "BetaFieldFit") -> list[str]:
     paragraphs = [_variation(fit, k, name) for k, name in enumerate(groups[:_MOST_SAID])]
     paragraphs[0] = f"{opening} {paragraphs[0]}"
     paragraphs[-1] += " The table of parameters has the rest." if len(groups) > _MOST_SAID else ""
-    paragraphs.append(_frequencies(fit))
+    paragraphs.insert(0, _frequencies(fit))
     if "coefficient" in posterior and fit.record["source"] != "mode":
         table = fit.summary("coefficient")
         clear = table[table["lower"] * table["upper"] > 0]

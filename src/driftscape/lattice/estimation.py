@@ -121,7 +121,9 @@ class Scoring:
         """Fisher scoring, with parameters that are pressed against zero held there."""
         allowed = np.r_[np.full(len(self.slopes) - 1, neighbours and self.route.habitat.kind != "island"), True]
         scales = 10.0 ** np.arange(-8, 9)
-        heights = [-self.route.data.by_block(self.route.drift(self.variances(allowed * scale))).sum() for scale in scales]
+        heights = [
+            -self.route.data.by_block(self.route.drift(self.variances(allowed * scale))).sum() for scale in scales
+        ]
         theta = allowed * scales[np.nanargmax(heights)]
         value, gradient, fisher = self(theta)
         for _ in range(200):

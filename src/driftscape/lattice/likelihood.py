@@ -1,6 +1,5 @@
 """The lattice likelihood in numbers of migrants, and the coordinates in which it is sampled."""
 
-from driftscape.lattice.periodogram import Periodogram
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from driftscape.demes.target import Likelihood, RateTarget
+from driftscape.lattice.periodogram import Periodogram
 from driftscape.lattice.routes import FieldRoute
 
 

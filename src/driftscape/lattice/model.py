@@ -1,6 +1,5 @@
 """The Gaussian lattice field, as users meet it."""
 
-from driftscape.results.record import Engine
 import zlib
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -29,6 +28,7 @@ from driftscape.lattice.routes import FieldRoute
 from driftscape.modelling.maps import Maps
 from driftscape.modelling.model import require_counts, require_effective_loci
 from driftscape.modelling.priors import Prior, chosen_priors
+from driftscape.results.record import Engine
 from driftscape.results.tree import Description
 from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.words import counted

@@ -1,12 +1,12 @@
 """The spectral route of the lattice field: on a complete map each mode is independent."""
 
-from scipy.special import gammaln
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.special import gammaln
 
 from driftscape.demes.habitat import Habitat
 from driftscape.demes.pairs import LagTable, Pairs

@@ -1,7 +1,6 @@
 """The lattice model, written plainly in PyMC."""
 
-from driftscape.lattice.spectral_graph import field_variances, power_parameters
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -9,6 +8,7 @@ import pytensor.tensor as pt
 
 from driftscape.demes.direct import Direct
 from driftscape.demes.tensors import covariance_between, observe
+from driftscape.lattice.spectral_graph import field_variances, power_parameters
 
 if TYPE_CHECKING:
     from driftscape.lattice.model import Lattice
@@ -26,5 +26,7 @@ def pymc_model(lattice: "Lattice") -> pm.Model:
             drift = covariance_between(habitat, variances[None], None, lattice.demes[:, None], lattice.demes)
             observe(data, drift + nugget * np.eye(len(lattice.demes)), weight)
         else:
-            pm.Gamma("power", *power_parameters(variances, nugget, data.noise, weight * data.loci), observed=data.mean_power)
+            pm.Gamma(
+                "power", *power_parameters(variances, nugget, data.noise, weight * data.loci), observed=data.mean_power
+            )
     return model

@@ -8,7 +8,7 @@ import pandas as pd
 from driftscape.demes.result import DemeFacts, DemeFit, DemeRecord
 from driftscape.demes.wording import with_check
 from driftscape.lattice import wording
-from driftscape.results.fit import Figure, ReportTable
+from driftscape.results.parts import Figure, ReportTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +31,7 @@ class LatticeFit(DemeFit):
     """Numbers of migrants, smoothed maps and checks, from ``Lattice.fit``."""
 
     outputs = (*DemeFit.outputs, "fit_tests.csv")
+    pictures = ("misfit", "correlation")
     record: LatticeRecord
 
     @cached_property

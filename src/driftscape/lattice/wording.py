@@ -132,7 +132,7 @@ def doubts(fit: "LatticeFit") -> list[str]:
             found.append("The correlation length is under half a cell: a finer --spacing would resolve it better.")
     if "nugget_ratio" in fit.parameter_names and fit.interval("nugget_ratio")[0] > _LARGE_NUGGET:
         found.append(
-            "Demes differ much more than exchange with neighbours explains (see nugget_ratio). Inbreeding, relatives "
+            "Demes differ much more than exchange with neighbours explains. Inbreeding, relatives "
             "in a sample, or structure within cells would do that. Nm describes only the smooth part of the map."
         )
     return found

@@ -30,10 +30,10 @@ def _canvas(fit: "MigrationFit", ax: Axes | None) -> tuple[Axes, np.ndarray, np.
     """A base map, with the corners of the cells and the samples in its coordinates."""
     assert fit.places is not None and fit.places.coordinates is not None
     corners = fit.corners()
-    ax, points = base_map(
+    ax, points, frame = base_map(
         Places(np.vstack([corners.reshape(-1, 2), fit.places.coordinates]), fit.places.geographic), ax, 0.02
     )
-    return ax, points[: corners.size // 2].reshape(corners.shape), points[corners.size // 2 :]
+    return ax, frame.project(corners), points[corners.size // 2 :]
 
 
 def migration_map(fit: "MigrationFit", *, ax: Axes | None = None, fade: bool = True) -> Axes:
@@ -50,7 +50,8 @@ def migration_map(fit: "MigrationFit", *, ax: Axes | None = None, fade: bool = T
         else 1
     )
     colours = shown * scale.to_rgba(table["mean"].to_numpy())[:, :3] + (1 - shown) * np.array(to_rgb(_UNKNOWN))
-    whole = np.ptp(corners[..., 0], axis=1) < 180 if fit.projection.centre else slice(None)
+    widths = np.ptp(corners[..., 0], axis=1)
+    whole = widths < 50 * np.nanmedian(widths)  # a cell on the map's seam would be drawn right across it
     ax.add_collection(
         PolyCollection(list(corners[whole]), facecolors=colours[whole], edgecolors="face", linewidths=0.3, zorder=0.5)
     )

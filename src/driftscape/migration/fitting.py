@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from driftscape.graph.compiling import CompiledModel, Evidence
+from driftscape.graph.scoring import held_out_scores
 from driftscape.graph.target import GraphTarget
 from driftscape.migration.describing import describe
 from driftscape.migration.pymc_model import pymc_model
@@ -19,7 +20,7 @@ from driftscape.results.tree import Description
 from driftscape.sampling.clock import Clock
 from driftscape.sampling.outcome import Outcome
 from driftscape.sampling.target import Target
-from driftscape.wishart.block_scores import BlockScores
+from driftscape.wishart.blocks import BlockSums
 
 if TYPE_CHECKING:
     from driftscape.migration.model import MigrationMap
@@ -103,14 +104,8 @@ class MigrationFitting(Fitting[MigrationFit]):
         search = MapSearch(self.model, self._target(sums.loci), clock)
         middle = search.run(self._start)
 
-        def scores(fold: int) -> np.ndarray:
-            training = sums.select(dealt != fold)
-            mode = search.climbed(
-                middle._replace(loci=middle.loci * training.loci / sums.loci), training.observed.matrix
-            )
-            return BlockScores(sums.select(dealt == fold), training)(search.target.covariance(mode))
+        def fitted_to(training: BlockSums) -> np.ndarray:
+            fewer = middle._replace(loci=middle.loci * training.loci / sums.loci)
+            return search.target.covariance(search.climbed(fewer, training.observed.matrix))
 
-        by_block = np.empty(len(dealt))
-        for fold, own in enumerate(clock.map(scores, range(dealt.max() + 1))):
-            by_block[dealt == fold] = own
-        return by_block
+        return held_out_scores(sums, dealt, fitted_to, clock)

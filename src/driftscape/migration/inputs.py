@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data.counts import AlleleCounts
+from driftscape.data.groups import after_first_samples, names_of_sets
 from driftscape.data.request import BLANKS
 from driftscape.data.roles import require_column
 from driftscape.data.rows import cell_text
@@ -38,9 +39,12 @@ def as_fitted(data: AlleleCounts, cells: np.ndarray, environment: Sequence[str])
     single_copies = (data.census.called_copies <= data.census.typed_loci).all()
     if sampled == count or (count <= min(_MOST_APART, data.census.free_alleles / _LOCI_EACH) and not single_copies):
         return data, cells
-    pooled = data.relabelled(samples=data.samples.assign(**{"map cell": cells})).pool_by(["map cell"])
+    pooled = data.relabelled(samples=data.samples.assign(**{"map cell": cells}), group_column=None).pool_by(
+        ["map cell"]
+    )
     groups = pd.factorize(cells)[0]
-    samples = pooled.samples.drop(columns="map cell").set_axis(_names_of_pools(data.samples, groups))
+    names = names_of_sets(data.samples, groups) or after_first_samples(data.samples, groups)
+    samples = pooled.samples.drop(columns="map cell").set_axis(pd.Index(names, name="sample"))
     for name in environment:
         column = _environment(data.samples, name).groupby(groups)
         samples[name] = (
@@ -52,18 +56,6 @@ def as_fitted(data: AlleleCounts, cells: np.ndarray, environment: Sequence[str])
 
 def _commonest(values: pd.Series) -> str:
     return values.mode().iloc[0]
-
-
-def _names_of_pools(samples: pd.DataFrame, groups: np.ndarray) -> pd.Index:
-    """A column that tells the pools apart, if there is one; otherwise the first sample of each."""
-    for _, column in samples.select_dtypes(exclude="number").items():
-        names = column.map(cell_text).groupby(groups).agg(_commonest)
-        if names.is_unique and names.ne("").all() and column.nunique() < 2 * len(names):
-            return pd.Index(names, name="sample")
-    first = samples.index.to_series().groupby(groups).agg(["first", "size"])
-    return pd.Index(
-        [name if size == 1 else f"{name} and {size - 1} more" for name, size in first.to_numpy()], name="sample"
-    )
 
 
 @dataclass(eq=False, repr=False)

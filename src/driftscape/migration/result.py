@@ -11,7 +11,8 @@ from driftscape.landscape.projection import Projection
 from driftscape.migration import wording
 from driftscape.migration.features import Feature, features_of
 from driftscape.results.covariance_fit import CHECK_CAPTIONS, Checked, CovarianceFit, CovarianceRecord
-from driftscape.results.fit import Figure, Fit, ReportTable
+from driftscape.results.fit import Fit
+from driftscape.results.parts import Figure, ReportTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

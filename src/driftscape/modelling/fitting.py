@@ -16,6 +16,7 @@ from driftscape.files import WriteError
 from driftscape.findings import in_brief, screen
 from driftscape.modelling.forecast import Forecast
 from driftscape.progress import Progress
+from driftscape.results.basics import basics
 from driftscape.results.fit import Fit
 from driftscape.results.tree import Description, build_tree
 from driftscape.sampling.clock import Clock, single_threaded_blas
@@ -86,12 +87,9 @@ class Fitting[Result: Fit](ABC):
         memory = _PROGRAM_BYTES + 4 * 8 * _DRAWS * len(point)
         return Forecast(_FIXED_SECONDS + gradients * gradient, memory, "Cheaper: --quick, which does not sample.")
 
-    def quick_centre(self, target: Target, found: Found, clock: Clock) -> np.ndarray:
-        """The parameters about which the Laplace approximation is made."""
-        return found["centre"]
-
     def quick_outcome(self, target: Target, found: Found, seed: int, clock: Clock) -> Outcome:
-        return approximated(target, self.quick_centre(target, found, clock), seed)
+        """The Laplace approximation."""
+        return approximated(target, found["centre"], seed)
 
     def rival_difference(self, rival: np.ndarray, outcome: Outcome) -> str:
         """A sentence on how a rival mode, given by its mean parameters, differs from the draws."""
@@ -143,7 +141,7 @@ class Fitting[Result: Fit](ABC):
         forecast.announce(progress, clock.minutes)
         clock.reserve(forecast.closing_seconds)
         with progress.working("Screening the data"):
-            findings = screen(data)
+            findings, before_any_model = screen(data), basics(data)
         with clock.running():
             if saved := checkpoint and not quick and load_checkpoint(checkpoint, key):
                 progress.step("Carrying on from where this fit was stopped")
@@ -177,4 +175,6 @@ class Fitting[Result: Fit](ABC):
         if outcome.diagnosis and target.has_native and not native_route_works():
             notices = [*notices, NO_NATIVE_ROUTE]
         described = replace(described, warnings=warnings + described.warnings, notices=notices)
-        return self.result(build_tree(described, outcome, plan.seed, clock.elapsed, findings))
+        fit = self.result(build_tree(described, outcome, plan.seed, clock.elapsed, findings))
+        fit.label_as(data, before_any_model)
+        return fit

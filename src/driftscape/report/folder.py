@@ -1,60 +1,90 @@
 """Writing a fit's files: the fit first, so that nothing later can lose it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib import rc_context
 
 from driftscape.drawing.fonts import key_to, numbering
+from driftscape.drawing.hovering import named_regions
 from driftscape.drawing.style import off_screen
 from driftscape.files import write_bytes, write_json, write_netcdf, write_table, write_text
 from driftscape.report.contents import FolderContents
-from driftscape.report.page import render
-from driftscape.results.fit import Figure, Fit
+from driftscape.report.page import Drawn, render, render_basics
+from driftscape.results.basics import Basics
+from driftscape.results.fit import Fit
+from driftscape.results.parts import Figure
+
+
+class _Writer:
+    """Writes into an output folder, never over someone else's file, and gathers what went wrong."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.contents = folder, FolderContents.of(folder)
+        self.failures: list[str] = []
+
+    def write(self, name: str, writer: Callable[[Path], None]) -> None:
+        if self.contents.foreign([name]):
+            self.failures.append(f"{name} was left as it is, since no run of driftscape is known to have written it.")
+            return
+        self.contents.enter(name)
+        (self.folder / name).parent.mkdir(exist_ok=True)
+        writer(self.folder / name)
+
+    def tables(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        for name, table in tables.items():
+            self.write(name, partial(write_table, table=table))
+
+    def figures(self, figures: list[Figure]) -> list[Drawn]:
+        drawn = []
+        with numbering() as numbered:
+            for figure in figures:
+                try:
+                    images, regions = _draw(figure)
+                except Exception as error:  # whatever it is, the results are worth more than one figure
+                    reason = f"{type(error).__name__}: {error}"
+                    self.failures.append(f'The figure "{figure.name}" could not be drawn ({reason}).')
+                    continue
+                for suffix, image in images.items():
+                    self.write(f"figures/{figure.name}.{suffix}", partial(write_bytes, content=image))
+                drawn.append(Drawn(figure, images["png"], regions))
+        if numbered:
+            self.failures.append(key_to(numbered))
+        return drawn
 
 
 def write_results(fit: Fit, folder: Path, *, save: bool = True) -> list[str]:
     """Write the fit, tables, figures, summary and report; return warnings about those that were not written."""
-    contents, failures = FolderContents.of(folder), []
-
-    def write(name: str, writer: Callable[[Path], None]) -> None:
-        if contents.foreign([name]):
-            failures.append(f"{name} was left as it is, since no run of driftscape is known to have written it.")
-            return
-        contents.enter(name)
-        (folder / name).parent.mkdir(exist_ok=True)
-        writer(folder / name)
-
+    writer, basics = _Writer(folder), fit.basics
     if save:
-        write("fit.nc", fit.save)
-    for name, table in fit.tables().items():
-        write(name, partial(write_table, table=table))
+        writer.write("fit.nc", fit.save)
+    writer.tables(fit.tables() | (basics.tables() if basics else {}))
     for name, text in _lists_of_findings(fit).items():
-        write(name, partial(write_text, text=text))
+        writer.write(name, partial(write_text, text=text))
     for name, raster in fit.rasters().items():
-        write(name, partial(write_netcdf, content=raster))
+        writer.write(name, partial(write_netcdf, content=raster))
     for name, content in fit.files().items():
-        write(name, partial(write_bytes, content=content))
-    drawn = []
-    with numbering() as numbered:
-        for figure in fit.figures():
-            try:
-                images = _draw(figure)
-            except Exception as error:  # whatever it is, the results are worth more than one figure
-                failures.append(f'The figure "{figure.name}" could not be drawn ({type(error).__name__}: {error}).')
-                continue
-            for suffix, image in images.items():
-                write(f"figures/{figure.name}.{suffix}", partial(write_bytes, content=image))
-            drawn.append((figure, images["png"]))
-    if numbered:
-        failures.append(key_to(numbered))
+        writer.write(name, partial(write_bytes, content=content))
+    drawn = writer.figures(fit.figures() + (basics.figures() if basics else []))
     facts = fit.facts()
-    facts |= {"warnings": facts["warnings"] + failures, "figures": [figure.name for figure, _ in drawn]}
-    write("summary.json", partial(write_json, value=facts))
-    write("report.html", partial(write_text, text=render(fit, drawn, failures)))
-    return failures
+    facts |= {"warnings": facts["warnings"] + writer.failures, "figures": [one.figure.name for one in drawn]}
+    writer.write("summary.json", partial(write_json, value=facts))
+    writer.write("report.html", partial(write_text, text=render(fit, drawn, writer.failures)))
+    return writer.failures
+
+
+def write_basics(basics: Basics, folder: Path) -> list[str]:
+    """Like ``write_results``, for the statistics that come before any model."""
+    writer = _Writer(folder)
+    writer.tables(basics.tables())
+    drawn = writer.figures(basics.figures())
+    writer.write("report.html", partial(write_text, text=render_basics(basics, drawn, writer.failures)))
+    return writer.failures
 
 
 def _lists_of_findings(fit: Fit) -> dict[str, str]:
@@ -67,11 +97,11 @@ def _lists_of_findings(fit: Fit) -> dict[str, str]:
     return lists
 
 
-def _draw(figure: Figure) -> dict[str, bytes]:
-    images = {"png": BytesIO(), "pdf": BytesIO()}
-    with off_screen():
+def _draw(figure: Figure) -> tuple[dict[str, bytes], list[list[Any]]]:
+    images = {"png": BytesIO(), "pdf": BytesIO(), "svg": BytesIO()}
+    with off_screen(), rc_context({"svg.fonttype": "none"}):  # so that labels can be edited
         canvas = np.ravel(figure.draw())[0].figure
         for suffix, image in images.items():
             canvas.savefig(image, format=suffix, dpi=170)
             canvas.set_layout_engine("none")  # laid out once is enough
-    return {suffix: image.getvalue() for suffix, image in images.items()}
+    return {suffix: image.getvalue() for suffix, image in images.items()}, named_regions(canvas)

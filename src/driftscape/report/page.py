@@ -2,13 +2,17 @@
 
 import base64
 import math
-from importlib.resources import files
+import re
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 
-from driftscape.results.fit import Figure, Fit
+from driftscape.results.basics import Basics
+from driftscape.results.fit import Fit
+from driftscape.results.parts import Figure
 
+_FIRST_DOUBTS, _TELLING_LETTERS = 3, 30
 _PYMC = (
     "Abril-Pla O and others (2023). PyMC: a modern, and comprehensive probabilistic programming framework in "
     "Python. PeerJ Computer Science 9: e1516."
@@ -25,6 +29,14 @@ _SAMPLING = [
     "Vehtari A, Gelman A, Simpson D, Carpenter B, Bürkner P-C (2021). Rank-normalization, folding, and "
     "localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16: 667-718.",
 ]
+
+
+class Drawn(NamedTuple):
+    """A figure with its PNG image, and what to say of its parts under the pointer."""
+
+    figure: Figure
+    image: bytes
+    regions: list[list[Any]]
 
 
 def _cell(value: object) -> str:
@@ -65,18 +77,57 @@ def _inference(fit: Fit) -> tuple[str, list[str]]:
     ), cited
 
 
-def render(fit: Fit, figures: list[tuple[Figure, bytes]], failures: list[str]) -> str:
-    """The page's HTML. Every value is escaped, since names come from users' files."""
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["cell"] = _cell
-    template = environment.from_string((files(__package__) / "page.html").read_text(encoding="utf-8"))
-    (methods, citations), (inference, software) = fit.methods(), _inference(fit)
-    return template.render(
+def _first_sentence(text: str) -> str:
+    """A full stop inside quotation marks is part of a name."""
+    found = re.match(r'(?:"[^"]*"|[^"])*?\.(?= [A-Z-]|$)', text)
+    return found[0] if found else text
+
+
+def _main_doubts(warnings: list[str]) -> list[str]:
+    """The first sentence of the first few kinds of warning. A kind differs only in its names and numbers."""
+    kinds: dict[str, list[str]] = {}
+    for sentence in map(_first_sentence, warnings):
+        kinds.setdefault(re.sub(r'"[^"]*"|[^a-z"]', "", sentence)[:_TELLING_LETTERS], []).append(sentence)
+    return [f"{first} ({len(rest)} more like it.)" if rest else first for first, *rest in kinds.values()][
+        :_FIRST_DOUBTS
+    ]
+
+
+def _page(template: str, **content: Any) -> str:
+    """Every value is escaped, since names come from users' files."""
+    loader = jinja2.PackageLoader(__package__, "pages")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters |= {"cell": _cell, "base64": lambda image: base64.b64encode(image).decode()}
+    return environment.get_template(template).render(**content)
+
+
+def render(fit: Fit, drawn: list[Drawn], failures: list[str]) -> str:
+    """The HTML of a fit's report."""
+    basics, picture, warnings = fit.basics, fit.picture, fit.cautions + failures
+    methods, citations = zip(*([basics.methods()] if basics else []), fit.methods(), _inference(fit), strict=True)
+    before_model = {figure.name for figure in basics.figures()} if basics else set()
+    others = [one for one in drawn if one.figure.name != picture]
+    return _page(
+        "fit.html",
+        name=fit.record["data"]["name"],
         fit=fit,
         record=fit.record,
-        warnings=fit.cautions + failures,
-        figures=[(figure, base64.b64encode(image).decode()) for figure, image in figures],
-        tables=fit.report_tables(),
-        methods=f"{methods} {inference}",
-        citations=sorted(citations + software),
+        answer=fit.answer(),
+        warnings=warnings,
+        doubts=_main_doubts(warnings),
+        drawn=drawn,
+        picture=[one for one in drawn if one.figure.name == picture],
+        basics=basics,
+        basic_figures=[one for one in others if one.figure.name in before_model],
+        figures=[one for one in others if one.figure.name not in before_model],
+        steps=fit.steps(),
+        methods=" ".join(methods).strip(),
+        citations=sorted({text for cited in citations for text in cited}),
     )
+
+
+def render_basics(basics: Basics, drawn: list[Drawn], failures: list[str]) -> str:
+    """The HTML of a report without a model."""
+    methods, citations = basics.methods()
+    content = {"drawn": drawn, "failures": failures, "methods": methods, "citations": citations}
+    return _page("basics.html", name=basics.name, basics=basics, **content)

@@ -1,11 +1,14 @@
 """Figures that set a fit against its data, and its chains against each other."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
+from driftscape.drawing.groups import scatter_by_group
+from driftscape.drawing.hovering import name_regions
 from driftscape.drawing.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal, new_figure
 from driftscape.errors import InputError
 from driftscape.results.tree import entry_labels
@@ -24,7 +27,7 @@ def _distance_label(fit: "Fit") -> str:
     return f"Distance ({fit.places.unit})"
 
 
-def pair_covariances(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+def pair_covariances(fit: "Fit", *, ax: Axes | None = None, show_fitted: bool = True) -> Axes:
     """Observed and fitted covariance of each pair against their distance.
 
     Observed values get back the row and column means of the fitted ones, which centring removed.
@@ -39,28 +42,14 @@ def pair_covariances(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     distances = fit.places.distances()
     size = float(np.clip(150 / np.sqrt(len(shown[0])), 1.2, 7))
     part = " (some)" if every.shape[1] > _MOST_PAIRS else ""
-    ax.plot(
-        distances[shown],
-        observed[shown],
-        "o",
-        color=FAINT,
-        ms=size,
-        mew=0,
-        alpha=0.6,
-        rasterized=True,
-        label=f"Observed{part}",
-    )
-    ax.plot(
-        distances[shown],
-        fitted[shown],
-        "o",
-        color=INK,
-        ms=size / 2,
-        mew=0,
-        alpha=0.6,
-        rasterized=True,
-        label="Fitted",
-    )
+    dots: dict[str, Any] = {"mew": 0, "alpha": 0.6, "rasterized": True}
+    ax.plot(distances[shown], observed[shown], "o", color=FAINT, ms=size, label=f"Observed{part}", **dots)
+    if show_fitted:
+        ax.plot(distances[shown], fitted[shown], "o", color=INK, ms=size / 2, label="Fitted", zorder=3.5, **dots)
+    if (groups := fit.groups) is not None and len(groups) == len(fitted):
+        first, second = (groups.to_numpy()[side] for side in shown)
+        within = pd.Series(np.where(first == second, first, ""))
+        scatter_by_group(ax, distances[shown], observed[shown], within, pd.Index(groups.unique()), size, keyed=False)
     ax.set(xlabel=label, ylabel="Allelic covariance")
     legend_above(ax, markers=5)
     return ax
@@ -103,6 +92,7 @@ def residuals(fit: "CovarianceFit", *, ax: Axes | None = None) -> Axes:
             fontsize=8,
             arrowprops={"arrowstyle": "-", "color": FAINT, "lw": 0.5, "relpos": (1, 0.5)},
         )
+    name_regions(ax, np.column_stack([rank, misfit]), list(misfit.index))
     ax.set(
         xlabel="Samples, in order of misfit",
         ylabel="Misfit (multiple of chance)",

@@ -4,20 +4,26 @@ import json
 import textwrap
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from html import escape
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 from warnings import warn
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from driftscape.data.counts import AlleleCounts
 from driftscape.data.finding import Finding
+from driftscape.data.groups import groups_of
 from driftscape.data.places import Places
+from driftscape.data.time_scale import TimeScale
 from driftscape.files import plain, write_netcdf
 from driftscape.options import for_caller
+from driftscape.results.basics import GROUPS, Basics
+from driftscape.results.parts import Figure, ReportTable
 from driftscape.results.record import Record
 from driftscape.results.tree import RECORD, entry_labels, places_in
 from driftscape.words import rounded
@@ -40,23 +46,6 @@ _TRACES = (
 )
 
 
-class Figure(NamedTuple):
-    """A figure of the report. ``draw`` makes it anew and returns its axes."""
-
-    name: str
-    title: str
-    caption: str
-    draw: Callable[[], Any]
-
-
-class ReportTable(NamedTuple):
-    """A table of the report."""
-
-    title: str
-    caption: str
-    frame: pd.DataFrame
-
-
 class Fit(ABC):
     """What every model's ``fit`` returns.
 
@@ -71,6 +60,7 @@ class Fit(ABC):
     """
 
     outputs: ClassVar[tuple[str, ...]] = ("fit.nc", "report.html", "summary.json", "parameters.csv")
+    pictures: ClassVar[tuple[str, ...]] = ()  # the figures that may open the report, best first; else the first
     untraced: ClassVar[tuple[str, ...]] = ()  # quantities whose traces would only repeat another's
 
     def __init__(self, idata: xr.DataTree) -> None:
@@ -126,6 +116,29 @@ class Fit(ABC):
         """Where the samples were taken, if that was given."""
         return places_in(self.idata)
 
+    @property
+    def groups(self) -> pd.Series | None:
+        """Each sample's group, from ``--groups`` or else its population; None if there are none."""
+        return groups_of(self.samples, self.record.get("groups"))
+
+    @property
+    def time_scale(self) -> TimeScale:
+        """Turns generations into the times that the user gave."""
+        return TimeScale(**self.record.get("time_scale", {}))
+
+    @property
+    def basics(self) -> Basics | None:
+        """Heterozygosity, FST and principal components of the data; None if the fit was saved without them."""
+        held = {name: self.idata[name].to_dataset() for name in GROUPS if name in self.idata.children}
+        return Basics(held) if held else None
+
+    def label_as(self, data: AlleleCounts, basics: Basics) -> None:
+        """Take the groups and the times of the data that were fitted, and their ``basics``. No estimate changes."""
+        self.idata = self.idata.drop_nodes(GROUPS, errors="ignore")
+        for name, group in basics.groups.items():
+            self.idata[name] = xr.DataTree(group)
+        self.amend(groups=data.group_column, time_scale=asdict(data.time_scale))
+
     def amend(self, **changes: Any) -> None:
         """Change entries of the record, in the tree too."""
         self.record = plain({**self.record, **changes})
@@ -180,6 +193,16 @@ class Fit(ABC):
     def files(self) -> dict[str, bytes]:
         """Any other files that a run writes, by name."""
         return {}
+
+    def steps(self) -> dict[str, Any] | None:
+        """Ancestry under several models, if the report should let its reader step through them."""
+        return None
+
+    @property
+    def picture(self) -> str:
+        """The name of the figure that opens the report."""
+        names = [figure.name for figure in self.figures()]
+        return next((name for name in self.pictures if name in names), names[0])
 
     def report_tables(self) -> list[ReportTable]:
         """The tables that the report shows."""

@@ -50,4 +50,6 @@ class Record(TypedDict):
     findings: NotRequired[list[dict[str, Any]]]
     reported: NotRequired[list[str]]
     engine: NotRequired[Engine]
+    groups: NotRequired[str | None]
+    time_scale: NotRequired[dict[str, Any]]
     analysis: NotRequired[dict[str, Any]]

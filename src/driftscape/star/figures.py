@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch
 
 from driftscape.demes.figures import DemeCanvas, allele_label, frequency_panels, is_line, of_locus, panels, profile
-from driftscape.drawing.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above
+from driftscape.drawing.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal
 from driftscape.errors import InputError
 
 if TYPE_CHECKING:
@@ -114,12 +114,12 @@ def forecast(fit: "STARFit", *, locus: str | None = None, ax: Axes | Sequence[Ax
     if is_line(fit):
         axes = [axes_for(None if ax is None else as_list(ax)[0], height=3.6)]
         for colour, time in zip(COLOURS, times, strict=False):
-            profile(fit, own.sel(time=time), axes[0], colour, f"Time {time:g} (90%)")
+            profile(fit, own.sel(time=time), axes[0], colour, f"{literal(fit.time_scale.label(time), 40)} (90%)")
         return np.array(axes, object)
     axes = panels(fit, len(times)) if ax is None else as_list(ax)
     limits = {"vmin": float(own["mean"].min()), "vmax": float(own["mean"].max())}
     widest = float((own["upper"] - own["lower"]).max())
     for row, time in enumerate(times):
-        title = f"Frequency of {allele_label(own)}, time {time:g}"
+        title = f"Frequency of {allele_label(own)}, {literal(fit.time_scale.label(time), 40)}"
         frequency_panels(fit, own.sel(time=time), axes[2 * row : 2 * row + 2], title, widest, **limits)
     return np.array(axes, object)

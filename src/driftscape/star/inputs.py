@@ -157,7 +157,7 @@ def panel_of(
     keys, units = np.unique(np.column_stack([times, layout.demes]), axis=0, return_inverse=True)
     transform = None if scale == SCALES[0] else Transform(scale)
     frequencies = Frequencies(data, units.ravel(), transform, one_time=not times.any())
-    names = [f"{layout.names[deme]} at time {first_time + time:g}" for time, deme in keys]
+    names = [f"{layout.names[deme]} at {data.time_scale.label(first_time + time)}" for time, deme in keys]
     return DemeTimes(frequencies, keys[:, 1], keys[:, 0], names)
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 from driftscape.demes.result import DemeFacts, DemeFit, DemeRecord
 from driftscape.demes.wording import with_check
 from driftscape.errors import InputError
-from driftscape.results.fit import Figure
+from driftscape.results.parts import Figure
 from driftscape.star import wording
 from driftscape.wishart.information import MIN_BLOCKS
 
@@ -35,6 +35,7 @@ class STARFit(DemeFit):
     """Deme size, migration, its direction and forecasts, from ``STAR.fit``."""
 
     outputs = (*DemeFit.outputs, "forecasts.csv")
+    pictures = ("misfit", "stencil", "correlogram")
     record: STARRecord
 
     @property

@@ -1,0 +1,73 @@
+"""The user's own names for sets of samples: their groups, and their sites."""
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data.places import Places
+from driftscape.data.roles import find_column
+from driftscape.data.rows import cell_text
+
+NO_GROUP = "(no group)"
+_SITE_HEADINGS = ("site", "site id", "site name", "site code", "population", "locality", "location", "station", "place")
+_MOST_JOINED = 3
+
+
+def groups_of(samples: pd.DataFrame, column: str | None) -> pd.Series | None:
+    """Each sample's group. Without a ``column`` it is the population, if some samples share one and not all do."""
+    if column is None and "population" in samples and 1 < samples["population"].nunique() < len(samples):
+        column = "population"
+    return samples[column].map(cell_text).replace("", NO_GROUP) if column in samples else None
+
+
+def site_keys(places: Places) -> np.ndarray:
+    """For each sample, a row or a number that is the same only for samples of one site."""
+    if places.coordinates is None:
+        return (places.distances() == 0).argmax(axis=1)
+    points = places.coordinates.copy()
+    if places.geographic:
+        points[:, 0] = points[:, 0].round(9) % 360
+    return points.round(9) + 0.0
+
+
+def numbered_groups(keys: pd.DataFrame) -> np.ndarray:
+    """Equal rows get one number, in order of first appearance."""
+    return keys.groupby(list(keys.columns), sort=False, dropna=False).ngroup().to_numpy()
+
+
+def named_sites(samples: pd.DataFrame, places: Places) -> pd.Series:
+    """The name of each sample's site."""
+    sites = numbered_groups(pd.DataFrame(site_keys(places)))
+    names = names_of_sets(samples, sites) or after_first_samples(samples, sites)
+    return pd.Series(np.array(names, object)[sites], samples.index, name="site")
+
+
+def names_of_sets(samples: pd.DataFrame, sets: np.ndarray) -> list[str] | None:
+    """The user's own name for each numbered set of samples, if the table has any that tell the sets apart."""
+    if sets.max() + 1 == len(samples):
+        return list(samples.index[np.argsort(sets)])
+    likely = [column for wanted in _SITE_HEADINGS if (column := find_column(wanted, list(samples.columns)))]
+    others = [column for column in samples.select_dtypes(exclude=["number", "bool"]) if column not in likely]
+    for columns, most in ((likely, 1), (likely, _MOST_JOINED), (others, 1)):
+        for column in columns:
+            labels = samples[column].map(cell_text).groupby(sets).unique()
+            names = labels.map(" + ".join)
+            if labels.map(len).max() <= most and names.is_unique and names.ne("").all():
+                return list(names)
+    for column in likely:  # several sets lie in one population
+        labels = samples[column].map(cell_text).groupby(sets).unique()
+        if labels.map(len).max() == 1 and (names := labels.str[0]).ne("").all() and names.nunique() > 1:
+            repeats = names.groupby(names).cumcount() + 1
+            names = names.mask(names.duplicated(keep=False), names + " #" + repeats.astype(str))
+            if names.is_unique:
+                return list(names)
+    return None
+
+
+def after_first_samples(samples: pd.DataFrame, sets: np.ndarray) -> list[str]:
+    first = samples.index.to_series().groupby(sets).agg(["first", "size"])
+    return [name if size == 1 else f"{name} and {size - 1} more" for name, size in first.to_numpy()]
+
+
+def numbered_names(sets: np.ndarray, word: str) -> list[str]:
+    count = sets.max() + 1
+    return [f"{word}_{number:0{len(str(count))}}" for number in range(1, count + 1)]

@@ -1,0 +1,1 @@
+"""What the data show before any model: heterozygosity, FST and principal components."""

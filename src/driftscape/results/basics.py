@@ -1,0 +1,239 @@
+"""Heterozygosity, FST and principal components as tables, figures and sentences."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+from warnings import warn
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from driftscape.data.counts import AlleleCounts
+from driftscape.errors import InputError, require_choice
+from driftscape.options import for_caller
+from driftscape.results.parts import Figure, ReportTable
+from driftscape.words import counted, rounded
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+type Partition = Literal["site", "group"]
+
+GROUPS = ("basics", "by_site", "by_group")
+_MOST_PAIRS_SHOWN = 500
+_CAPTIONS = {
+    "components": (
+        "Principal components",
+        "Each point is a sample, and near points are genetically alike. Separate clouds suggest populations. But a "
+        "gradient that was sampled in patches gives clouds too, and so do families.",
+    ),
+    "heterozygosity": (
+        "Heterozygosity",
+        "The chance that two gene copies from one place differ at a locus, with its 90% interval. Rings are the "
+        "observed heterozygosity of individuals: inbreeding, null alleles and shallow sequencing put them lower.",
+    ),
+    "fst": (
+        "FST",
+        "How much allele frequencies differ between two places, from 0 (not at all) to 1 (no allele shared). A steady "
+        "rise with distance is isolation by distance. Separate bands suggest a barrier, or populations.",
+    ),
+}
+
+
+class Basics:
+    """What the data show before any model, from ``driftscape.basics`` or ``fit.basics``.
+
+    Attributes
+    ----------
+    name, notices
+        Of the data; and what to know when reading the tables.
+    """
+
+    def __init__(self, groups: Mapping[str, xr.Dataset]) -> None:
+        self.groups = dict(groups)
+        self.name: str = groups["basics"].attrs["name"]
+        self.notices: list[str] = [for_caller(text) for text in json.loads(groups["basics"].attrs["notices"])]
+
+    def _partitions(self, *order: Partition) -> list[Partition]:
+        return [kind for kind in order if f"by_{kind}" in self.groups]
+
+    def partition(self, by: Partition | None, otherwise: Partition = "site") -> tuple[Partition, xr.Dataset]:
+        """The statistics by site or by group; unless that is said, by whichever the data have."""
+        if not (known := self._partitions(otherwise, "site", "group")):
+            raise InputError(f"{self.name}: {' '.join(self.notices)}")
+        require_choice("by", by or known[0], ("site", "group"))
+        kind = by if by in known else known[0]
+        if by and kind != by and not (by == "group" and self.sites_are_groups):
+            raise InputError(f"{self.name} has no statistics by {by}. {' '.join(self.notices)}".strip())
+        return kind, self.groups[f"by_{kind}"]
+
+    @property
+    def sites_are_groups(self) -> bool:
+        sites = self.groups.get("by_site", xr.Dataset())
+        return "group" in sites and bool((sites["group"] == sites["name"]).all())
+
+    def heterozygosity(self, by: Partition | None = None) -> pd.DataFrame:
+        """A row a site, or a group: its ``samples``, and the ``expected`` heterozygosity with its 90% interval.
+
+        Of individuals, also the ``observed`` one, and ``fis``: the share by which that falls short.
+        """
+        kind, group = self.partition(by)
+        table = pd.DataFrame({kind: group["name"], "samples": group["samples"]})
+        table[["expected", "lower", "upper"]] = group["expected"].to_numpy().T
+        if np.isfinite(observed := group["observed"].to_numpy()[0]).any():
+            table["observed"] = observed
+            table["fis"] = (1 - table["observed"] / table["expected"]).where(table["samples"] > 1)
+        return table
+
+    def fst(self, by: Partition | None = None) -> pd.DataFrame:
+        """A row for each pair of groups, or else of sites: Hudson's ``fst``, its 90% interval, and ``distance``."""
+        group = self.partition(by, "group")[1]
+        names, pairs = group["name"].to_numpy(), np.triu_indices(group.sizes["name"], 1)
+        table = pd.DataFrame({"first": names[pairs[0]], "second": names[pairs[1]]})
+        table[["fst", "lower", "upper"]] = group["fst"].to_numpy()[:, *pairs].T
+        return table.assign(distance=group["distance"].to_numpy()[pairs]) if "distance" in group else table
+
+    def components(self) -> pd.DataFrame:
+        """A row a sample: its group, and its score on the first principal components."""
+        overall = self.groups["basics"]
+        if "score" not in overall:
+            raise InputError(f"{self.name}: principal components need at least three samples and three variable loci.")
+        table = pd.DataFrame(
+            overall["score"].to_numpy(),
+            overall["sample"].to_index(),
+            [f"PC{k}" for k in overall["component"].to_numpy()],
+        )
+        if "group" in overall:
+            table.insert(0, "group", overall["group"].to_numpy())
+        return table.reset_index()
+
+    @property
+    def explained(self) -> np.ndarray:
+        """The share of the variance that each principal component has."""
+        return self.groups["basics"]["share"].to_numpy() if "share" in self.groups["basics"] else np.empty(0)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that a run writes, by file name."""
+        tables = {"components.csv": self.components()} if len(self.explained) else {}
+        if kinds := self._partitions("site", "group"):
+            tables |= {"heterozygosity.csv": self.heterozygosity(), "fst.csv": self.fst()}
+        if len(kinds) == 2:
+            tables |= {"heterozygosity_by_group.csv": self.heterozygosity("group"), "fst_by_site.csv": self.fst("site")}
+        return tables
+
+    def report_tables(self) -> list[ReportTable]:
+        """The tables that the report shows."""
+        bounds = "Lower and upper are the ends of the 90% interval."
+        tables = [
+            ReportTable(f"Heterozygosity by {kind}", bounds, self.heterozygosity(kind))
+            for kind in self._partitions("site", "group")
+        ]
+        if tables and 0 < len(fst := self.fst()) <= _MOST_PAIRS_SHOWN:
+            tables.append(ReportTable(f"FST between {self.partition(None, 'group')[0]}s", bounds, fst))
+        return tables
+
+    def answer(self) -> list[str]:
+        """The main figures in words."""
+        sentences = []
+        if self._partitions("site", "group") and len(table := self.heterozygosity().dropna(subset="expected")) > 1:
+            low, high = (table.loc[row] for row in (table["expected"].idxmin(), table["expected"].idxmax()))
+            sentences.append(
+                f"Expected heterozygosity in the {counted(len(table), table.columns[0])} runs from "
+                f'{rounded(low.expected, 2)} ("{low.iloc[0]}") to {rounded(high.expected, 2)} ("{high.iloc[0]}").'
+            )
+        if sentences and len(pairs := self.fst().dropna(subset="fst")):
+            most = pairs.loc[pairs["fst"].idxmax()]
+            sentences.append(
+                f"FST between two {self.partition(None, 'group')[0]}s is {rounded(pairs['fst'].mean(), 2)} on average, "
+                f'and at most {rounded(most["fst"], 2)} ("{most["first"]}" and "{most["second"]}").'
+            )
+        if len(self.explained):
+            first, second = self.explained[:2]
+            sentences.append(f"The first two principal components hold {first:.1%} and {second:.1%} of the variation.")
+        return [" ".join(sentences)] if sentences else []
+
+    def methods(self) -> tuple[str, list[str]]:
+        """A methods paragraph, and the works that it cites."""
+        sentences, cited = [], []
+        if self._partitions("site", "group"):
+            sentences.append(
+                "Expected heterozygosity was estimated as by Nei (1978), and pairwise FST by Hudson's estimator as a "
+                "ratio of averages (Bhatia and others 2013), both with a jackknife over up to 20 blocks of loci."
+            )
+            cited += [
+                "Bhatia G, Patterson N, Sankararaman S, Price AL (2013). Estimating and interpreting FST: the impact "
+                "of rare variants. Genome Research 23: 1514-1521.",
+                "Nei M (1978). Estimation of average heterozygosity and genetic distance from a small number of "
+                "individuals. Genetics 89: 583-590.",
+            ]
+        if len(self.explained):
+            sentences.append(
+                f"Principal components were of {self.groups['basics'].attrs['loci']:,} variable loci, scaled as by "
+                "Patterson, Price and Reich (2006), with missing calls set to the mean."
+            )
+            cited.append(
+                "Patterson N, Price AL, Reich D (2006). Population structure and eigenanalysis. PLoS Genetics 2: e190."
+            )
+        return " ".join(sentences), cited
+
+    def figures(self) -> list[Figure]:
+        """The figures of the report."""
+        drawn: dict[str, Any] = {"components": self.plot_components} if len(self.explained) else {}
+        if self._partitions("site", "group") and self.heterozygosity()["expected"].count() > 1:
+            drawn |= {"heterozygosity": self.plot_heterozygosity, "fst": self.plot_fst}
+        return [Figure(name, *_CAPTIONS[name], draw) for name, draw in drawn.items()]
+
+    def plot_components(self, **options: Any) -> "Axes":
+        """Two principal components; see ``driftscape.plots.components``."""
+        from driftscape.results.basic_figures import components
+
+        return components(self, **options)
+
+    def plot_heterozygosity(self, **options: Any) -> "Axes":
+        """Heterozygosity by site; see ``driftscape.plots.heterozygosity``."""
+        from driftscape.results.basic_figures import heterozygosity
+
+        return heterozygosity(self, **options)
+
+    def plot_fst(self, **options: Any) -> np.ndarray:
+        """FST as a matrix, and against distance; see ``driftscape.plots.fst``."""
+        from driftscape.results.basic_figures import fst
+
+        return fst(self, **options)
+
+    def write(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write the tables, the figures and a report to a folder, as ``Fit.write`` does."""
+        from driftscape.report.folder import write_basics
+        from driftscape.report.lock import locked
+        from driftscape.report.permission import take_folder
+
+        analysis = {
+            "basics": zlib.crc32(
+                "".join(table.to_csv(float_format="%.5g") for table in self.tables().values()).encode()
+            )
+        }
+        with locked(Path(folder)):
+            take_folder(Path(folder), analysis, ["report.html", *self.tables()], overwrite)
+            failures = write_basics(self, Path(folder))
+        for failure in failures:
+            warn(failure, stacklevel=2)
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.answer(), *self.notices])
+
+
+def basics(data: AlleleCounts) -> Basics:
+    """Heterozygosity, pairwise FST and principal components. No model is fitted.
+
+    Examples
+    --------
+    >>> import driftscape as ds
+    >>> list(ds.basics(ds.simulate.admixture(side=3, loci=200, random_seed=1).data).fst().columns)
+    ['first', 'second', 'fst', 'lower', 'upper', 'distance']
+    """
+    from driftscape.descriptive.computing import basic_groups
+
+    return Basics(basic_groups(data))
