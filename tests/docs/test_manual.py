@@ -1,4 +1,3 @@
-import functools
 import re
 import shlex
 import subprocess
@@ -26,8 +25,10 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     fit = ds.Model.fit
     monkeypatch.setattr(ds.Model, "fit", lambda model, **options: fit(model, **{**options, "quick": True}))
     if "lizards.vcf" in PAGES[page] or "poplar" in PAGES[page]:
-        sample = functools.partial(ds.simulate.admixture, side=4, loci=500, random_seed=1)
-        monkeypatch.setattr(ds, "read", lambda *files, **options: sample().data, raising=False)
+        data = ds.simulate.admixture(side=4, loci=500, random_seed=1).data
+        in_canada = data.samples.assign(longitude=data.samples["x"] - 115, latitude=data.samples["y"] + 54)
+        data = data.relabelled(samples=in_canada.drop(columns=["x", "y"]))
+        monkeypatch.setattr(ds, "read", lambda *files, **options: data, raising=False)
     names = {}
     for code in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
         exec(code, names)

@@ -8,10 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from examples import ancestry_error, quick_fit, simulated
+from markupsafe import escape
 from matplotlib.figure import Figure
 
 import driftscape as ds
+from driftscape.families import FAMILIES
 from driftscape.files import atomic, write_table
+from driftscape.report.page import render
+from driftscape.results.tree import FORMAT_VERSION
 
 
 def test_summaries_agree_with_arviz(fit):
@@ -19,6 +23,9 @@ def test_summaries_agree_with_arviz(fit):
     theirs = az.summary(fit.idata, var_names=["alpha2"], ci_prob=0.9, ci_kind="eti", round_to="none")
     assert list(ours.index) == ["alpha2[1]", "alpha2[2]"]
     np.testing.assert_allclose(ours, theirs[["mean", "sd", "eti90_lb", "eti90_ub", "ess_bulk", "r_hat"]], rtol=1e-3)
+
+
+SAVED = sorted((Path(__file__).parents[1] / "saved").glob("*.nc"))
 
 
 def test_a_saved_fit_opens_whole(fit, tmp_path):
@@ -54,7 +61,7 @@ def test_a_fit_of_format_1_opens(tmp_path):
     assert fit.comparison.chosen["clusters"] == 2
     assert fit.ancestry().groupby("sample")["mean"].sum().tolist() == pytest.approx([1] * 9)
     fit.write(tmp_path)
-    assert len(json.loads((tmp_path / "summary.json").read_text())["figures"]) == 8
+    assert len(json.loads((tmp_path / "summary.json").read_text())["figures"]) == 8 and fit.basics is None
 
 
 def test_a_comparison_of_format_1_keeps_the_rule_that_it_was_made_with():
@@ -77,6 +84,18 @@ def test_a_fit_of_format_2_opens(family, begins, key):
     assert fit.record["format_version"] == 2
     assert fit.answer()[0].startswith(begins)
     assert fit.facts()[key]
+
+
+def test_every_family_has_a_saved_fit_of_the_present_format():
+    assert {path.name.split("-")[0] for path in SAVED if f"format-{FORMAT_VERSION}" in path.name} == set(FAMILIES)
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_a_saved_fit_gives_its_tables_and_its_page(path):
+    fit = ds.load(path)
+    assert path.stem == f"{fit.record['family']}-format-{fit.record['format_version']}"
+    assert fit.tables()["parameters.csv"]["mean"].notna().all() and fit.picture
+    assert str(escape(fit.answer()[1])) in render(fit, [], [])
 
 
 def test_other_files_are_refused(fit, tmp_path):

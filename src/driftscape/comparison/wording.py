@@ -71,8 +71,8 @@ def _of_admixture(result: "Comparison") -> list[str]:
         )
         if mapped["as_good"]:
             headline.append(
-                "A gradient with barriers explains these data at least as well as the clusters do, so they may be one "
-                "population with places that genes rarely cross; driftscape migration maps those."
+                "A gradient with barriers explains these data at least as well as the clusters do: they may be parts "
+                "of one range, cut by barriers that few genes cross. driftscape migration maps those."
             )
     return [" ".join(filter(None, [*headline, failure])), " ".join(support)]
 

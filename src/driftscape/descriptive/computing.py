@@ -47,6 +47,9 @@ def _partitions(data: AlleleCounts) -> tuple[dict[str, pd.Series], list[str]]:
     if len(found) == 2 and np.array_equal(*(pd.factorize(labels)[0] for labels in found.values())):
         found = {"site": found["group"]}
     notices = [] if found else ["Heterozygosity and FST need sites or groups. Give --samples, or --groups."]
+    if len(found) == 2 and holds_individuals(data) and found["site"].value_counts().median() == 1:
+        del found["site"]
+        notices.append("Most sites hold one individual, so heterozygosity and FST are by group alone.")
     for kind, labels in list(found.items()):
         sizes = labels.value_counts()
         if len(sizes) > MAX_SETS:

@@ -126,6 +126,10 @@ def migration_effects(fit: "MigrationFit", *, ax: Axes | Sequence[Axes] | None =
 def fitted_distances(fit: "MigrationFit", *, ax: Axes | None = None) -> Axes:
     """Observed against fitted genetic distances, with the pairs that no map explains."""
     ax, noise = axes_for(ax, 5.5, 5.2), fit.idata["observed_data"]["noise"].to_numpy()
+    # A sample with little diversity has that much less sampling noise.
+    diversity = fit.idata["observed_data"]["heterozygosity"].to_numpy()
+    if (known := np.isfinite(diversity)).any():
+        noise = noise * np.where(known, diversity / np.average(diversity[known], weights=1 / noise[known]), 1)
 
     def distances(group: str) -> np.ndarray:
         covariance = fit.idata[group]["covariance"].to_numpy()

@@ -113,6 +113,7 @@ def render(fit: Fit, drawn: list[Drawn], failures: list[str]) -> str:
         fit=fit,
         record=fit.record,
         answer=fit.answer(),
+        finding=_first_sentence(fit.answer()[0]),
         warnings=warnings,
         doubts=_main_doubts(warnings),
         drawn=drawn,
