@@ -33,7 +33,7 @@ def test_sweeps_agree_with_plain_metropolis_on_the_dense_density(clusters):
     target, start = small_target(clusters, loci=3.0)
     problem, rng = target.problem, np.random.default_rng(1)
     flat, weight, plain = start, dense_weight(target, start), []
-    for sample in rng.integers(6, size=18_000):
+    for sample in rng.integers(6, size=30_000):
         proposal = flat.copy()
         problem.split(proposal).w[:, sample] = rng.dirichlet(np.ones(clusters))
         if np.log(rng.random()) < (proposed := dense_weight(target, proposal)) - weight:

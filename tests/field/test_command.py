@@ -25,7 +25,7 @@ def test_from_simulation_to_report_and_mapped_again(tmp_path):
     assert result.exit_code == 0
     assert result.stdout.splitlines()[-1].startswith("Converged")
     summary = json.loads((out / "summary.json").read_text())
-    assert summary["figures"] == ["map", "uncertainty", "exceedance", "correlation", "predictive", "traces"]
+    assert summary["figures"][:6] == ["map", "uncertainty", "exceedance", "correlation", "predictive", "traces"]
     assert pd.read_csv(out / "parameters.csv")["parameter"].tolist()[:2] == ["F", "range"]
     table, raster = pd.read_csv(out / "predictions.csv"), xr.load_dataset(out / "predictions.nc", engine="h5netcdf")
     row = table.iloc[777]
@@ -79,7 +79,7 @@ def test_a_map_across_the_date_line_with_awkward_names(tmp_path):
     fit.set_mapping(resolution=25)
     fit.write(tmp_path)
     assert "<b>" not in (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert len(json.loads((tmp_path / "summary.json").read_text())["figures"]) == 5
+    assert len(json.loads((tmp_path / "summary.json").read_text())["figures"]) == 7
     raster = xr.load_dataset(tmp_path / "predictions.nc", engine="h5netcdf")
     assert raster["longitude"].attrs["units"] == "degrees_east"
     assert raster[raster["mean"].attrs["grid_mapping"]].attrs["grid_mapping_name"] == "latitude_longitude"

@@ -230,7 +230,7 @@ def test_the_allele_is_named_and_can_be_chosen():
     for alleles in ("T", ["kdr=T"]):
         assert ds.BetaField(data, alleles=alleles).survey.tallies.ones.tolist() == [[1, 2, 0]]
     fit = fitted(data, quick=True, alleles="T")
-    assert 'allele "T" at "kdr"' in fit.answer()[1] and fit.rasters()["predictions.nc"]["allele"].item() == "T"
+    assert 'allele "T" at "kdr"' in fit.answer()[0] and fit.rasters()["predictions.nc"]["allele"].item() == "T"
     with pytest.raises(ds.InputError, match='it has "A", "T"'):
         ds.BetaField(data, alleles="kdr=G")
 

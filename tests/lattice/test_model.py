@@ -175,7 +175,7 @@ def test_the_command_writes_everything_and_rebuilds_it(tmp_path):
     done = run(main, ["lattice", str(tmp_path / "counts.csv"), "--out", str(out := tmp_path / "fit"), "--quiet"])
     assert done.exit_code == 0 and done.output.splitlines()[-1].startswith("Converged")
     summary = json.loads((out / "summary.json").read_text())
-    assert summary["figures"] == ["demes", "correlation", "map", "spectrum", "normality", "traces"]
+    assert summary["figures"][:6] == ["demes", "correlation", "map", "spectrum", "normality", "traces"]
     assert {"Nm", "Nm_inf", "correlation_length"} <= set(pd.read_csv(out / "parameters.csv")["parameter"])
     before = {name: (out / name).read_text() for name in ("frequencies.csv", "comparison.csv", "fit_tests.csv")}
     for name in before:

@@ -37,7 +37,7 @@ def grouped(order: np.ndarray, labels: np.ndarray, first: Sequence[object] | Non
     """An order of the samples, with each group brought together. Groups come as in the data, after any ``first``."""
     wanted = [str(value) for value in first or ()]
     if unknown := set(wanted) - set(labels):
-        raise InputError(f"No sample is in the group {listing(sorted(unknown))}.")
+        raise InputError(f"No sample has {listing(sorted(unknown))} as its group.")
     rank = {value: index for index, value in enumerate(dict.fromkeys([*wanted, *labels]))}
     return order[np.argsort([rank[value] for value in labels[order]], kind="stable")]
 

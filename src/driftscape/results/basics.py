@@ -66,12 +66,12 @@ class Basics:
             raise InputError(f"{self.name}: {' '.join(self.notices)}")
         require_choice("by", by or known[0], ("site", "group"))
         kind = by if by in known else known[0]
-        if by and kind != by and not (by == "group" and self.sites_are_groups):
+        if by and kind != by and not (by == "group" and self._sites_are_groups):
             raise InputError(f"{self.name} has no statistics by {by}. {' '.join(self.notices)}".strip())
         return kind, self.groups[f"by_{kind}"]
 
     @property
-    def sites_are_groups(self) -> bool:
+    def _sites_are_groups(self) -> bool:
         sites = self.groups.get("by_site", xr.Dataset())
         return "group" in sites and bool((sites["group"] == sites["name"]).all())
 

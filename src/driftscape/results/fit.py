@@ -202,7 +202,7 @@ class Fit(ABC):
     def picture(self) -> str:
         """The name of the figure that opens the report."""
         names = [figure.name for figure in self.figures()]
-        return next((name for name in self.pictures if name in names), names[0])
+        return next((name for name in (*self.pictures, *names) if name in names), "")
 
     def report_tables(self) -> list[ReportTable]:
         """The tables that the report shows."""
