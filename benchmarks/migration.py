@@ -89,9 +89,10 @@ def covariates(study):
 
 def timed(spacing, quick):
     began = time.perf_counter()
-    fit = ds.MigrationMap(real_data("wolves"), spacing=spacing).fit(quick=quick, max_minutes=10, **QUIETLY)
+    fit = ds.MigrationMap(real_data("wolves"), spacing=spacing).fit(quick=quick, max_minutes=3, **QUIETLY)
     seconds = round(time.perf_counter() - began)
-    return {"cells": len(fit.centres), "quick": quick, "seconds": seconds, "converged": fit.converged}
+    ended = {key: fit.record[key] for key in ("converged", "ess_min", "r_hat_max")}
+    return {"cells": len(fit.centres), "quick": quick, "seconds": seconds, **ended}
 
 
 def halves():
@@ -111,6 +112,26 @@ def halves():
     return {"cells": len(maps[0]), "score": scores[0], "the other way": scores[1], "r": np.corrcoef(maps)[0, 1]}
 
 
+def sampled(pattern):
+    """A full fit, against the truth and against the quick one."""
+    field = migration_pattern(pattern, SHAPE, np.random.default_rng(SEED))
+    model = ds.MigrationMap(landscape("Wright-Fisher", field, False, SEED))
+    quick, fit = (model.fit(quick=quick, max_minutes=3, **QUIETLY) for quick in (True, False))
+    rough, full = (one.migration()[fit.idata["cells"]["among_samples"].to_numpy() > 0] for one in (quick, fit))
+    return {
+        "pattern": pattern,
+        "cells": len(fit.centres),
+        "seconds": fit.record["seconds"],
+        "converged": fit.converged,
+        "correlation with quick": full["mean"].corr(rough["mean"]),
+        "quick interval over full": ((rough.upper - rough.lower) / (full.upper - full.lower)).median(),
+    }
+
+
+def sampling(study):
+    study.show("A full fit of a simulated barrier", study.run(sampled, [("barrier",)]).round(2))
+
+
 def prediction(study):
     found = study.run(halves, [()])
     study.show("The wolves, fitted to one half of the loci and scored on the other", found)
@@ -119,7 +140,7 @@ def prediction(study):
 
 
 def growth(study):
-    found = study.run(timed, [(spacing, True) for spacing in (200, 90, 55)])
+    found = study.run(timed, [(spacing, True) for spacing in (90, 54)])
     study.show("Quick fits of the wolves on finer cells", found)
 
 
@@ -133,5 +154,6 @@ def wolves(study):
 
 if __name__ == "__main__":
     Study("migration", __doc__).main(
-        {"maps": maps, "covariates": covariates, "prediction": prediction, "wolves": wolves}, {"growth": growth}
+        {"maps": maps, "covariates": covariates, "prediction": prediction, "wolves": wolves},
+        {"sampling": sampling, "growth": growth},
     )

@@ -4,6 +4,7 @@ The constants were set on fits of 36 to 5,000 samples; ``benchmarks/individuals.
 """
 
 from dataclasses import replace
+from statistics import fmean
 
 from driftscape.admixture.routes import algebra, data_operations, goes_by_place, neighbourhood_count
 from driftscape.data.counts import AlleleCounts
@@ -53,9 +54,8 @@ def comparison_forecast(
 ) -> Forecast:
     """The final fit is taken to be spatial, with a middling K: higher if K is left to rise."""
     most = max_clusters or 4
-    final = fit_forecast(
-        data, min(max_clusters, 3) if max_clusters else 4, spatial=True, exact=exact, cores=cores, quick=quick
-    )
+    likely = [min(max_clusters, 3)] if max_clusters else [3, 4]
+    finals = [fit_forecast(data, clusters, spatial=True, exact=exact, cores=cores, quick=quick) for clusters in likely]
     samples, sites = len(data.samples), _site_count(data)
     if grouped:
         samples = min(samples, _MOST_GROUPS, 3 * sites)
@@ -66,7 +66,7 @@ def comparison_forecast(
     seconds = (
         _OVERHEAD + _MIGRATION_MAP * (sites >= 8 and most > 1) + 1000 * (folds + 3) * gradients / cores
     ) / operations_per_second()
-    return replace(final, seconds=final.seconds + seconds)
+    return replace(finals[-1], seconds=fmean(final.seconds for final in finals) + seconds)
 
 
 def worker_bytes(samples: int, clusters: int) -> float:

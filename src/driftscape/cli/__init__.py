@@ -1,5 +1,6 @@
 """The ``driftscape`` command. It holds no science, and imports what is slow only when needed."""
 
+import gc
 from typing import Any
 
 import click
@@ -46,3 +47,5 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="driftscape")
 def main() -> None:
     """Distinct populations or one gradient? Spatial population genetics from allele counts."""
+    # Importing the libraries and drawing make millions of objects that last, and collecting among them took seconds.
+    gc.set_threshold(100_000, 20, 100)

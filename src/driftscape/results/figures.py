@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from driftscape.data.panel import spread_out
 from driftscape.drawing.groups import scatter_by_group
 from driftscape.drawing.hovering import name_regions
 from driftscape.drawing.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal, new_figure
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from driftscape.results.covariance_fit import CovarianceFit
     from driftscape.results.fit import Fit
 
-_MOST_PAIRS = 20_000
+_MOST_PAIRS, _MOST_TRACED = 20_000, 400
 
 
 def _distance_label(fit: "Fit") -> str:
@@ -120,8 +121,11 @@ def traces(fit: "Fit", *, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray
     for name, own in zip(slowest, ax, strict=False):
         draws, entry = fit.idata["posterior"].to_dataset()[name], ess[name].argmin()
         paths = draws.to_numpy().reshape(*draws.shape[:2], -1)[..., entry]
+        shown = spread_out(paths.shape[1], _MOST_TRACED)
         for chain, path in enumerate(paths):
-            axes_for(own).plot(path, color=COLOURS[chain % len(COLOURS)], lw=0.5, alpha=0.75, rasterized=True)
+            axes_for(own).plot(
+                shown, path[shown], color=COLOURS[chain % len(COLOURS)], lw=0.5, alpha=0.75, rasterized=True
+            )
         if paths.min() > 0 and paths.max() > 30 * np.median(paths):
             own.set_yscale("log")  # or a few draws of the tail would flatten the rest
         own.set_title(f"{literal(entry_labels(draws)[entry], 50)}, ESS {ess[name][entry]:,.0f}", loc="left", fontsize=9)
