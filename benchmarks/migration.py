@@ -135,12 +135,12 @@ def sampling(study):
 def prediction(study):
     found = study.run(halves, [()])
     study.show("The wolves, fitted to one half of the loci and scored on the other", found)
-    study.mark("the held-out score is -18.80 or better", found.score[0] >= -18.80)
+    study.mark("the mean held-out score is -18.80 or better", (found.score + found["the other way"])[0] / 2 >= -18.80)
     study.mark("the two halves' maps agree at 0.8", found.r[0] >= 0.8)
 
 
 def growth(study):
-    found = study.run(timed, [(spacing, True) for spacing in (90, 54)])
+    found = study.run(timed, [(spacing, True) for spacing in (90, 60)])
     study.show("Quick fits of the wolves on finer cells", found)
 
 
