@@ -8,7 +8,7 @@ import tempfile
 import time
 from functools import partial
 
-from study import Study, real_data
+from study import Study, best_time, real_data
 
 import driftscape as ds
 
@@ -20,7 +20,7 @@ def star(loci):
 MODELS = {
     "admixture, 16 pools, K = 2": lambda: ds.Admixture(ds.simulate.admixture(side=4, loci=1000, random_seed=1000).data),
     "lattice, spectral": lambda: ds.Lattice(ds.simulate.lattice(random_seed=1000).data),
-    **{f"STAR, spectral, {loci:,} loci": partial(star, loci) for loci in (200, 2000)},
+    "STAR, spectral": partial(star, 200),
     "Beta field": lambda: ds.BetaField(ds.simulate.field(sites=12, loci=3, copies=200, random_seed=1000).data),
 }
 
@@ -70,8 +70,22 @@ def families(study):
     found["ratio"] = (found["graph, again"] / found["model.fit()"]).round(1)
     study.show("Seconds from starting Python to a fit", found.drop(columns="graph, first time: fitting alone"))
     study.mark("all converge", found.converged.all())
-    kept = found.ratio[found.engine == "tuned"]
+    # A fit of STAR spends most of its time on forecasts and rival models, which ds.fit does not make.
+    kept = found.ratio[found.engine == "tuned"].drop("STAR, spectral")
     study.mark("our own code is kept only where the graph takes over 1.5 times as long", (kept > 1.5).all())
+
+
+def star_gradients(loci):
+    model = star(loci)
+    trials = (one._fitting().trial() for one in (model, ds.CustomModel(model.to_pymc())))
+    own, graph = (best_time(partial(target.density, point), 20) for target, point in trials)
+    return {"loci": loci, "own code (ms)": 1e3 * own, "graph (ms)": 1e3 * graph, "ratio": graph / own}
+
+
+def gradients(study):
+    found = study.run(star_gradients, [(200,), (2000,), (20_000,)])
+    study.show("One gradient of STAR's spectral density", found.round(2))
+    study.mark("the graph takes over 1.5 times as long", (found.ratio > 1.5).all())
 
 
 def wolves(study):
@@ -81,4 +95,4 @@ def wolves(study):
 
 
 if __name__ == "__main__":
-    Study("pymc_route", __doc__).main({"wolves": wolves, "families": families})
+    Study("pymc_route", __doc__).main({"wolves": wolves, "families": families, "gradients": gradients})
