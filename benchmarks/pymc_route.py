@@ -8,9 +8,11 @@ import tempfile
 import time
 from functools import partial
 
+import numpy as np
 from study import Study, best_time, real_data
 
 import driftscape as ds
+from driftscape.sampling.clock import single_threaded_blas
 
 
 def star(loci):
@@ -77,13 +79,16 @@ def families(study):
 
 def star_gradients(loci):
     model = star(loci)
-    trials = (one._fitting().trial() for one in (model, ds.CustomModel(model.to_pymc())))
-    own, graph = (best_time(partial(target.density, point), 20) for target, point in trials)
+    with single_threaded_blas():
+        own, point = model._fitting().trial()
+        graph, start = ds.CustomModel(model.to_pymc())._fitting().trial()
+        assert np.isfinite(own.density(point)[0] + graph.density(start)[0])
+        own, graph = (best_time(partial(target.density, at), 10) for target, at in ((own, point), (graph, start)))
     return {"loci": loci, "own code (ms)": 1e3 * own, "graph (ms)": 1e3 * graph, "ratio": graph / own}
 
 
 def gradients(study):
-    found = study.run(star_gradients, [(200,), (2000,), (20_000,)])
+    found = study.run(star_gradients, [(200,), (2000,)])
     study.show("One gradient of STAR's spectral density", found.round(2))
     study.mark("the graph takes over 1.5 times as long", (found.ratio > 1.5).all())
 

@@ -58,7 +58,7 @@ def comparison(result: "Comparison", *, ax: Axes | None = None) -> Axes:
         xlabel="Clusters (K)",
         ylabel="Share of the best held-out gain" if result.structured else "Held-out elpd less the best",
     )
-    legend_above(ax)
+    legend_above(ax, columns=2)
     return ax
 
 

@@ -68,13 +68,15 @@ def literal(text: object, most: int = 24) -> str:
     return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
 
 
-def legend_above(ax: Axes, handles: Sequence[Any] | None = None, markers: float | None = None) -> None:
+def legend_above(
+    ax: Axes, handles: Sequence[Any] | None = None, markers: float | None = None, columns: int = 4
+) -> None:
     """``markers`` is one size for the markers of the key, where those of the plot are too small to tell apart."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     placed: dict[str, Any] = {
         "loc": "lower left",
         "bbox_to_anchor": (0, 1),
-        "ncols": min(len(handles), 4),
+        "ncols": min(len(handles), columns),
         "frameon": False,
     }
     for key in ax.legend(handles=handles, **placed).legend_handles:
