@@ -28,10 +28,12 @@ def dense_weight(target, flat):
     return terms.loci * target.problem.score(flat) + heap - terms.stiffness * (shortfall**2).sum() / 2
 
 
-@pytest.mark.parametrize("clusters", [2, 3])
-def test_sweeps_agree_with_plain_metropolis_on_the_dense_density(clusters):
+@pytest.mark.parametrize(("clusters", "neighbourhoods"), [(2, 2), (3, None)])
+def test_sweeps_agree_with_plain_metropolis_on_the_dense_density(clusters, neighbourhoods, monkeypatch):
+    monkeypatch.setattr("driftscape.admixture.problem.neighbourhood_count", lambda *sizes: neighbourhoods)
     target, start = small_target(clusters, loci=3.0)
     problem, rng = target.problem, np.random.default_rng(1)
+    assert problem.approximate == bool(neighbourhoods)
     flat, weight, plain = start, dense_weight(target, start), []
     for sample in rng.integers(6, size=30_000):
         proposal = flat.copy()

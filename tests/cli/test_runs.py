@@ -64,6 +64,7 @@ def counts(tmp_path_factory):
 @pytest.fixture
 def no_figures(monkeypatch):
     monkeypatch.setattr(ds.AdmixtureFit, "figures", lambda self: [])
+    monkeypatch.setattr(ds.Basics, "figures", lambda self: [])
 
 
 @posix_only
@@ -221,3 +222,14 @@ def test_cores_keep_within_a_containers_quota(monkeypatch):
         files["/sys/fs/cgroup/cpu.max"] = "max 100000\n"
         unlimited = available_cores()
     assert (within_quota, unlimited) == (2, 64)
+
+
+def test_other_groups_relabel_a_finished_fit(counts, tmp_path):
+    arguments = ["fit", counts, "--quick", "--out", tmp_path]
+    run(*arguments)
+    before = ds.load(tmp_path)
+    assert "already holds this analysis" in run(*arguments, "--groups", "x").stderr
+    after = ds.load(tmp_path)
+    assert before.groups is None and after.ancestry().equals(before.ancestry())
+    assert len(after.by_group()) == len(after.basics.heterozygosity("group")) == after.samples["x"].nunique()
+    assert (tmp_path / "clusters_by_group.csv").exists()

@@ -54,7 +54,7 @@ def comparison_forecast(
 ) -> Forecast:
     """The final fit is taken to be spatial, with a middling K: higher if K is left to rise."""
     most = max_clusters or 4
-    likely = [min(max_clusters, 3)] if max_clusters else [3, 4]
+    likely = [min(max_clusters, 3)] if max_clusters else [3, 3, 4]
     finals = [fit_forecast(data, clusters, spatial=True, exact=exact, cores=cores, quick=quick) for clusters in likely]
     samples, sites = len(data.samples), _site_count(data)
     if grouped:
