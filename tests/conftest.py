@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 from examples import simulated
@@ -6,12 +8,22 @@ import driftscape as ds
 from driftscape.options import command_line
 
 matplotlib.use("Agg")
+gc.set_threshold(100_000, 20, 100)  # as the command does
 
 
 @pytest.fixture(autouse=True, scope="session")
 def messages_name_flags():
     """Messages are tested as they are written. test_options.py tests how Python callers get them."""
     with command_line():
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def figures_as_png_alone(request):
+    """Drawing each figure three times is slow, so only modules that set ``EVERY_FORMAT`` do."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not hasattr(request.module, "EVERY_FORMAT"):
+            patch.setattr("driftscape.report.folder.FIGURE_FORMATS", ("png",))
         yield
 
 

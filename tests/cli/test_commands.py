@@ -35,7 +35,7 @@ def test_fit_writes_its_files_and_guards_its_folder(counts, tmp_path):
     assert set(keys.split()) <= set(first)
     assert ",".join(pd.read_csv(tmp_path / "parameters.csv")) == "parameter,mean,sd,lower,upper,ess,r_hat"
     assert ",".join(pd.read_csv(tmp_path / "ancestry.csv")) == "sample,cluster,mean,lower,upper"
-    assert len(list((tmp_path / "figures").iterdir())) == 9 * 3
+    assert len(list((tmp_path / "figures").iterdir())) == 9
 
     assert "already holds" in run("fit", counts, "-K", 2, "--out", tmp_path).stderr
     other = run("fit", counts, "-K", 1, "--out", tmp_path)

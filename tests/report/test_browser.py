@@ -14,6 +14,7 @@ from examples import simulated
 
 import driftscape as ds
 
+EVERY_FORMAT = True
 HOSTILE = '</script><img src=x onerror="document.body.append(document.createElement(`b`))">'
 PROBE = """<script>addEventListener("load", () => {
   const page = document.documentElement, said = document.getElementById("tip");
@@ -95,4 +96,5 @@ def test_the_files_for_other_programs(compared):
     by_group = pd.read_csv(folder / "clusters_by_group.csv").set_index("group")
     assert by_group.loc["East", "cluster_1"] == pytest.approx(means[(fit.groups == "East").to_numpy(), 0].mean())
     assert by_group[["pure_1", "pure_2", "admixed"]].sum(axis=1).tolist() == [8, 8]
+    assert {path.suffix for path in (folder / "figures").glob("map.*")} == {".png", ".pdf", ".svg"}
     assert "&lt;b&gt;West&lt;/b&gt;" in (folder / "figures" / "ancestry.svg").read_text(encoding="utf-8")

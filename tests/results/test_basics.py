@@ -10,6 +10,7 @@ from scipy import stats
 import driftscape as ds
 from driftscape.cli import main
 
+EVERY_FORMAT = True
 SITES = np.repeat(np.arange(4), [6, 9, 5, 10])
 
 

@@ -20,6 +20,8 @@ from driftscape.results.basics import Basics
 from driftscape.results.fit import Fit
 from driftscape.results.parts import Figure
 
+FIGURE_FORMATS = ("png", "pdf", "svg")
+
 
 class _Writer:
     """Writes into an output folder, never over someone else's file, and gathers what went wrong."""
@@ -98,7 +100,7 @@ def _lists_of_findings(fit: Fit) -> dict[str, str]:
 
 
 def _draw(figure: Figure) -> tuple[dict[str, bytes], list[list[Any]]]:
-    images = {"png": BytesIO(), "pdf": BytesIO(), "svg": BytesIO()}
+    images = {suffix: BytesIO() for suffix in FIGURE_FORMATS}
     with off_screen(), rc_context({"svg.fonttype": "none"}):  # so that labels can be edited
         canvas = np.ravel(figure.draw())[0].figure
         for suffix, image in images.items():
