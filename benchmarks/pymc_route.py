@@ -6,23 +6,17 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
 
-import numpy as np
-from study import Study, best_time, real_data
+from study import Study, real_data
 
 import driftscape as ds
-from driftscape.sampling.clock import single_threaded_blas
-
-
-def star(loci):
-    return ds.STAR(ds.simulate.star(shape=(6, 6), loci=loci, random_seed=1000).data, migration="isotropic")
-
 
 MODELS = {
     "admixture, 16 pools, K = 2": lambda: ds.Admixture(ds.simulate.admixture(side=4, loci=1000, random_seed=1000).data),
     "lattice, spectral": lambda: ds.Lattice(ds.simulate.lattice(random_seed=1000).data),
-    "STAR, spectral": partial(star, 200),
+    "STAR, spectral": lambda: ds.STAR(
+        ds.simulate.star(shape=(6, 6), loci=200, random_seed=1000).data, migration="isotropic"
+    ),
     "Beta field": lambda: ds.BetaField(ds.simulate.field(sites=12, loci=3, copies=200, random_seed=1000).data),
 }
 
@@ -72,25 +66,8 @@ def families(study):
     found["ratio"] = (found["graph, again"] / found["model.fit()"]).round(1)
     study.show("Seconds from starting Python to a fit", found.drop(columns="graph, first time: fitting alone"))
     study.mark("all converge", found.converged.all())
-    # A fit of STAR spends most of its time on forecasts and rival models, which ds.fit does not make.
-    kept = found.ratio[found.engine == "tuned"].drop("STAR, spectral")
+    kept = found.ratio[found.engine == "tuned"]
     study.mark("our own code is kept only where the graph takes over 1.5 times as long", (kept > 1.5).all())
-
-
-def star_gradients(loci):
-    model = star(loci)
-    with single_threaded_blas():
-        own, point = model._fitting().trial()
-        graph, start = ds.CustomModel(model.to_pymc())._fitting().trial()
-        assert np.isfinite(own.density(point)[0] + graph.density(start)[0])
-        own, graph = (best_time(partial(target.density, at), 10) for target, at in ((own, point), (graph, start)))
-    return {"loci": loci, "own code (ms)": 1e3 * own, "graph (ms)": 1e3 * graph, "ratio": graph / own}
-
-
-def gradients(study):
-    found = study.run(star_gradients, [(200,), (2000,)])
-    study.show("One gradient of STAR's spectral density", found.round(2))
-    study.mark("the graph takes over 1.5 times as long", (found.ratio > 1.5).all())
 
 
 def wolves(study):
@@ -100,4 +77,4 @@ def wolves(study):
 
 
 if __name__ == "__main__":
-    Study("pymc_route", __doc__).main({"wolves": wolves, "families": families, "gradients": gradients})
+    Study("pymc_route", __doc__).main({"wolves": wolves, "families": families})

@@ -124,6 +124,7 @@ def test_no_direction_is_claimed_where_there_is_none():
     model = ds.STAR(panel((5, 5), (0, 1, 3), 600, habitat="torus").data, habitat="torus")
     fit = model.fit(random_seed=1, progress=False)
     assert fit.converged and fit.record["route"] == "spectral" and "no clear direction" in fit.answer()[1]
+    assert fit.record["engine"] == "pymc"
     assert model.yule_walker().deme_size == pytest.approx(100, rel=0.3)
     assert model.yule_walker("plain").deme_size < 30
 

@@ -19,6 +19,8 @@ class DemeFitting[Result: Fit](Fitting[Result]):
 
     def __init__(self, model: DemeModel[Result]) -> None:
         self.model, self.result = model, model.result
+        if model.engine == "pymc":
+            self.compiled_note = f"compiled {type(model).__name__}"
 
     def trial(self) -> tuple[Target, np.ndarray]:
         target = self.model.target()

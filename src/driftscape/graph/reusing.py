@@ -4,7 +4,9 @@ PyTensor's cache tells graphs apart by their constants, so each data set would c
 the constants become arguments, once the graph has been simplified with their help.
 """
 
+import threading
 from collections.abc import Callable
+from functools import cache, wraps
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.scalar import ScalarConstant
 from pytensor.tensor import TensorConstant
+
+_compiling = threading.Lock()
 
 
 def reusable_function(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
@@ -34,6 +38,18 @@ def reusable_function(inputs: list[Any], outputs: list[Any]) -> Callable[..., An
     ).vm.jit_fn
     bare.targetoptions["nogil"] = True  # a wrapper would do the same, but could not be cached
     return lambda *given: bare(*given, *values)
+
+
+def compiled_once[Function](compiling: Callable[[], Function]) -> Callable[[], Function]:
+    """Keeps what a function compiles. Threads that ask meanwhile wait, since PyTensor cannot compile in two."""
+    remembered = cache(compiling)
+
+    @wraps(compiling)
+    def waiting() -> Function:
+        with _compiling:
+            return remembered()
+
+    return waiting
 
 
 def _may_vary(node: Any) -> bool:

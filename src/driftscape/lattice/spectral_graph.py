@@ -1,16 +1,12 @@
 """The lattice field as a PyTensor graph: a part of the PyMC model, and on a complete map what a fit runs."""
 
-import threading
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 
-from driftscape.graph.reusing import reusable_function
-
-_compiling = threading.Lock()
+from driftscape.graph.reusing import compiled_once, reusable_function
 
 
 def field_variances(rates: Any, roughness: Any, per_migrant: Any, mode_weights: Any) -> tuple[Any, Any]:
@@ -28,14 +24,9 @@ def power_parameters(variances: Any, nugget: Any, noise: Any, loci: Any) -> tupl
     return loci / 2, loci / 2 / (variances[1:] + nugget + noise)
 
 
+@compiled_once
 def compiled_density() -> Callable[..., Any]:
     """The log-density of the power, and its gradient in the rates. One compilation serves every map."""
-    with _compiling:
-        return _compile()
-
-
-@cache
-def _compile() -> Callable[..., Any]:
     rates, mode_weights, scales, noise, power = pt.dvectors("rates", "mode_weights", "scales", "noise", "power")
     roughness, per_migrant, loci = pt.dmatrix("roughness"), pt.dscalar("per_migrant"), pt.dscalar("loci")
     variances, nugget = field_variances(rates, roughness, per_migrant, mode_weights)

@@ -48,6 +48,8 @@ class Fitting[Result: Fit](ABC):
     ----------
     kernels
         The module of the family's outermost kernels, beside whose cache it is noted that they are compiled.
+    compiled_note
+        The name of that note. A fit that also compiles a graph has one of its own.
     local
         The reported quantities that have a value for each sample or cell.
     result
@@ -55,6 +57,7 @@ class Fitting[Result: Fit](ABC):
     """
 
     kernels: ClassVar[str]
+    compiled_note = "compiled"
     local: frozenset[str] = frozenset()
     result: type[Result]
 
@@ -106,9 +109,9 @@ class Fitting[Result: Fit](ABC):
 
     def compile(self, progress: Progress) -> None:
         """Call the kernels once, so that compiling is announced and takes nothing of the time budget."""
-        marker = cache_folder(self.kernels) / "compiled"
+        marker = cache_folder(self.kernels) / self.compiled_note
         first = not marker.exists()
-        with progress.working("Compiling, once for this installation (under a minute)") if first else nullcontext():
+        with progress.working("Compiling, once for this installation (about a minute)") if first else nullcontext():
             target, point = self.trial()
             target.density(point)  # a user's own prior is compiled anew each time
             if not first:

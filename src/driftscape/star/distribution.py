@@ -14,6 +14,7 @@ from driftscape.demes.habitat import Habitat
 from driftscape.demes.tensors import transform
 from driftscape.errors import InputError
 from driftscape.star.patterns import Pattern
+from driftscape.star.spectral_graph import Modes, deviance_parts, modes_of
 
 _STATIONARY = "the rates are at least 0, sum to at most 1, and m_inf > 0, so that the process is stationary"
 
@@ -143,10 +144,9 @@ class _Process:
             raise InputError(f"It is required that {_STATIONARY}; got m_inf = {m_inf} and m = {self.given_rates}.")
         return parameters
 
-    def _modes(self, deme_size: Any, moves: Any, m_inf: Any) -> tuple[Any, Any, Any]:
-        real = (1 - m_inf - moves.sum(axis=-1))[..., None] + moves @ self.eigenvalues.real
-        imaginary = moves @ self.eigenvalues.imag
-        return real, imaginary, 1 / (8 * deme_size[..., None] * (1 - real**2 - imaginary**2))
+    def _modes(self, deme_size: Any, moves: Any, m_inf: Any) -> Modes:
+        stay = 1 - m_inf - moves.sum(axis=-1)
+        return modes_of(1 / (8 * deme_size), stay, moves, self.eigenvalues.real, self.eigenvalues.imag)
 
     def _carried(self, state: Any, real: Any, imaginary: Any, gap: int) -> tuple[Any, Any]:
         """The state after a gap, and the share of its variance that is kept."""
@@ -170,23 +170,16 @@ class _Process:
         return pt.specify_shape(values, (*[None] * (values.ndim - 2), *shape[-2:]))
 
     def logp(self, value: Any, deme_size: Any, moves: Any, m_inf: Any, mu: Any, noise: Any) -> Any:
-        real, imaginary, variance = self._modes(deme_size, moves, m_inf)
-        modes, ones = transform(self.habitat, value - mu), self.habitat.transform(np.ones(self.habitat.demes))
-        spread, states, sums = variance, [0.0, 0.0], [0.0] * 4
-        for index, gap in enumerate([0, *self.gaps]):
-            if gap:
-                (states[0], kept), (states[1], _) = (self._carried(state, real, imaginary, gap) for state in states)
-                spread = variance + kept * (spread - variance)
-            total = spread + noise[..., index, None]
-            errors = modes[..., index, :] - states[0], ones - states[1]
-            terms = pt.log(2 * np.pi * total), *(errors[a] * errors[b] / total for a, b in ((0, 0), (0, 1), (1, 1)))
-            sums = [so_far + term.sum(axis=-1) for so_far, term in zip(sums, terms, strict=True)]
-            states = [state + spread / total * error for state, error in zip(states, errors, strict=True)]
-            spread = spread * noise[..., index, None] / total
-        deviance, (across, own) = sums[0] + sums[1], sums[2:]
-        if self.mean_sd > 0:
-            precision = own + self.mean_sd**-2
-            width = self.mean_sd**2 if self.mean_sd < np.inf else 1 / (2 * np.pi)
-            deviance += pt.log(precision * width) - across**2 / precision
+        values, ones = transform(self.habitat, value - mu), self.habitat.transform(np.ones(self.habitat.demes))
+        if self.mean_sd == 0:  # the mean is known
+            ones, mean_precision, constant = 0 * ones, 1.0, 0.0
+        elif self.mean_sd == np.inf:
+            mean_precision, constant = 0.0, -np.log(2 * np.pi)
+        else:
+            mean_precision, constant = self.mean_sd**-2, 2 * np.log(self.mean_sd)
+        partners = values[..., self.mirror] if self.eigenvalues.imag.any() else 0.0
+        modes, times = self._modes(deme_size, moves, m_inf), pt.constant(np.cumsum([0.0, *self.gaps]))
+        log_determinant, squares = deviance_parts(values, partners, ones, modes, noise, times, mean_precision)
+        deviance = log_determinant + squares + constant + (len(self.gaps) + 1) * len(ones) * np.log(2 * np.pi)
         valid = deme_size > 0, moves >= 0, m_inf > 0, moves.sum(axis=-1) + m_inf <= 1 + 1e-12, noise >= 0
         return check_parameters(-deviance / 2, *valid, msg=_STATIONARY)

@@ -66,9 +66,11 @@ class STARLikelihood(Likelihood):
             table, pull_back = dynamics.table(rates, self.lagged.gaps)
             value, gradient = self.route.score(self._drift(table, rates))
             return value, pull_back(self.lagged.pairs.pull_back(gradient))._replace(nugget=gradient.trace())
-        assert isinstance(dynamics, Modal | DenseDynamics)
-        value, first, second, by_nugget = self.route.score(*self._state(rates), rates.nugget)
-        return value, dynamics.pull_back(rates, first, second)._replace(nugget=by_nugget)
+        if isinstance(dynamics, Modal):
+            return self.route.score(rates, dynamics.eigenvalues)
+        assert isinstance(dynamics, DenseDynamics)
+        value, by_step, by_drift, by_nugget = self.route.score(dynamics.evolution(rates), rates.nugget)
+        return value, dynamics.pull_back(rates, by_step, by_drift)._replace(nugget=by_nugget)
 
     def _drift(self, table: np.ndarray, rates: Rates) -> np.ndarray:
         matrix = self.lagged.pairs(table)

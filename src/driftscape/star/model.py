@@ -19,6 +19,7 @@ from driftscape.errors import InputError
 from driftscape.modelling.maps import Maps
 from driftscape.modelling.model import require_counts, require_effective_loci
 from driftscape.modelling.priors import chosen_priors
+from driftscape.results.record import Engine
 from driftscape.results.tree import Description
 from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.star import inputs
@@ -171,6 +172,10 @@ class STAR(DemeModel[STARFit]):
     def panel(self) -> DemeTimes:
         """The frequencies, with the deme and generation of each."""
         return self.structure.panel
+
+    @property
+    def engine(self) -> Engine:
+        return "pymc" if self.likelihood.route.name == "spectral" else "tuned"
 
     @property
     def label(self) -> str:

@@ -3,13 +3,15 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from driftscape.demes.habitat import Habitat
 from driftscape.demes.rows import Rows
-from driftscape.star.kernels import filter_modes
+from driftscape.star.dynamics import NotStationary, Rates
+
+_PIECE = 25_000  # values filtered at once, so that they stay in the processor's cache
 
 
 def mean_modes(habitat: Habitat) -> tuple[np.ndarray, np.ndarray]:
@@ -18,9 +20,28 @@ def mean_modes(habitat: Habitat) -> tuple[np.ndarray, np.ndarray]:
     return np.abs(ones) > 1e-9, ones[np.abs(ones) > 1e-9]
 
 
+class _Piece(NamedTuple):
+    """Some modes, with few columns that have the loci's own products. The arrays are as the graph takes them."""
+
+    modes: np.ndarray
+    values: np.ndarray
+    partners: np.ndarray
+    ones: np.ndarray
+    mean_precision: np.ndarray
+
+    @classmethod
+    def of(cls, modes: np.ndarray, columns: np.ndarray, ones: np.ndarray) -> Self:
+        """``columns`` has the shape (modes, times, columns)."""
+        values, partners = columns.T.real, columns.T.imag
+        if partners.any():
+            values, partners = np.concatenate([values, partners]), np.concatenate([partners, -values])
+        # The prior of a mean is flat. Where no mean enters, a precision of one adds nothing.
+        return cls(modes, values.copy(), partners.copy(), ones, np.array(0.0 if ones.any() else 1.0))
+
+
 def _roots(scatter: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(scatter)
-    return np.ascontiguousarray(vectors * np.sqrt(values.clip(0))[..., None, :], complex)
+    values, vectors = np.linalg.eigh(scatter if scatter.imag.any() else scatter.real)
+    return vectors * np.sqrt(values.clip(0))[..., None, :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +53,7 @@ class ModeFilter:
     coupled: np.ndarray
     ones: np.ndarray
     noise: np.ndarray
-    gaps: np.ndarray
+    times: np.ndarray
     block_loci: np.ndarray
     name = "spectral"
 
@@ -51,61 +72,56 @@ class ModeFilter:
                 own, shared = modes[~coupled], modes[coupled].real.reshape(-1, modes.shape[-1])
                 apart[block] += own @ own.conj().transpose(0, 2, 1)
                 joint[block] += shared @ shared.T
-        gaps = np.diff(times, prepend=times[0]).astype(np.int64)
-        return cls(apart, joint, coupled, ones, noise / block_loci.sum(), gaps, block_loci)
+        return cls(apart, joint, coupled, ones, noise / block_loci.sum(), (times - times[0]).astype(float), block_loci)
 
     @cached_property
-    def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Few columns with the loci's own products, for both kinds of mode; and the mean's column."""
-        chosen, shape = self.block_loci > 0, (len(self.ones), len(self.gaps), -1)
-        mean = np.repeat(self.ones, len(self.gaps)).reshape(shape).astype(complex)
-        return _roots(self.apart[chosen].sum(axis=0)), _roots(self.joint[chosen].sum(axis=0)).reshape(shape), mean
+    def _pieces(self) -> list[_Piece]:
+        chosen, count = self.block_loci > 0, len(self.times)
+        joint = _roots(self.joint[chosen].sum(axis=0)).reshape(len(self.ones), count, -1)
+        pieces = [_Piece.of(np.flatnonzero(self.coupled), joint, self.ones)]
+        modes, apart = np.flatnonzero(~self.coupled), _roots(self.apart[chosen].sum(axis=0))
+        size = max(_PIECE // count**2, 8)
+        for start in range(0, len(modes), size):
+            some = slice(start, start + size)
+            pieces.append(_Piece.of(modes[some], apart[some], np.zeros(len(modes[some]))))
+        return pieces
 
-    def _fixed(self, log_determinant: float, information: float) -> float:
-        units = len(self.coupled) * len(self.gaps)
-        return log_determinant + np.log(information / units) + (units - 1) * np.log(2 * np.pi)
+    @property
+    def _constant(self) -> float:
+        """The part of a locus's deviance that no rate changes."""
+        units = len(self.coupled) * len(self.times)
+        return (units - 1) * np.log(2 * np.pi) - np.log(units)
 
-    def _filter(
-        self, columns: np.ndarray, modes: np.ndarray, factors: np.ndarray, variances: np.ndarray, nugget: float
-    ) -> tuple:
-        loci = float(self.block_loci.sum())
-        return filter_modes(
-            columns, factors[modes].astype(complex), variances[modes], self.noise + nugget, self.gaps, loci
-        )
+    def score(self, rates: Rates, eigenvalues: np.ndarray) -> tuple[float, Rates]:
+        """The log-likelihood of the contrasts, and its gradient."""
+        from driftscape.star.spectral_graph import compiled_density
 
-    def score(
-        self, factors: np.ndarray, variances: np.ndarray, nugget: float
-    ) -> tuple[float, np.ndarray, np.ndarray, float]:
-        """The log-likelihood of the contrasts, and its gradients in the three arguments."""
-        (apart, joint, mean), loci, at = self._columns, self.block_loci.sum(), (factors, variances, nugget)
-        white = self._filter(np.concatenate([joint, mean], axis=2), self.coupled, *at)[1].real
-        products = np.tensordot(white[..., -1], white, 2)
-        # With the best means taken out, a column for their uncertainty gives the gradient of the rest.
-        joint = np.concatenate([joint - mean * products[:-1] / products[-1], mean * np.sqrt(loci / products[-1])], 2)
-        log_determinant, squares, by_noise = 0.0, -loci, 0.0
-        by_factors, by_variances = np.empty(len(factors), complex), np.empty(len(factors))
-        for columns, modes in ((apart, ~self.coupled), (joint, self.coupled)):
-            own, white, by_factors[modes], by_variances[modes], slope = self._filter(columns, modes, *at)
-            log_determinant, squares, by_noise = (
-                log_determinant + own,
-                squares + np.vdot(white, white).real,
-                by_noise + slope,
-            )
-        return -(loci * self._fixed(log_determinant, products[-1]) + squares) / 2, by_factors, by_variances, by_noise
+        density, loci = compiled_density(), np.array(self.block_loci.sum())
+        given = np.array([rates.drift, rates.stay, rates.nugget, *rates.moves])
+        value, gradient = -loci * self._constant / 2, np.zeros(len(given))
+        for modes, *arrays in self._pieces:
+            own = eigenvalues[:, modes]
+            part, slope = density(given, own.real.copy(), own.imag.copy(), *arrays, self.noise, self.times, loci)
+            value, gradient = value + part, gradient + slope
+        if not np.isfinite(value):
+            raise NotStationary
+        return float(value), Rates(gradient[0], gradient[1], gradient[3:], nugget=gradient[2])
 
     def by_block(self, factors: np.ndarray, variances: np.ndarray, nugget: float) -> np.ndarray:
         """The two parts of each block's deviance: its determinant's, and its sum of squares."""
-        count = len(self.gaps)
-        eyes = np.tile(np.eye(count, dtype=complex), (len(factors), 1, 1))
-        log_determinant, white, *_ = self._filter(eyes, np.ones(len(factors), bool), factors, variances, nugget)
-        precisions = white.conj().transpose(0, 2, 1) @ white
+        count, later = len(self.times), self.times[:, None] - self.times
+        carried = factors[:, None, None] ** np.abs(later)
+        covariances = variances[:, None, None] * np.where(later >= 0, carried, carried.conj())
+        covariances = covariances + np.diag(self.noise + nugget)
+        precisions, log_determinant = np.linalg.inv(covariances), np.linalg.slogdet(covariances)[1].sum()
         joint = np.einsum("kl,kst->kslt", np.eye(len(self.ones)), precisions[self.coupled].real).reshape(
             self.joint.shape[1:]
         )
         pull = joint @ (mean := np.repeat(self.ones, count))
         joint = joint - np.outer(pull, pull) / (pull @ mean)
         squares = np.tensordot(self.apart, precisions[~self.coupled].conj(), 3).real + np.tensordot(self.joint, joint)
-        return np.array([self.block_loci * self._fixed(log_determinant, pull @ mean), squares * (self.block_loci > 0)])
+        fixed = log_determinant + np.log(pull @ mean) + self._constant
+        return np.array([self.block_loci * fixed, squares * (self.block_loci > 0)])
 
     def select(self, blocks: np.ndarray) -> Self:
         """The loci of the blocks in a mask."""
