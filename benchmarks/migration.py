@@ -34,8 +34,21 @@ def landscape(engine, field, clumped, seed):
     return ds.AlleleCounts.from_arrays(counts, 20, coordinates=places, planar=True)
 
 
+def field_of(pattern, seed):
+    """One of the simulator's patterns, or a shape that does not run straight along an axis."""
+    x, y = (np.indices(SHAPE).T - np.subtract(SHAPE, 1) / 2).T
+    shapes = {
+        "slanting corridor": np.log(5) * (np.abs(0.8 * y - 0.6 * x) <= 1),
+        "barrier with a gap": np.log(0.1) * ((np.abs(x) <= 1) & (np.abs(y - 1) > 1)),
+        "curved barrier": np.log(0.1) * (np.abs(np.hypot(x + 6, y) - 6) <= 1),
+    }
+    if pattern in shapes:
+        return shapes[pattern] - shapes[pattern].mean()
+    return migration_pattern(pattern, SHAPE, np.random.default_rng(seed))
+
+
 def mapped(engine, pattern, clumped, seed):
-    field = migration_pattern(pattern, SHAPE, np.random.default_rng(seed))
+    field = field_of(pattern, seed)
     fit = ds.MigrationMap(landscape(engine, field, clumped, seed)).fit(quick=True, cores=1, **QUIETLY)
     table = fit.migration()
     truth = at(table[["x", "y"]].to_numpy(), field) / np.log(10)
@@ -47,6 +60,7 @@ def mapped(engine, pattern, clumped, seed):
         "held": table["truth"].between(table["lower"], table["upper"])[among].mean(),
         "barrier": any(feature.kind == "barrier" for feature in fit.features),
         "uneven": fit.evenness == "uneven",
+        "grain": any("run one way" in notice for notice in fit.record["notices"]),
     }
 
 
@@ -59,6 +73,13 @@ def maps(study):
     study.mark("the map correlates with the truth at 0.85", table["correlation"].min() >= 0.85)
     study.mark("90% intervals hold 85%", table["held"].min() >= 0.85)
     study.mark("at most 1 uniform set in 10 has a barrier", found.query("pattern == 'uniform'").barrier.mean() <= 0.1)
+
+
+def shapes(study):
+    patterns = ("slanting corridor", "barrier with a gap", "curved barrier")
+    cases = itertools.product(range(SEED, SEED + 2), patterns, (False, True))
+    found = study.run(mapped, [("Wright-Fisher", *case, 10 * seed + case[-1]) for seed, *case in cases], parallel=True)
+    study.show("Means of four quick fits each", found.drop(columns="engine").groupby("pattern").mean().round(2))
 
 
 def with_covariates(seed):
@@ -89,7 +110,7 @@ def covariates(study):
 
 def timed(spacing, quick):
     began = time.perf_counter()
-    fit = ds.MigrationMap(real_data("wolves"), spacing=spacing).fit(quick=quick, max_minutes=3, **QUIETLY)
+    fit = ds.MigrationMap(real_data("wolves"), spacing=spacing).fit(quick=quick, max_minutes=10, **QUIETLY)
     seconds = round(time.perf_counter() - began)
     ended = {key: fit.record[key] for key in ("converged", "ess_min", "r_hat_max")}
     return {"cells": len(fit.centres), "quick": quick, "seconds": seconds, **ended}
@@ -108,7 +129,7 @@ def halves():
             found = fitting.search(1, Clock(), Progress(False))
         precision, log_determinant = contrast_precision(fitting.target(found).covariance(found["mode"]))
         scores.append(-(log_determinant + np.vdot(precision, sums.select(~odd).observed.matrix)) / 2)
-        maps.append(model.log_migration(fitting.free_variables(found["mode"])))
+        maps.append(fitting.model.log_migration(fitting.free_variables(found["mode"])))
     return {"cells": len(maps[0]), "score": scores[0], "the other way": scores[1], "r": np.corrcoef(maps)[0, 1]}
 
 
@@ -155,5 +176,5 @@ def wolves(study):
 if __name__ == "__main__":
     Study("migration", __doc__).main(
         {"maps": maps, "covariates": covariates, "prediction": prediction, "wolves": wolves},
-        {"sampling": sampling, "growth": growth},
+        {"shapes": shapes, "sampling": sampling, "growth": growth},
     )

@@ -12,6 +12,8 @@ from examples import all_figures_show_data, finite_differences
 
 import driftscape as ds
 from driftscape.cli import main
+from driftscape.progress import Progress
+from driftscape.sampling.clock import Clock, single_threaded_blas
 
 QUICKLY = {"quick": True, "random_seed": 1, "progress": False}
 
@@ -34,6 +36,7 @@ def test_maps_find_a_barrier_and_invent_none(tmp_path):
     found = fit.barriers().iloc[0]
     assert fit.evenness == "uneven" and found["kind"] == "barrier" and abs(found["x"] - 4.5) < 1
     assert found["upper"] < 0.5 and all_figures_show_data(fit)
+    assert "run one way" in " ".join(fit.record["notices"]) and model.grain.stretch == 1
 
     fit.write(tmp_path / "out")
     assert ds.load(tmp_path / "out").answer() == fit.answer()
@@ -57,6 +60,20 @@ def test_maps_find_a_barrier_and_invent_none(tmp_path):
 
     compared = ds.compare(landscape("barrier").data, max_clusters=2, fit_chosen=False, random_seed=1, progress=False)
     assert compared.migration_map["as_good"] and "A gradient with barriers explains" in compared.answer()[0]
+
+
+def test_a_raster_that_draws_the_barrier_has_its_effect_with_room_for_what_is_unmapped():
+    x, y = np.mgrid[-2:12:0.5, -2:9:0.5].reshape(2, -1)
+    raster = pd.DataFrame({"x": x, "y": y, "ridge": np.exp(-((x - 4.5) ** 2) / 2), "northing": y})
+    fitting = ds.MigrationMap(landscape("barrier").data, rasters=raster)._fitting()
+    with single_threaded_blas():
+        found = fitting.search(1, Clock(), Progress(False))
+        outcome = fitting.quick_outcome(fitting.target(found), found, 1, Clock())
+    free = fitting.free_variables(outcome.draws.parameters.reshape(-1, len(found["mode"])))
+    lower, upper = np.quantile(free["effect"], [0.05, 0.95], axis=0)
+    assert upper[0] < -0.3 and lower[1] < 0 < upper[1]
+    in_the_map = free["effect"] + found["allowances"] * free["resemblance"]
+    np.testing.assert_allclose(free["effect"].std(axis=0) / in_the_map.std(axis=0), 1.25, atol=0.07)
 
 
 def test_a_saved_map_opens():

@@ -44,12 +44,19 @@ class Evaluation(NamedTuple):
 class CompiledModel:
     """The log prior plus the weighted log-likelihood of ``observed``, as a function of flat parameters.
 
-    Potentials and any other observed variables count with the prior.
+    Potentials and any other observed variables count with the prior. The model's arrays of data are held fixed, but
+    for those named as ``changing``, which may be set to others of the same shape.
     """
 
     def __init__(
-        self, model: pm.Model, observed: Any | None, as_pymc: bool = False, local: Collection[str] = ()
+        self,
+        model: pm.Model,
+        observed: Any | None,
+        as_pymc: bool = False,
+        local: Collection[str] = (),
+        changing: Collection[str] = (),
     ) -> None:
+        self._changing: list[Any] = [model[name] for name in changing]
         self.model, self.observed = model, observed
         self.variables = free_variables(model, as_pymc, local)
         self.size = self.variables[-1].span.stop
@@ -69,7 +76,7 @@ class CompiledModel:
         graphs = graph_replace(graphs, {**self._values, **(more or {})}, strict=False)
         shared = [node for node in graph_inputs(graphs) if isinstance(node, SharedVariable)]
         # A single real number stays a variable, so that the compiled code does not depend on it.
-        tensors: list[Any] = [node for node in shared if hasattr(node, "dtype")]
+        tensors: list[Any] = [node for node in shared if hasattr(node, "dtype") and node not in self._changing]
         fixed = {
             node: pt.constant(node.get_value(), dtype=node.dtype)
             for node in tensors
@@ -95,13 +102,16 @@ class CompiledModel:
             (scores,) = model.replace_rvs_by_values([pm.logp(observed, data)])
             scores = scores.reshape((scores.shape[0], -1)).sum(axis=1)
         total = prior_weight * prior + (weights * scores).sum()
-        total, covariance, scores = self._of_parameters([total, covariance, scores])
+        arrays = [pt.tensor(dtype=node.dtype, shape=node.get_value().shape) for node in self._changing]
+        given = {node: node.type.filter_variable(array) for node, array in zip(self._changing, arrays, strict=True)}
+        total, covariance, scores = self._of_parameters([total, covariance, scores], given)
         total = rewrite_pregrad(total)
         outputs = [total, pt.grad(total, self._flat), covariance, scores]
-        return reusable_function([self._flat, data, weights, prior_weight], outputs)
+        return reusable_function([self._flat, data, weights, prior_weight, *arrays], outputs)
 
     def __call__(self, flat: np.ndarray, evidence: Evidence, prior_weight: float = 1.0) -> Evaluation:
-        value, gradient, covariance, scores = self._density(flat, *evidence, np.array(prior_weight))
+        arrays = (node.get_value(borrow=True) for node in self._changing)
+        value, gradient, covariance, scores = self._density(flat, *evidence, np.array(prior_weight), *arrays)
         return Evaluation(float(value), gradient, covariance, scores)
 
     @cached_property

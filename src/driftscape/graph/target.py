@@ -53,7 +53,7 @@ class GraphTarget(Target):
             self.telling = slice(self._plain, None)
 
     def changed(self, **changes: Any) -> Self:
-        """The same target with other ``evidence``."""
+        """The same target with other attributes, such as its ``evidence``."""
         other = copy(self)
         vars(other).update(changes)
         return other
@@ -124,11 +124,12 @@ class GraphTarget(Target):
 
     def prior_curvature(self, point: np.ndarray) -> np.ndarray:
         """Of the coordinates without walls. The sampler allows for walls itself."""
-        standard = np.zeros(len(point), bool)
+        standard, wide = np.zeros((2, len(point)), bool)
         for variable in self.compiled.variables:
+            wide[variable.span] = variable.is_local
             if variable.is_standard_normal and not self.compiled.model.potentials:
                 standard[variable.span] = True
-        matrix, others = np.diag(1e-3 + standard), np.flatnonzero(np.isinf(self.lower) & ~standard)
+        matrix, others = np.diag(1e-3 + standard), np.flatnonzero(np.isinf(self.lower) & ~standard & ~wide)
         if len(others):
             alone = self.changed(evidence=self.evidence._replace(weights=0 * self.evidence.weights))
             matrix[np.ix_(others, others)] += alone._hessian(point, 1.0, others)

@@ -28,6 +28,7 @@ class FreeVariable:
 
     Most are ``transformed`` as PyMC does it. But a logarithm gives a long tail to a value that may well be zero, so
     some are left as they are, ``walled`` in by their bounds. So are ``shares``, which sum to one.
+    One that ``is_local`` has an entry for each sample or place, and a prior that is wide beside what the data say.
     """
 
     rv: Any
@@ -35,6 +36,7 @@ class FreeVariable:
     shape: tuple[int, ...]
     span: slice
     bounds: tuple[float, float]
+    is_local: bool = False
 
     @property
     def name(self) -> str:
@@ -54,7 +56,7 @@ class FreeVariable:
 
     @property
     def is_leading(self) -> bool:
-        return self.size <= _FEW and self.kind == "transformed"
+        return self.size <= _FEW and self.kind == "transformed" and not self.is_local
 
 
 def free_variables(model: pm.Model, as_pymc: bool, local: Collection[str] = ()) -> list[FreeVariable]:
@@ -72,11 +74,12 @@ def free_variables(model: pm.Model, as_pymc: bool, local: Collection[str] = ()) 
             listed.append(FreeVariable(rv, "walled", shape, slice(0, 0), _bounds(rv)))
         else:
             listed.append(FreeVariable(rv, "transformed", shape, slice(0, 0), (-np.inf, np.inf)))
+    listed = [replace(variable, is_local=variable.name in local) for variable in listed]
     if not as_pymc:
         listed.sort(
             key=lambda variable: (
                 variable.kind == "shares",
-                np.prod(variable.shape) > _FEW or variable.kind == "walled",
+                np.prod(variable.shape) > _FEW or variable.kind == "walled" or variable.is_local,
             )
         )
     ends = np.cumsum([0, *(int(np.prod(variable.shape)) for variable in listed)]).tolist()

@@ -23,8 +23,9 @@ if TYPE_CHECKING:
 _ADVICE = "Strong barriers are slow to sample. A larger --spacing gives fewer cells, and --quick does not sample."
 _DIMS = {
     "effect": ("band",),
+    "resemblance": ("band",),
     "environment": ("column",),
-    "nugget": ("sample",),
+    "variance": ("sample",),
     "local_drift": ("shared_cell",),
     "pattern_weight": ("pattern",),
     "log10_migration": ("cell",),
@@ -75,7 +76,7 @@ def describe(
         settings=model.settings,
         samples=summed.data.samples,
         effective_loci=float(target.evidence.weights[0]),
-        notices=model.notices,
+        notices=[*model.notices, *model.grain.notices(cells)],
         warnings=[*model.warnings, *odd],
         own_record=own,
         quantities=quantities,

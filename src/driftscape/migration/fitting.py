@@ -10,9 +10,10 @@ from driftscape.graph.compiling import CompiledModel, Evidence
 from driftscape.graph.scoring import held_out_scores
 from driftscape.graph.target import GraphTarget
 from driftscape.migration.describing import describe
+from driftscape.migration.grain import Grain
 from driftscape.migration.pymc_model import pymc_model
 from driftscape.migration.result import MigrationFit
-from driftscape.migration.search import MapSearch
+from driftscape.migration.search import MapSearch, Middle
 from driftscape.modelling.fitting import Fitting, Found
 from driftscape.modelling.forecast import Forecast
 from driftscape.progress import Progress
@@ -31,7 +32,7 @@ _FIRST_VARIATION = 0.5
 class MigrationFitting(Fitting[MigrationFit]):
     kernels = "driftscape.migration.kernels"
     result = MigrationFit
-    local = frozenset({"log10_migration", "nugget"})
+    local = frozenset({"log10_migration", "variance"})
 
     def __init__(self, model: "MigrationMap") -> None:
         self.model = model
@@ -39,7 +40,8 @@ class MigrationFitting(Fitting[MigrationFit]):
     @cached_property
     def compiled(self) -> CompiledModel:
         plain = pymc_model(self.model, self.model.summed.loci)
-        return CompiledModel(plain, plain["covariance"], local=("nugget", "local_drift"))
+        changing = [name for name in ("patterns", "roughness", "allowances") if name in plain.named_vars]
+        return CompiledModel(plain, plain["covariance"], local=("variance", "local_drift"), changing=changing)
 
     @cached_property
     def _start(self) -> np.ndarray:
@@ -48,16 +50,37 @@ class MigrationFitting(Fitting[MigrationFit]):
         total = variances.mean()
         drift = np.clip(total - model.summed.noise.mean(), 0.05 * total, 0.7 * total)
         guesses = {"Nm": 0.1 / drift, "Nm_inf_total": 0.3 / drift, "variation": _FIRST_VARIATION, "extra_length": 2.0}
-        start: dict[str, np.ndarray | float] = {"nugget": (variances - drift).clip(0.3 * drift) + 0.2 * drift}
+        start: dict[str, np.ndarray | float] = {}
         for name, prior in model.priors.items():
             if name in guesses:
                 start[name] = prior.own.median if prior.own else guesses[name]
         if len(shared := model.coords["shared_cell"]):
             start["local_drift"] = np.full(len(shared), 0.3 * drift)
-        return self.compiled.flat(start)
+        flat = self.compiled.flat(start)
+        own = next(variable.span for variable in self.compiled.variables if variable.name == "variance")
+        least = flat[own] - np.sqrt(2 / np.pi) * model.own_scale  # PyMC starts at the mean of the prior
+        flat[own] = np.maximum(variances, least + 0.3 * drift)
+        return flat
+
+    def _follow(self, grain: Grain) -> None:
+        if grain != self.model.grain:
+            self.model = self.model.with_grain(grain)
+            self.compiled.model.set_data("patterns", self.model.patterns.vectors)
+            self.compiled.model.set_data("roughness", self.model.patterns.roughness)
+
+    def _middle(self, clock: Clock) -> Middle:
+        loci = self.model.summed.loci
+        search = MapSearch(self.model, self._target(loci), clock)
+        middle = search.run(self._start)
+        if clock.stopped or (found := search.grain(middle)) is None:
+            return middle
+        self._follow(found[0])
+        return MapSearch(self.model, self._target(loci), clock).run(found[1], middle.loci)
 
     def _target(self, loci: float) -> GraphTarget:
-        return GraphTarget(self.compiled, Evidence(self.model.summed.matrix, np.array([float(loci)])), self._start)
+        target = GraphTarget(self.compiled, Evidence(self.model.summed.matrix, np.array([float(loci)])), self._start)
+        # That a patch of the map may lie either way is part of the answer, and is no rival mode.
+        return target.changed(telling=slice(target.leading.others))
 
     def trial(self) -> tuple[GraphTarget, np.ndarray]:
         return self._target(self.model.summed.loci), self._start
@@ -73,11 +96,18 @@ class MigrationFitting(Fitting[MigrationFit]):
     def search(self, seed: int, clock: Clock, progress: Progress) -> Found:
         loci = self.model.summed.loci
         with progress.working(f"Searching for the map ({self.model.label})"):
-            middle = MapSearch(self.model, self._target(loci), clock).run(self._start)
+            middle = self._middle(clock)
         progress.step(f"{loci:,} loci count as {middle.loci:,.0f}")
-        return {"mode": middle.point, "centre": middle.point, "loci": np.array(middle.loci)}
+        found = {"mode": middle.point, "centre": middle.point, "loci": np.array(middle.loci)}
+        search = MapSearch(self.model, self._target(loci), clock)
+        allowances = search.allowances(middle) if self.model.covariates.values else np.empty(0)
+        return found | {"grain": np.array(self.model.grain), "allowances": allowances}
 
     def target(self, found: Found) -> GraphTarget:
+        self._follow(Grain(*found["grain"].tolist()))
+        if len(found["allowances"]):
+            self.model.allowances = found["allowances"]
+            self.compiled.model.set_data("allowances", found["allowances"])
         return self._target(float(found["loci"]))
 
     def quick_outcome(self, target: Target, found: Found, seed: int, clock: Clock) -> Outcome:
@@ -90,7 +120,9 @@ class MigrationFitting(Fitting[MigrationFit]):
         return self._reported(self.free_variables(parameters))
 
     def _reported(self, free: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        reported = {name: free[name] for name in ("Nm", "variation", "effect", "environment", "nugget") if name in free}
+        reported = {
+            name: free[name] for name in ("Nm", "variation", "effect", "environment", "variance") if name in free
+        }
         return reported | {"log10_migration": self.model.log_migration(free)}
 
     def describe(self, found: Found, outcome: Outcome, seed: int, clock: Clock) -> Description:
@@ -101,8 +133,8 @@ class MigrationFitting(Fitting[MigrationFit]):
         sums = self.model.summed.blocks
         with clock.paused():
             self.compile(Progress(False))
+        middle = self._middle(clock)
         search = MapSearch(self.model, self._target(sums.loci), clock)
-        middle = search.run(self._start)
 
         def fitted_to(training: BlockSums) -> np.ndarray:
             fewer = middle._replace(loci=middle.loci * training.loci / sums.loci)

@@ -16,6 +16,7 @@ from driftscape.landscape.cells import lay_cells, sites_of
 from driftscape.landscape.rasters import covariates_of
 from driftscape.landscape.regions import Within
 from driftscape.migration import inputs
+from driftscape.migration.grain import Grain, Grains
 from driftscape.migration.patterns import SmoothPatterns
 from driftscape.migration.result import MigrationFit
 from driftscape.modelling.covariance import Covariance, covariance
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from driftscape.migration.fitting import MigrationFitting
 
 MAX_MAP_CELLS = 6000
-MOST_VARIATION = 2.0
+MOST_VARIATION = 1.6
 """Left free, it grows on real data until single cells are cut off to fit single samples."""
 
 _CELLS_A_SITE, _FEWEST_CELLS, _MOST_CELLS = 9, 250, 1000
@@ -70,6 +71,8 @@ class MigrationMap(Model[MigrationFit]):
 
     title = "Migration map"
     outputs = MigrationFit.outputs
+    grain = Grain()
+    """A fit looks for one, in its own copy of the model."""
 
     def __init__(
         self,
@@ -152,6 +155,18 @@ class MigrationMap(Model[MigrationFit]):
         with single_threaded_blas():
             return SmoothPatterns.of(self.cells.adjacency)
 
+    @cached_property
+    def allowances(self) -> np.ndarray:
+        """For each raster, how far something unmapped may pass for its effect. A fit sets them in its own copy."""
+        return np.zeros(len(self.covariates.values))
+
+    def with_grain(self, grain: Grain) -> Self:
+        """The model whose patterns follow a grain. This one has none."""
+        other = copy(self)
+        with single_threaded_blas():
+            other.grain, other.patterns = grain, Grains(self.patterns, self.cells).patterns(grain)
+        return other
+
     @property
     def shares(self) -> np.ndarray:
         """Each sample as a blend of the cells around it. Moving it to the nearest centre would invent barriers."""
@@ -188,7 +203,9 @@ class MigrationMap(Model[MigrationFit]):
         """Each cell's log10 migration over the map's average, from values of the free variables with leading axes."""
         spreads = self.patterns.spreads(free["variation"][..., None], 1 + free["extra_length"][..., None])
         field = (spreads * free["pattern_weight"]) @ self.patterns.vectors.T
-        return (field + free["effect"] @ self.design.T if "effect" in free else field) / np.log(10)
+        if "effect" in free:
+            field = field + (free["effect"] + self.allowances * free["resemblance"]) @ self.design.T
+        return field / np.log(10)
 
     @property
     def label(self) -> str:
@@ -199,9 +216,11 @@ class MigrationMap(Model[MigrationFit]):
     def settings(self) -> dict[str, Any]:
         """All that defines the model, beside its data."""
         priors = {name: prior.text for name, prior in self.priors.items()}
-        priors |= {"pattern_weight": "Normal(0, 1)", "nugget": f"HalfNormal({self.own_scale:g})"}
+        priors |= {"pattern_weight": "Normal(0, 1)", "variance": f"that of drift + HalfNormal({self.own_scale:g})"}
+        if "effect" in priors:
+            priors["resemblance"] = "Normal(0, 1)"
         if len(set(self.sample_cells)) < len(self.sample_cells):
-            priors["local_drift"] = priors["nugget"]
+            priors["local_drift"] = f"HalfNormal({self.own_scale:g})"
         return {
             "within": self.cells.region and self.cells.region.identity,
             "spacing": self.cells.spacing,
@@ -215,14 +234,14 @@ class MigrationMap(Model[MigrationFit]):
         }
 
     def to_pymc(self) -> "pm.Model":
-        """The PyMC model that ``fit`` samples. A search for its mode gives the effective loci."""
+        """The PyMC model that ``fit`` samples. A search for its mode gives the effective loci and the grain."""
         from driftscape.migration.pymc_model import pymc_model
 
         fitting = self._fitting()
         with single_threaded_blas():
             found = fitting.search(0, Clock(), Progress(False))
-        loci, typical = float(found["loci"]), fitting.free_variables(found["centre"])
-        return Guide(self.summed, typical, loci).attached_to(pymc_model(self, loci))
+        loci, typical = float(fitting.target(found).evidence.weights[0]), fitting.free_variables(found["centre"])
+        return Guide(self.summed, typical, loci).attached_to(pymc_model(fitting.model, loci))
 
     def held_out(self, dealt: np.ndarray, clock: Clock) -> np.ndarray:
         """Each block's log-likelihood at the mode of the other folds, for ``driftscape.compare``."""

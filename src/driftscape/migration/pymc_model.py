@@ -6,13 +6,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from driftscape.migration.distribution import MigrationField
+from driftscape.migration.distribution import migration_covariance
+from driftscape.migration.patterns import matern_spreads
+from driftscape.wishart.distribution import ProjectedWishart
 
 if TYPE_CHECKING:
     from driftscape.migration.model import MigrationMap
 
 PER_MIGRANT = 4 / np.sqrt(3)
 """The conductance of a hexagon's edge at which genes spread as among square demes that each take one migrant."""
+_EDGE = 0.1
 
 
 def pymc_model(migration: "MigrationMap", loci: float) -> pm.Model:
@@ -22,12 +25,13 @@ def pymc_model(migration: "MigrationMap", loci: float) -> pm.Model:
         given = {name: prior.to_pymc(name, *migration.axes(name)) for name, prior in migration.priors.items()}
         own_scale = pm.Data("own_scale", migration.own_scale)
         weights = pm.Normal("pattern_weight", dims="pattern")
-        length = 1 + given["extra_length"]
-        u = pt.log(PER_MIGRANT * given["Nm"]) + pt.dot(
-            patterns.vectors, patterns.spreads(given["variation"], length) * weights
+        spreads = matern_spreads(
+            pm.Data("roughness", patterns.roughness), given["variation"], 1 + given["extra_length"]
         )
+        u = pt.log(PER_MIGRANT * given["Nm"]) + pt.dot(pm.Data("patterns", patterns.vectors), spreads * weights)
         if "effect" in given:
-            u += pt.dot(migration.design, given["effect"])
+            unmapped = pm.Data("allowances", migration.allowances) * pm.Normal("resemblance", dims="band")
+            u += pt.dot(migration.design, given["effect"] + unmapped)
         # Nm_inf is given for the whole habitat, so that its prior suits any size of cell.
         leak = 16 * given["Nm_inf_total"] / pm.Data("cells", float(len(cells)))
 
@@ -35,27 +39,37 @@ def pymc_model(migration: "MigrationMap", loci: float) -> pm.Model:
         # the variance that a cell has given its neighbours is taken out, and the free terms put back what is there.
         touched = np.flatnonzero(shares.any(axis=0))
         own = -0.5 / (leak + _total_conductance(u, cells.adjacency[touched], touched))
-        local: Any = pt.dot(shares[:, touched] * own, shares[:, touched].T)
-        local += pt.diag(pm.HalfNormal("nugget", own_scale, dims="sample"))
+        drift = migration_covariance(cells.edges, u, leak, shares)
+        drift += pt.dot(shares[:, touched] * own, shares[:, touched].T)
         if len(shared := migration.coords["shared_cell"]):
             members = (migration.sample_cells[:, None] == shared).astype(float)
-            local += pt.dot(members * pm.HalfNormal("local_drift", own_scale, dims="shared_cell"), members.T)
+            drift += pt.dot(members * pm.HalfNormal("local_drift", own_scale, dims="shared_cell"), members.T)
         if "environment" in given:
-            local += pt.dot(given["environment"], migration.likeness.reshape(len(migration.likeness), -1) / 4).reshape(
+            drift += pt.dot(given["environment"], migration.likeness.reshape(len(migration.likeness), -1) / 4).reshape(
                 summed.matrix.shape
             )
-        MigrationField(
+        ProjectedWishart(
             "covariance",
-            cells.edges,
-            u,
-            leak,
-            shares,
-            local,
+            drift + pt.diag(_nuggets(drift, own_scale, summed.noise.clip(1e-3 * migration.own_scale))),
             loci,
             observed=summed.matrix,
             dims=("sample", "other_sample"),
         )
     return model
+
+
+def _nuggets(drift: Any, scale: Any, noise: np.ndarray) -> Any:
+    """What each sample varies beyond the drift: half-normal, with a soft edge that lies below its sampling noise.
+
+    The data fix each sample's whole variance closely, so that is the free variable. A nugget would have to follow
+    every change of the map around its sample, along a thin, bent ridge.
+    """
+    # As data, these numbers are no part of the compiled code, which then serves other samples too.
+    count, edge = pm.Data("samples", float(len(noise))), pm.Data("nugget_edge", _EDGE * noise.min())
+    explained = pt.diagonal(drift) - 2 * drift.sum(axis=0) / count + drift.sum() / count**2
+    return (
+        pm.SkewNormal("variance", alpha=scale / edge, mu=explained + 3 * edge, sigma=scale, dims="sample") - explained
+    )
 
 
 def _total_conductance(u: Any, neighbours: Any, sampled: np.ndarray) -> Any:

@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.optimize import minimize
 
 from driftscape.graph.compiling import Evidence
 from driftscape.graph.counting import loci_of_covariance
 from driftscape.graph.search import guided
 from driftscape.graph.target import GraphTarget
+from driftscape.migration.evidence import PatternEvidence, spreads_at
+from driftscape.migration.grain import Grain, Grains
 from driftscape.sampling.clock import Clock
 from driftscape.sampling.outcome import Outcome, approximated
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 _MOST_ROUNDS, _STEPS, _SETTLED = 6, 60, 0.12
 _SMOOTHING = ("variation", "extra_length")
+_ALLOWANCE = 0.75
+"""It widens an effect's interval by a quarter. Without it, those of smooth rasters miss 17% of the time, not 10%."""
 
 
 class Middle(NamedTuple):
@@ -48,9 +51,10 @@ class MapSearch:
         curvature = middle.loci * middle.information + target.prior_curvature(middle.point)
         return guided(target, middle.point, curvature, self.free, _STEPS, self.clock)
 
-    def run(self, start: np.ndarray) -> Middle:
+    def run(self, start: np.ndarray, loci: float | None = None) -> Middle:
         sums = self.model.summed.blocks
-        loci = self.model.effective_loci or min(sums.loci, 1000.0)  # few at first, so that the first climb is gentle
+        # Few at first, so that the first climb is gentle.
+        loci = loci or self.model.effective_loci or min(sums.loci, 1000.0)
         middle = Middle(start, loci, self._counted_as(1.0).information(start, self.clock))
         for _ in range(_MOST_ROUNDS):
             point = self.climbed(middle)
@@ -58,7 +62,7 @@ class MapSearch:
                 return middle._replace(point=point)
             information = self._counted_as(1.0).information(point, self.clock)
             loci = self.model.effective_loci or loci_of_covariance(
-                self.target, point, sums, self.spans["nugget"], information
+                self.target, point, sums, self.spans["variance"], information
             )
             before, middle = middle, self._resmoothed(Middle(point, loci, information))
             changes = [*(middle.point - before.point)[self.smoothing] * [1, 0.5], np.log(middle.loci / before.loci) / 2]
@@ -67,7 +71,7 @@ class MapSearch:
         return middle._replace(point=self.climbed(middle))
 
     def _spreads(self, linked: np.ndarray) -> np.ndarray:
-        return self.model.patterns.spreads(np.exp(linked[..., :1]), 1 + np.exp(linked[..., 1:]))
+        return spreads_at(self.model.patterns.roughness, linked)
 
     def _linked(self, point: np.ndarray) -> np.ndarray:
         values = self.target.compiled.values(point)
@@ -90,38 +94,50 @@ class MapSearch:
         draws[..., weights] = coefficients / spreads
         return draws
 
-    def _resmoothed(self, middle: Middle) -> Middle:
-        """The same map, written with the smoothing of most evidence when the likelihood is taken to be quadratic."""
-        target, point, weights = self._counted_as(middle.loci), middle.point, self.spans["pattern_weight"]
+    def _precision(self, middle: Middle) -> np.ndarray:
+        lower = self.target.lower
+        walls = np.where(np.isfinite(lower), (middle.point - lower) ** -2.0, 0)
+        return middle.loci * middle.information + self.target.prior_curvature(middle.point) + np.diag(walls)
+
+    def _evidence(self, middle: Middle) -> PatternEvidence:
+        point, weights = middle.point, self.spans["pattern_weight"]
         linked, information = self._linked(point), middle.loci * middle.information
         others = np.setdiff1d(self.free, np.arange(weights.start, weights.stop))
-        walls = np.where(np.isfinite(target.lower), (point - target.lower) ** -2.0, 0)
-        rest = (information + target.prior_curvature(point) + np.diag(walls))[np.ix_(others, others)]
+        rest = self._precision(middle)[np.ix_(others, others)]
         cross, spreads = information[others, weights], self._spreads(linked)
         precision = information[weights, weights] - cross.T @ linalg.solve(rest, cross, assume_a="sym")
         # At the mode the likelihood pulls as hard as the prior. Its own gradient would mislead, short of the mode.
         pull = (precision @ point[weights] + point[weights]) / spreads
-        precision /= np.outer(spreads, spreads)
         priors = [self.model.priors[name] for name in _SMOOTHING]
+        return PatternEvidence(precision / np.outer(spreads, spreads), pull, self.model.patterns.roughness, priors)
 
-        def loss(trial: np.ndarray) -> float:
-            own = self._spreads(trial)
-            factor = linalg.cholesky(
-                precision * np.outer(own, own) + 1.000001 * np.eye(len(own)), lower=True, check_finite=False
-            )
-            explained = linalg.solve_triangular(factor, own * pull, lower=True, check_finite=False)
-            prior = sum(prior.density(value)[0] for prior, value in zip(priors, trial, strict=True))
-            return float(np.log(factor.diagonal()).sum() - explained @ explained / 2 - prior)
+    def _smoothed_as(self, point: np.ndarray, linked: np.ndarray) -> np.ndarray:
+        given, moved = dict(zip(_SMOOTHING, np.exp(linked), strict=True)), point.copy()
+        moved[self.smoothing] = self.target.compiled.flat(self.target.compiled.values(point) | given)[self.smoothing]
+        return moved
 
-        bounds = [
-            (max(value - 1.5, prior.walls[0] + 0.01), min(value + 1.0, prior.walls[1] - 0.01))
-            for value, prior in zip(linked, priors, strict=True)
-        ]
-        best = minimize(
-            loss, linked, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-4, "gtol": 0.1, "maxiter": 8}
-        ).x
-        given = dict(zip(_SMOOTHING, np.exp(best), strict=True))
-        moved, scale = point.copy(), np.ones(len(point))
-        moved[self.smoothing] = target.compiled.flat(given)[self.smoothing]
-        scale[weights] = self._spreads(best) / spreads
+    def _resmoothed(self, middle: Middle) -> Middle:
+        """The same map, written with the smoothing of most evidence."""
+        linked, scale = self._linked(middle.point), np.ones(len(middle.point))
+        best = self._evidence(middle).best_smoothing(linked).linked
+        scale[self.spans["pattern_weight"]] = self._spreads(best) / self._spreads(linked)
+        moved = self._smoothed_as(middle.point, best)
         return Middle(moved / scale, middle.loci, middle.information * np.outer(scale, scale))
+
+    def allowances(self, middle: Middle) -> np.ndarray:
+        """For each raster, a share of its effect's standard deviation."""
+        span = self.spans["effect"]
+        precision = self._precision(middle)[np.ix_(self.free, self.free)]
+        effects = np.searchsorted(self.free, np.arange(span.start, span.stop))
+        columns = linalg.solve(precision, np.eye(len(precision))[:, effects], assume_a="sym")
+        return _ALLOWANCE * np.sqrt(columns[effects].diagonal())
+
+    def grain(self, middle: Middle) -> tuple[Grain, np.ndarray] | None:
+        """A grain that the data call for, and a start for the model that has it."""
+        grains, evidence = Grains(self.model.patterns, self.model.cells), self._evidence(middle)
+        if (found := evidence.best_grain(grains, self._linked(middle.point))) is None:
+            return None
+        grain, smoothing = found
+        start = self._smoothed_as(middle.point, smoothing.linked)
+        start[self.spans["pattern_weight"]] = evidence.along(grains, grain).weights(smoothing.linked)
+        return grain, start

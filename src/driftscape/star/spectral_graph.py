@@ -69,10 +69,10 @@ def compiled_density() -> Callable[..., Any]:
     The rates are the drift, the share that stays, the nugget and the moves. One compilation serves every grid.
     """
     rates, ones, noise, times = pt.dvectors("rates", "ones", "noise", "times")
-    eigenvalues, columns = pt.dmatrices("real", "imaginary"), pt.dtensor3s("values", "partners")
+    eigenvalues, (values, partners) = pt.dmatrices("real", "imaginary"), pt.dtensor3s("values", "partners")
     mean_precision, loci = pt.dscalars("mean_precision", "loci")
     modes = modes_of(rates[0], rates[1], rates[3:], *eigenvalues)
-    log_determinant, squares = deviance_parts(*columns, ones, modes, noise + rates[2], times, mean_precision)
+    log_determinant, squares = deviance_parts(values, partners, ones, modes, noise + rates[2], times, mean_precision)
     total = -(loci * log_determinant + squares.sum()) / 2
-    inputs = [rates, *eigenvalues, *columns, ones, mean_precision, noise, times, loci]
+    inputs = [rates, *eigenvalues, values, partners, ones, mean_precision, noise, times, loci]
     return reusable_function(inputs, [total, pt.grad(total, rates)])
