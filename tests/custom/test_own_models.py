@@ -61,6 +61,7 @@ def test_a_familys_pymc_model_has_its_posterior_and_arviz_works_on_both(family):
 
     assert np.isfinite(az.loo(ours.idata).elpd) and len(az.compare({"a": ours.idata, "b": ours.idata})) == 2
     assert az.plot_ppc_dist(ours.idata).viz["observed_dist"].data_vars
+    assert az.plot_forest(ours.idata.isel(draw=slice(50), missing_dims="ignore")).viz["trunk"].data_vars
     few = ours.idata.isel(draw=slice(2), missing_dims="ignore")
     slowly = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
     scored = pm.compute_log_likelihood(few, model=plain, **slowly)["log_likelihood"]

@@ -49,8 +49,10 @@ def pymc_model(problem: FieldProblem, coords: dict[str, Any]) -> pm.Model:
             form = {"correlation": cross_matern(distances, omega, **form)}
         else:
             form["distances"] = distances
-        logit = LogitBetaField("surface_logit", mean, own["F"], **form, shape=layout.loci.shape, dims=("row", "column"))
-        pm.Deterministic("logit_frequency", logit, dims=("row", "column"))
+        logit = LogitBetaField(
+            "surface_logit", mean, own["F"], **form, shape=layout.loci.shape, dims=("surface", "point")
+        )
+        pm.Deterministic("logit_frequency", logit, dims=("surface", "point"))
         ones, zeros = tallies.ones, tallies.zeros
         if problem.fixed.get("inbreeding") != 0:
             p, f = pt.sigmoid(logit), own["inbreeding"]

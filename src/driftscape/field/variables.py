@@ -36,7 +36,7 @@ def dims_of(problem: FieldProblem) -> dict[str, tuple[str, ...]]:
         "loadings": ("locus", "factor"),
         "omega_factor": ("locus", "other_locus"),
         "logit_frequency": ("cell",),
-        "surface_logit": ("row", "column"),
+        "surface_logit": ("surface", "point"),  # ArviZ keeps the name "column" for itself
     }
 
 
@@ -51,6 +51,6 @@ def coords_of(model: "BetaField") -> dict[str, Any]:
         "cell": [f"{loci[i]} at {sites[j]}" for row in layout.loci for i, j in zip(row, layout.sites, strict=True)],
         "other_locus": loci,
         "factor": np.arange(between.factors if between else 0),
-        "row": np.arange(layout.loci.shape[0]),
-        "column": np.arange(layout.loci.shape[1]),
+        "surface": np.arange(layout.loci.shape[0]),
+        "point": np.arange(layout.loci.shape[1]),
     }

@@ -44,7 +44,7 @@ def against_data(
     groups |= scored_by_block(outcome, sums, float(target.evidence.weights[0]), target.covariance, clock)
     related = {member for family in families_of(data) for member in family.members}
     odd = odd_samples(names, misfit, sums.observed.matrix - fitted, np.ones((1, len(names))), places, related)
-    check = _predictive_check(target, valid, sums) if outcome.finished else None
+    check = _predictive_check(target, valid, sums, clock) if outcome.finished else None
     record = Checked(odd_samples=odd, predictive_check=asdict(check) if check else None)
     return Checks(groups, record, odd_sample_warnings(odd))
 
@@ -54,12 +54,12 @@ def _is_valid(target: GraphTarget, parameters: np.ndarray) -> bool:
     return bool(np.isfinite(target.density(target.encode(parameters))[0]))
 
 
-def _predictive_check(target: GraphTarget, draws: list[np.ndarray], sums: BlockSums) -> Check | None:
+def _predictive_check(target: GraphTarget, draws: list[np.ndarray], sums: BlockSums, clock: Clock) -> Check | None:
     if len(target.lower) * len(sums.names) ** 2 > _MOST_TANGENT_VALUES:
         return None
     point = max(map(target.encode, draws), key=lambda point: target.density(point, 0.0)[0])
     here = target.covariance(target.decode(point))
-    slopes = [
-        (target.covariance(target.decode(point + step)) - here) / step.sum() for step in np.diag(target.nudges(point))
-    ]
+    slopes = clock.map(
+        lambda step: (target.covariance(target.decode(point + step)) - here) / step.sum(), np.diag(target.nudges(point))
+    )
     return check_fit(Tangents(here, np.array(slopes)), sums)

@@ -24,7 +24,7 @@ _ADVICE = "Strong barriers are slow to sample. A larger --spacing gives fewer ce
 _DIMS = {
     "effect": ("band",),
     "resemblance": ("band",),
-    "environment": ("column",),
+    "environment": ("environment_column",),
     "variance": ("sample",),
     "local_drift": ("shared_cell",),
     "pattern_weight": ("pattern",),

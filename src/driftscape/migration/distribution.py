@@ -45,7 +45,7 @@ def migration_covariance(edges: np.ndarray, log_conductance: Any, leak: Any, cel
     root = pt.exp(pt.as_tensor(log_conductance) / 2)
     conductance = root[edges[:, 0]] * root[edges[:, 1]]
     between: Any = GraphCovariance()(conductance, leak, ranked, first, starts, corners, shares)
-    return between[0][index][:, index]
+    return between[0].ravel()[(index[:, None] * len(corners) + index).ravel()].reshape((len(index), len(index)))
 
 
 def _places(blends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

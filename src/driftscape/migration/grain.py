@@ -25,7 +25,7 @@ class Grain(NamedTuple):
             line = f"{round(90 - degrees) % 180} degrees east of north"
         return [
             f"The data favour features that run one way, at {line}. So the map is smoothed {self.stretch:.0f} times "
-            "as far along that line as across it, and may carry a barrier or a corridor on past the samples."
+            "as far along that line as across it, and may carry a barrier on past the samples, or across a gap."
         ]
 
 

@@ -191,12 +191,12 @@ class MigrationMap(Model[MigrationFit]):
             "shared_cell": sampled[sizes > 1],
             "pattern": np.arange(len(self.patterns.roughness)),
             "band": list(self.covariates.values),
-            "column": self.environment,
+            "environment_column": self.environment,
         }
 
     def axes(self, name: str) -> tuple[tuple[int, ...], tuple[str, ...] | None]:
         """The shape and the dimensions of a parameter that has a prior."""
-        dim = {"effect": "band", "environment": "column"}.get(name)
+        dim = {"effect": "band", "environment": "environment_column"}.get(name)
         return ((len(self.coords[dim]),), (dim,)) if dim else ((), None)
 
     def log_migration(self, free: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The migration map. This PyMC model is its one definition, and is what the sampler runs."""
 
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def pymc_model(migration: "MigrationMap", loci: float) -> pm.Model:
         touched = np.flatnonzero(shares.any(axis=0))
         own = -0.5 / (leak + _total_conductance(u, cells.adjacency[touched], touched))
         drift = migration_covariance(cells.edges, u, leak, shares)
-        drift += pt.dot(shares[:, touched] * own, shares[:, touched].T)
+        drift += _shared_out(own, shares[:, touched])
         if len(shared := migration.coords["shared_cell"]):
             members = (migration.sample_cells[:, None] == shared).astype(float)
             drift += pt.dot(members * pm.HalfNormal("local_drift", own_scale, dims="shared_cell"), members.T)
@@ -48,14 +49,23 @@ def pymc_model(migration: "MigrationMap", loci: float) -> pm.Model:
             drift += pt.dot(given["environment"], migration.likeness.reshape(len(migration.likeness), -1) / 4).reshape(
                 summed.matrix.shape
             )
+        nuggets = _nuggets(drift, own_scale, summed.noise.clip(1e-3 * migration.own_scale))
         ProjectedWishart(
             "covariance",
-            drift + pt.diag(_nuggets(drift, own_scale, summed.noise.clip(1e-3 * migration.own_scale))),
+            drift + np.eye(len(shares)) * nuggets,
             loci,
             observed=summed.matrix,
             dims=("sample", "other_sample"),
         )
     return model
+
+
+def _shared_out(variances: Any, shares: np.ndarray) -> Any:
+    """``shares @ diag(variances) @ shares.T``, from the few pairs of samples that have a cell in common."""
+    pairs = [(a, b, cell) for cell, own in enumerate(shares.T) for a, b in product(np.flatnonzero(own), repeat=2)]
+    (first, second, cells), count = np.transpose(pairs), len(shares)
+    terms = variances[cells] * (shares[first, cells] * shares[second, cells])
+    return pt.zeros(count**2)[first * count + second].inc(terms).reshape((count, count))
 
 
 def _nuggets(drift: Any, scale: Any, noise: np.ndarray) -> Any:
@@ -66,7 +76,7 @@ def _nuggets(drift: Any, scale: Any, noise: np.ndarray) -> Any:
     """
     # As data, these numbers are no part of the compiled code, which then serves other samples too.
     count, edge = pm.Data("samples", float(len(noise))), pm.Data("nugget_edge", _EDGE * noise.min())
-    explained = pt.diagonal(drift) - 2 * drift.sum(axis=0) / count + drift.sum() / count**2
+    explained = (drift * (np.eye(len(noise)) - 2 / count)).sum(axis=0) + drift.sum() / count**2
     return (
         pm.SkewNormal("variance", alpha=scale / edge, mu=explained + 3 * edge, sigma=scale, dims="sample") - explained
     )
