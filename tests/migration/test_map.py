@@ -9,6 +9,7 @@ import pytest
 import shapely
 from click.testing import CliRunner
 from examples import all_figures_show_data, finite_differences
+from shared_data import shared_path
 
 import driftscape as ds
 from driftscape.cli import main
@@ -57,6 +58,7 @@ def test_maps_find_a_barrier_and_invent_none(tmp_path):
 
     weak = ds.MigrationMap(landscape("barrier", loci=12).data).fit(**QUICKLY)
     assert weak.evenness == "undecided" and "show little of the map" in " ".join(weak.facts()["warnings"])
+    assert "nugget" in weak.parameter_names and "variance" in fit.parameter_names
 
     compared = ds.compare(landscape("barrier").data, max_clusters=2, fit_chosen=False, random_seed=1, progress=False)
     assert compared.migration_map["as_good"] and "A gradient with barriers explains" in compared.answer()[0]
@@ -79,3 +81,9 @@ def test_a_raster_that_draws_the_barrier_has_its_effect_with_room_for_what_is_un
 def test_a_saved_map_opens():
     fit = ds.load(Path(__file__).parents[1] / "saved" / "migration-format-2.nc")
     assert fit.answer() and len(fit.migration()) == fit.record["settings"]["cells"] and all_figures_show_data(fit)
+
+
+def test_eight_loci_of_frogs_support_no_barrier_whatever_the_rasters():
+    genotypes, sites = (shared_path(f"spotted_frogs/ralu_{name}_allpops.csv") for name in ("loci", "coords"))
+    model = ds.MigrationMap(ds.read(genotypes, samples=sites), rasters=shared_path("spotted_frogs/covariates.tif"))
+    assert model.fit(**QUICKLY).answer()[0].startswith("The data cannot tell")

@@ -89,11 +89,16 @@ class CompiledModel:
     @cached_property
     def _density(self) -> Any:
         model, observed = self.model, self.observed
-        transformed = [variable.rv for variable in self.variables if variable.kind == "transformed"]
-        others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv is not observed and rv not in transformed]
+        local = [variable.rv for variable in self.variables if variable.is_local and variable.kind == "transformed"]
+        transformed = [own.rv for own in self.variables if own.kind == "transformed" and not own.is_local]
+        others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in (observed, *local, *transformed)]
         prior = sum(model.logp(some, jacobian=some is transformed) for some in (transformed, others) if some)
         data = pt.vector("observed") if observed is None else pt.tensor("observed", shape=(None,) * observed.ndim)
         weights, prior_weight = pt.vector("weights"), pt.scalar("prior_weight")
+        if local:
+            # With no weight on the data, the priors' curvature is being asked for. That of a local variable's edge
+            # would seem to fix whatever the edge depends on.
+            prior += (weights.sum() > 0) * model.logp(local)
         covariance, scores = pt.zeros((1, 1)), pt.zeros(1)
         if observed is not None and self.is_wishart:
             (covariance,) = model.replace_rvs_by_values([observed.owner.op.dist_params(observed.owner)[0]])

@@ -25,6 +25,7 @@ _DIMS = {
     "effect": ("band",),
     "resemblance": ("band",),
     "environment": ("environment_column",),
+    "nugget": ("sample",),
     "variance": ("sample",),
     "local_drift": ("shared_cell",),
     "pattern_weight": ("pattern",),

@@ -32,7 +32,7 @@ _FIRST_VARIATION = 0.5
 class MigrationFitting(Fitting[MigrationFit]):
     kernels = "driftscape.migration.kernels"
     result = MigrationFit
-    local = frozenset({"log10_migration", "variance"})
+    local = frozenset({"log10_migration", "nugget", "variance"})
 
     def __init__(self, model: "MigrationMap") -> None:
         self.model = model
@@ -41,7 +41,9 @@ class MigrationFitting(Fitting[MigrationFit]):
     def compiled(self) -> CompiledModel:
         plain = pymc_model(self.model, self.model.summed.loci)
         changing = [name for name in ("patterns", "roughness", "allowances") if name in plain.named_vars]
-        return CompiledModel(plain, plain["covariance"], local=("variance", "local_drift"), changing=changing)
+        return CompiledModel(
+            plain, plain["covariance"], local=(self.model.own_variable, "local_drift"), changing=changing
+        )
 
     @cached_property
     def _start(self) -> np.ndarray:
@@ -56,6 +58,8 @@ class MigrationFitting(Fitting[MigrationFit]):
                 start[name] = prior.own.median if prior.own else guesses[name]
         if len(shared := model.coords["shared_cell"]):
             start["local_drift"] = np.full(len(shared), 0.3 * drift)
+        if model.own_variable == "nugget":
+            return self.compiled.flat(start | {"nugget": (variances - drift).clip(0.3 * drift) + 0.2 * drift})
         flat = self.compiled.flat(start)
         own = next(variable.span for variable in self.compiled.variables if variable.name == "variance")
         least = flat[own] - np.sqrt(2 / np.pi) * model.own_scale  # PyMC starts at the mean of the prior
@@ -121,7 +125,9 @@ class MigrationFitting(Fitting[MigrationFit]):
 
     def _reported(self, free: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         reported = {
-            name: free[name] for name in ("Nm", "variation", "effect", "environment", "variance") if name in free
+            name: free[name]
+            for name in ("Nm", "variation", "effect", "environment", self.model.own_variable)
+            if name in free
         }
         return reported | {"log10_migration": self.model.log_migration(free)}
 

@@ -38,6 +38,7 @@ MOST_VARIATION = 1.6
 """Left free, it grows on real data until single cells are cut off to fit single samples."""
 
 _CELLS_A_SITE, _FEWEST_CELLS, _MOST_CELLS = 9, 250, 1000
+_ERRORS_FROM_ZERO = 10
 
 
 class MigrationMap(Model[MigrationFit]):
@@ -176,6 +177,16 @@ class MigrationMap(Model[MigrationFit]):
         return self.cells.shares(points, self.sample_cells)
 
     @property
+    def own_variable(self) -> str:
+        """What is free for each sample: its ``nugget``, or its whole ``variance``.
+
+        Many loci fix the variance closely, and a nugget would have to follow every change of the map around its
+        sample, along a thin, bent ridge. With few, a nugget may be near zero, and that wall would be the bent one.
+        """
+        errors = self.summed.matrix.diagonal().clip(1e-9) * np.sqrt(2 / self.summed.loci)
+        return "variance" if np.median(self.summed.noise / errors) > _ERRORS_FROM_ZERO else "nugget"
+
+    @property
     def design(self) -> np.ndarray:
         """The standardised rasters, shape (cells, effects)."""
         return np.reshape(list(self.covariates.values.values()), (-1, len(self.cells))).T.copy()
@@ -216,11 +227,13 @@ class MigrationMap(Model[MigrationFit]):
     def settings(self) -> dict[str, Any]:
         """All that defines the model, beside its data."""
         priors = {name: prior.text for name, prior in self.priors.items()}
-        priors |= {"pattern_weight": "Normal(0, 1)", "variance": f"that of drift + HalfNormal({self.own_scale:g})"}
+        wide = f"HalfNormal({self.own_scale:g})"
+        priors["pattern_weight"] = "Normal(0, 1)"
+        priors[self.own_variable] = wide if self.own_variable == "nugget" else f"that of drift + {wide}"
         if "effect" in priors:
             priors["resemblance"] = "Normal(0, 1)"
         if len(set(self.sample_cells)) < len(self.sample_cells):
-            priors["local_drift"] = f"HalfNormal({self.own_scale:g})"
+            priors["local_drift"] = wide
         return {
             "within": self.cells.region and self.cells.region.identity,
             "spacing": self.cells.spacing,

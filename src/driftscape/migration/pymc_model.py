@@ -49,7 +49,10 @@ def pymc_model(migration: "MigrationMap", loci: float) -> pm.Model:
             drift += pt.dot(given["environment"], migration.likeness.reshape(len(migration.likeness), -1) / 4).reshape(
                 summed.matrix.shape
             )
-        nuggets = _nuggets(drift, own_scale, summed.noise.clip(1e-3 * migration.own_scale))
+        if migration.own_variable == "nugget":
+            nuggets = pm.HalfNormal("nugget", own_scale, dims="sample")
+        else:
+            nuggets = _nuggets_from_variances(drift, own_scale, summed.noise.clip(1e-3 * migration.own_scale))
         ProjectedWishart(
             "covariance",
             drift + np.eye(len(shares)) * nuggets,
@@ -68,12 +71,8 @@ def _shared_out(variances: Any, shares: np.ndarray) -> Any:
     return pt.zeros(count**2)[first * count + second].inc(terms).reshape((count, count))
 
 
-def _nuggets(drift: Any, scale: Any, noise: np.ndarray) -> Any:
-    """What each sample varies beyond the drift: half-normal, with a soft edge that lies below its sampling noise.
-
-    The data fix each sample's whole variance closely, so that is the free variable. A nugget would have to follow
-    every change of the map around its sample, along a thin, bent ridge.
-    """
+def _nuggets_from_variances(drift: Any, scale: Any, noise: np.ndarray) -> Any:
+    """The nuggets are half-normal, with a soft edge that lies below the sampling noise."""
     # As data, these numbers are no part of the compiled code, which then serves other samples too.
     count, edge = pm.Data("samples", float(len(noise))), pm.Data("nugget_edge", _EDGE * noise.min())
     explained = (drift * (np.eye(len(noise)) - 2 / count)).sum(axis=0) + drift.sum() / count**2

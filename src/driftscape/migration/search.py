@@ -62,7 +62,7 @@ class MapSearch:
                 return middle._replace(point=point)
             information = self._counted_as(1.0).information(point, self.clock)
             loci = self.model.effective_loci or loci_of_covariance(
-                self.target, point, sums, self.spans["variance"], information
+                self.target, point, sums, self.spans[self.model.own_variable], information
             )
             before, middle = middle, self._resmoothed(Middle(point, loci, information))
             changes = [*(middle.point - before.point)[self.smoothing] * [1, 0.5], np.log(middle.loci / before.loci) / 2]

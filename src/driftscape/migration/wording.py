@@ -175,10 +175,13 @@ def methods(fit: "MigrationFit") -> tuple[str, list[str]]:
         f"{with_unit(rounded(settings['spacing']), fit.places.unit)} apart, and modelled the allele frequencies of "
         f"{record['data']['samples']:,} samples as a Gaussian field with a conductance on each edge, as in Petkova, "
         "Novembre and Stephens (2016) and Marcus and others (2021). Log conductance was a Matern field, whose "
-        "variation and length were estimated."
+        "variation and length were estimated, and which was stretched along one line if the data called for it."
     ]
     if settings["rasters"]:
-        sentences.append(f"To it were added linear effects of {listing(settings['rasters'], 40)}, each standardised.")
+        sentences.append(
+            f"To it were added linear effects of {listing(settings['rasters'], 40)}, each standardised. Their "
+            "intervals were widened by about a quarter, for unmapped variation that resembles them."
+        )
     if settings["environment"]:
         sentences.append(
             f"Covariance also fell exponentially with differences in {listing(settings['environment'], 20)}."
