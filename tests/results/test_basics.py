@@ -99,3 +99,14 @@ def test_inspect_writes_them_alone(tmp_path):
     assert "different analysis" in CliRunner().invoke(main, words).output
     refused = CliRunner().invoke(main, [*words, "--groups", "colour"])
     assert refused.exit_code == 2 and 'no column "colour"' in refused.output
+
+
+def test_a_measurement_does_not_name_the_sites():
+    counts = np.random.default_rng(1).binomial(2, 0.4, (6, 50))
+    samples = pd.DataFrame({"sample": list("abcdef"), "x": [0.0, 0, 1, 1, 2, 2], "y": 0.0})
+    samples["height"] = np.repeat(["310", "95", "1200"], 2)
+    unnamed, named = (
+        set(ds.basics(ds.AlleleCounts.from_arrays(counts, 2, samples=table)).heterozygosity()["site"])
+        for table in (samples, samples.assign(pond=np.repeat(["Mill", "Ash", "Elm"], 2)))
+    )
+    assert named == {"Mill", "Ash", "Elm"} and not unnamed & set(samples["height"])

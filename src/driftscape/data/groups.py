@@ -6,6 +6,7 @@ import pandas as pd
 from driftscape.data.places import Places
 from driftscape.data.roles import find_column
 from driftscape.data.rows import cell_text
+from driftscape.data.values import is_number
 
 NO_GROUP = "(no group)"
 _SITE_HEADINGS = ("site", "site id", "site name", "site code", "population", "locality", "location", "station", "place")
@@ -46,7 +47,9 @@ def names_of_sets(samples: pd.DataFrame, sets: np.ndarray) -> list[str] | None:
     if sets.max() + 1 == len(samples):
         return list(samples.index[np.argsort(sets)])
     likely = [column for wanted in _SITE_HEADINGS if (column := find_column(wanted, list(samples.columns)))]
-    others = [column for column in samples.select_dtypes(exclude=["number", "bool"]) if column not in likely]
+    # A measurement, such as height, may tell the sites apart too, but is no name.
+    texts = samples.select_dtypes(exclude=["number", "bool"]).map(cell_text)
+    others = [column for column in texts if column not in likely and not texts[column].map(is_number).all()]
     for columns, most in ((likely, 1), (likely, _MOST_JOINED), (others, 1)):
         for column in columns:
             labels = samples[column].map(cell_text).groupby(sets).unique()
