@@ -8,6 +8,7 @@ from examples import COUNTS, SIZES, finite_differences
 
 import driftscape as ds
 from driftscape.landscape import hexagons
+from driftscape.migration.ops import CompactProduct
 
 EDGES = np.array([[0, 1], [1, 2], [3, 4], [4, 5], [0, 3], [1, 4], [2, 5]])
 
@@ -54,6 +55,40 @@ def test_samples_between_cells_match_the_dense_inverse_and_its_differences(seed)
     np.testing.assert_allclose(found, slow_covariance(edges, at[1:], at[0], shares), atol=1e-10)
     expected = finite_differences(lambda x: (weights * slow_covariance(edges, x[1:], x[0], shares)).sum(), at)
     np.testing.assert_allclose(slopes, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.7, 0.3])
+def test_a_large_graph_with_holes_or_in_pieces_matches_the_dense_inverse(kept):
+    rng = np.random.default_rng(5)
+    centres = hexagons.covering(np.zeros(2), np.array([14.0, 9.0]), 1)
+    edges = hexagons.pairs_within(centres, 1)
+    edges = edges[rng.random(len(edges)) < kept]
+    size = edges.max() + 1
+    cells, weights = rng.choice(size, 20), rng.normal(size=(20, 20))
+
+    flat = pt.vector()
+    covariance = ds.distributions.migration_covariance(edges, flat[1:], flat[0], cells)
+    gradient = pt.grad((weights * covariance).sum(), flat)
+    at, directions = np.append(0.3, rng.normal(size=size)), rng.normal(size=(3, size + 1))
+    found, slopes = pytensor.function([flat], [covariance, gradient], mode="FAST_COMPILE")(at)
+
+    def slow(x):
+        return slow_covariance(edges, x[1:], x[0], np.eye(size)[cells])
+
+    np.testing.assert_allclose(found, slow(at), atol=1e-10)
+    expected = finite_differences(lambda steps: (weights * slow(at + steps @ directions)).sum(), np.zeros(3))
+    np.testing.assert_allclose(directions @ slopes, expected, atol=1e-5)
+
+
+def test_a_product_with_single_precision_patterns_keeps_double_precision():
+    rng = np.random.default_rng(0)
+    matrix, at, weights = rng.normal(size=(11, 7)).astype(np.float32), rng.normal(size=7), rng.normal(size=11)
+    vector = pt.vector()
+    product = CompactProduct()(matrix, vector)
+    outputs = [product, pt.grad((weights * product**2).sum(), vector)]
+    found, slopes = pytensor.function([vector], outputs, mode="FAST_COMPILE")(at)
+    np.testing.assert_allclose(found, matrix.astype(float) @ at, atol=1e-13)
+    np.testing.assert_allclose(slopes, finite_differences(lambda x: weights @ (matrix @ x) ** 2, at), atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ type OwnCurvature = Callable[[np.ndarray, float], np.ndarray]
 
 _NUDGE = 1e-5
 _MOST_LEADING, _FEW_COORDINATES = 24, 12
-_AVERAGED_GRADIENTS = 2000
+_FEWEST_GRADIENTS, _GRADIENTS_A_DRAW, _MOST_GRADIENTS = 2000, 20, 8000  # spent on an averaged curvature
 
 
 class GraphTarget(Target):
@@ -141,7 +141,8 @@ class GraphTarget(Target):
         return self._hessian(point, 1.0, np.arange(len(point))) + 1e-3 * np.eye(len(point))
 
     def curvature_over(self, points: np.ndarray, clock: Clock) -> np.ndarray:
-        count = int(np.clip(_AVERAGED_GRADIENTS / points.shape[1], 2, 12))
+        gradients = np.clip(_GRADIENTS_A_DRAW * len(points), _FEWEST_GRADIENTS, _MOST_GRADIENTS)
+        count = int(np.clip(gradients / points.shape[1], 2, 12))
         chosen = points[np.unique(np.linspace(0, len(points) - 1, count).astype(int))]
         return np.mean(clock.map(self.curvature, chosen), axis=0)
 

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from driftscape.errors import InputError
+from driftscape.migration.dissection import dissection
 from driftscape.migration.ops import GraphCovariance
 from driftscape.wishart.distribution import ProjectedWishart
 
@@ -35,26 +34,14 @@ def migration_covariance(edges: np.ndarray, log_conductance: Any, leak: Any, cel
     size = int(edges.max()) + 1
     if cells.shape[1] != size if cells.ndim == 2 else cells.min() < 0 or cells.max() >= size:
         raise InputError(f"Every sample must lie in one of the {size:,} cells that the edges join.")
-    joined = sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(size, size))
-    rank = np.argsort(reverse_cuthill_mckee(joined + joined.T, symmetric_mode=True))
-    ranked, first = np.sort(rank[edges], axis=1), np.arange(size)
-    np.minimum.at(first, ranked[:, 1], ranked[:, 0])
-    starts = np.concatenate([[0], np.cumsum(np.arange(size) - first + 1)])
-    blends = cells if cells.ndim == 2 else cells[:, None] == np.arange(size)
-    corners, shares, index = _places(blends[:, np.argsort(rank)].astype(float))
-    root = pt.exp(pt.as_tensor(log_conductance) / 2)
-    conductance = root[edges[:, 0]] * root[edges[:, 1]]
-    between: Any = GraphCovariance()(conductance, leak, ranked, first, starts, corners, shares)
-    return between[0].ravel()[(index[:, None] * len(corners) + index).ravel()].reshape((len(index), len(index)))
-
-
-def _places(blends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The different rows in the form and the order that the kernel takes, and which of them each sample has."""
+    blends = (cells if cells.ndim == 2 else cells[:, None] == np.arange(size)).astype(float)
     if (blends < 0).any() or not np.allclose(blends.sum(axis=1), 1):
         raise InputError("Each sample's shares in the cells must be positive and sum to one.")
-    negated, index = np.unique(-blends, axis=0, return_inverse=True)  # so that lower cells come first
-    corners = np.argsort(negated == 0, axis=1, kind="stable")[:, : (negated != 0).sum(axis=1).max()]
-    return corners, -np.take_along_axis(negated, corners, axis=1), index
+    places, index = np.unique(blends, axis=0, return_inverse=True)
+    root = pt.exp(pt.as_tensor(log_conductance) / 2)
+    terms = pt.concatenate([root[edges[:, 0]] * root[edges[:, 1]], pt.stack([leak, 1.0])])
+    between: Any = GraphCovariance()(terms, *dissection(edges, places))
+    return between[0].ravel()[(index[:, None] * len(places) + index).ravel()].reshape((len(index), len(index)))
 
 
 class MigrationField:

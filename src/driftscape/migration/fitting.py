@@ -69,7 +69,7 @@ class MigrationFitting(Fitting[MigrationFit]):
     def _follow(self, grain: Grain) -> None:
         if grain != self.model.grain:
             self.model = self.model.with_grain(grain)
-            self.compiled.model.set_data("patterns", self.model.patterns.vectors)
+            self.compiled.model["patterns"].set_value(self.model.patterns.vectors.astype(np.float32))
             self.compiled.model.set_data("roughness", self.model.patterns.roughness)
 
     def _middle(self, clock: Clock) -> Middle:
@@ -84,7 +84,7 @@ class MigrationFitting(Fitting[MigrationFit]):
     def _target(self, loci: float) -> GraphTarget:
         target = GraphTarget(self.compiled, Evidence(self.model.summed.matrix, np.array([float(loci)])), self._start)
         # That a patch of the map may lie either way is part of the answer, and is no rival mode.
-        return target.changed(telling=slice(target.leading.others))
+        return target.changed(telling=slice(target.leading.others), leading=target.leading._replace(stretched=False))
 
     def trial(self) -> tuple[GraphTarget, np.ndarray]:
         return self._target(self.model.summed.loci), self._start

@@ -1,108 +1,124 @@
-"""The covariance between some cells of a graph with a conductance on each edge, and its gradient.
+"""The covariance between places on a graph with a conductance on each edge, and its gradient.
 
-Cells are numbered so that each is joined only to those a little before it. Row ``i`` of a matrix is then held from
-column ``first[i]`` to the diagonal, starting at ``starts[i]`` of one long array. Its Cholesky factor fits there too.
+With ``A`` the Laplacian plus the leak, and the places' blends as the columns of ``S``, the covariance is
+``S' inverse(A) S``. Its negative is what is left of ``[[A, S], [S', 0]]`` once every cell is eliminated. That is done
+patch by patch, as ``dissection.Dissection`` sets out, and the gradient retraces those steps.
 """
 
 import numpy as np
 
 from driftscape.compiled import kernel
 
-
-@kernel
-def _factor(
-    conductance: np.ndarray, leak: float, edges: np.ndarray, first: np.ndarray, starts: np.ndarray
-) -> np.ndarray:
-    """Of the Laplacian plus ``leak`` times the identity, with each diagonal entry inverted."""
-    entries = np.zeros(starts[-1])
-    for e in range(len(edges)):
-        low, high = edges[e, 0], edges[e, 1]
-        entries[starts[high] + low - first[high]] -= conductance[e]
-        entries[starts[low + 1] - 1] += conductance[e]
-        entries[starts[high + 1] - 1] += conductance[e]
-    for i in range(len(first)):
-        row, left = entries[starts[i] : starts[i + 1]], leak
-        for j in range(first[i], i):
-            start, total = max(first[i], first[j]), 0.0
-            mine, theirs = row[start - first[i] :], entries[starts[j] + start - first[j] :]
-            for k in range(j - start):
-                total += mine[k] * theirs[k]
-            value = (row[j - first[i]] - total) * entries[starts[j + 1] - 1]
-            row[j - first[i]] = value
-            left -= value * value
-        row[-1] = 1 / np.sqrt(row[-1] + left)
-    return entries
+_CELLS, _NODES, _PARENT, _MATRIX, _RIM, _ENTRIES, _SOLUTION = range(7)
 
 
 @kernel
-def _subtract_rows(own: np.ndarray, weights: np.ndarray, others: np.ndarray, width: int) -> None:
-    """``own -= weights @ others``, in the first columns. Four rows at a time spare most of the writing."""
-    whole = len(weights) - len(weights) % 4
-    for j in range(0, whole, 4):
-        a, b, c, d = others[j], others[j + 1], others[j + 2], others[j + 3]
-        wa, wb, wc, wd = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
-        for k in range(width):
-            own[k] -= wa * a[k] + wb * b[k] + wc * c[k] + wd * d[k]
-    for j in range(whole, len(weights)):
-        a, wa = others[j], weights[j]
-        for k in range(width):
-            own[k] -= wa * a[k]
+def _room_for(patches: np.ndarray) -> np.ndarray:
+    return np.zeros((patches[:, _MATRIX] + patches[:, _NODES] ** 2).max())
 
 
 @kernel
-def responses(
-    conductance: np.ndarray,
-    leak: float,
-    edges: np.ndarray,
-    first: np.ndarray,
-    starts: np.ndarray,
-    corners: np.ndarray,
-    shares: np.ndarray,
+def _matrix(room: np.ndarray, patch: np.ndarray) -> np.ndarray:
+    nodes = patch[_NODES]
+    return room[patch[_MATRIX] : patch[_MATRIX] + nodes**2].reshape((nodes, nodes))
+
+
+@kernel
+def _solution(solutions: np.ndarray, patch: np.ndarray) -> np.ndarray:
+    cells, rim = patch[_CELLS], patch[_NODES] - patch[_CELLS]
+    return solutions[patch[_SOLUTION] : patch[_SOLUTION] + cells * rim].reshape((cells, rim))
+
+
+@kernel
+def _eliminate(matrix: np.ndarray, cells: int, solution: np.ndarray) -> np.ndarray:
+    """Fill in how the first nodes follow the others, and return what that takes from the others' matrix."""
+    beside = matrix[:cells, cells:].copy()
+    for pivot in range(cells):
+        row, inverse = matrix[pivot, pivot + 1 :], 1 / matrix[pivot, pivot]
+        for k in range(len(row)):
+            row[k] *= inverse
+        for other in range(cells):
+            if other != pivot:
+                changed, factor = matrix[other, pivot + 1 :], matrix[other, pivot]
+                for k in range(len(row)):
+                    changed[k] -= factor * row[k]
+    for i in range(cells):
+        row = matrix[i, cells:]
+        for k in range(len(row)):
+            solution[i, k] = row[k]
+    return beside.T @ solution
+
+
+@kernel
+def covariance_of_places(
+    terms: np.ndarray, patches: np.ndarray, rims: np.ndarray, entries: np.ndarray, factors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance between places, and that of every cell with each, shape (cells, places).
-
-    A place is a blend of its ``corners`` in the given ``shares``. Its first corner is its lowest, and those rise.
-    """
-    entries, size, count = _factor(conductance, leak, edges, first, starts), len(first), len(corners)
-    out, reached, last = np.zeros((size, count)), 0, np.arange(size)
-    for k in range(count):
-        for j in range(corners.shape[1]):
-            out[corners[k, j], k] += shares[k, j]
-    for i in range(size):
-        own = out[i]
-        while reached < count and corners[reached, 0] == i:
-            reached += 1
-        _subtract_rows(own, entries[starts[i] : starts[i + 1] - 1], out[first[i] : i], reached)
-        for k in range(reached):
-            own[k] *= entries[starts[i + 1] - 1]
-        for j in range(first[i], i):
-            last[j] = i
-    column = np.empty(size)
-    for i in range(size - 1, -1, -1):
-        own = out[i]
-        for j in range(i + 1, last[i] + 1):
-            column[j] = entries[starts[j] + i - first[j]] if first[j] <= i else 0.0
-        _subtract_rows(own, column[i + 1 : last[i] + 1], out[i + 1 : last[i] + 1], count)
-        for k in range(count):
-            own[k] *= entries[starts[i + 1] - 1]
-    covariance = np.zeros((count, count))
-    for k in range(count):
-        for j in range(corners.shape[1]):
-            for other in range(count):
-                covariance[k, other] += shares[k, j] * out[corners[k, j], other]
-    return covariance, out
+    """The covariance; and for its gradient, how the cells of each patch follow its rim."""
+    room, solutions = _room_for(patches), np.empty(patches[-1, _SOLUTION])
+    for number in range(len(patches) - 1):
+        patch = patches[number]
+        matrix, cells = _matrix(room, patch), patch[_CELLS]
+        for e in range(patch[_ENTRIES], patches[number + 1, _ENTRIES]):
+            matrix[entries[e, 0], entries[e, 1]] += factors[e] * terms[entries[e, 2]]
+        taken = _eliminate(matrix, cells, _solution(solutions, patch))
+        parent, rim = _matrix(room, patches[patch[_PARENT]]), rims[patch[_RIM] :]
+        for i in range(len(taken)):
+            row, into = matrix[cells + i, cells:], parent[rim[i]]
+            for j in range(len(taken)):
+                into[rim[j]] += row[j] - taken[i, j]
+        matrix.fill(0.0)
+    return -_matrix(room, patches[-1]), solutions
 
 
 @kernel
-def pull_back(solved: np.ndarray, by_covariance: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, float]:
-    """From the gradient in the covariance of the places, those in each conductance and in the leak."""
-    weighted, by_edge, by_leak = solved @ by_covariance, np.empty(len(edges)), 0.0
-    for e in range(len(edges)):
-        a, b, total = edges[e, 0], edges[e, 1], 0.0
-        for k in range(solved.shape[1]):
-            total += (solved[a, k] - solved[b, k]) * (weighted[a, k] - weighted[b, k])
-        by_edge[e] = -total
-    for i in range(len(solved)):
-        for k in range(solved.shape[1]):
-            by_leak -= solved[i, k] * weighted[i, k]
-    return by_edge, by_leak
+def pull_back(
+    by_covariance: np.ndarray,
+    solutions: np.ndarray,
+    patches: np.ndarray,
+    rims: np.ndarray,
+    entries: np.ndarray,
+    factors: np.ndarray,
+) -> np.ndarray:
+    """From the gradient in the covariance of the places, that in each term."""
+    room, by_term = _room_for(patches), np.zeros(entries[:, 2].max() + 1)
+    places = _matrix(room, patches[-1])
+    for i in range(len(places)):
+        for j in range(len(places)):
+            places[i, j] = -(by_covariance[i, j] + by_covariance[j, i]) / 2
+    for number in range(len(patches) - 2, -1, -1):
+        patch = patches[number]
+        matrix, cells, solution = _matrix(room, patch), patch[_CELLS], _solution(solutions, patch)
+        parent, rim = _matrix(room, patches[patch[_PARENT]]), rims[patch[_RIM] :]
+        on_rim = np.empty((solution.shape[1], solution.shape[1]))
+        for i in range(len(on_rim)):
+            row, given = matrix[cells + i, cells:], parent[rim[i]]
+            for j in range(len(on_rim)):
+                on_rim[i, j] = row[j] = given[rim[j]]
+        across = solution @ on_rim
+        within = across @ solution.T
+        for i in range(cells):
+            for j in range(cells):
+                matrix[i, j] = within[i, j]
+            for j in range(len(on_rim)):
+                matrix[i, cells + j] = matrix[cells + j, i] = -across[i, j]
+        for e in range(patch[_ENTRIES], patches[number + 1, _ENTRIES]):
+            mirrored = 1 if entries[e, 1] < cells else 2  # the rim's rows have no entries of their own
+            by_term[entries[e, 2]] += mirrored * factors[e] * matrix[entries[e, 0], entries[e, 1]]
+    return by_term
+
+
+@kernel
+def compact_product(matrix: np.ndarray, vector: np.ndarray, transposed: bool) -> np.ndarray:
+    """``matrix @ vector`` or ``vector @ matrix`` in double precision, where the matrix is stored in single."""
+    out = np.zeros(matrix.shape[1] if transposed else len(matrix))
+    for i in range(len(matrix)):
+        row, total = matrix[i], 0.0
+        if transposed:
+            weight = vector[i]
+            for k in range(len(row)):
+                out[k] += weight * row[k]
+        else:
+            for k in range(len(row)):
+                total += row[k] * vector[k]
+            out[i] = total
+    return out

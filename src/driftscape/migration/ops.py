@@ -5,69 +5,98 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy import ascontiguousarray as packed
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from driftscape.compiled import source_hash
-from driftscape.migration.kernels import pull_back, responses
+from driftscape.migration.kernels import compact_product, covariance_of_places, pull_back
 
-_WRAPPER_VERSION = 1  # raise it when a Numba wrapper below changes
-
-
-def _covariance(conductance: Any, leak: Any, edges: Any, first: Any, starts: Any, corners: Any, shares: Any) -> Any:
-    graph = edges.copy(), first.copy(), starts.copy()
-    return responses(conductance.copy(), leak.item(), graph[0], graph[1], graph[2], corners.copy(), shares.copy())
+_WRAPPER_VERSION = 3  # raise it when a Numba wrapper below changes
 
 
-def _gradient(solved: Any, by_covariance: Any, edges: Any) -> tuple[Any, Any]:
-    by_edge, by_leak = pull_back(np.ascontiguousarray(solved), by_covariance.copy(), edges.copy())
-    return by_edge, np.asarray(by_leak)
+def _covariance(terms: Any, patches: Any, rims: Any, entries: Any, factors: Any) -> Any:
+    return covariance_of_places(packed(terms), packed(patches), packed(rims), packed(entries), packed(factors))
+
+
+def _gradient(by_covariance: Any, solutions: Any, patches: Any, rims: Any, entries: Any, factors: Any) -> Any:
+    return pull_back(
+        packed(by_covariance), packed(solutions), packed(patches), packed(rims), packed(entries), packed(factors)
+    )
 
 
 class GraphCovariance(Op):
-    """Takes the arguments of ``kernels.responses``. Gives the covariance, and the columns that its gradient needs."""
+    """Takes the terms and a ``Dissection``. Gives the covariance, and the solutions that its gradient needs."""
 
     __props__ = ()
 
     def make_node(self, *inputs: Any) -> Apply:
-        kinds = ["float64"] * 2 + ["int64"] * 4 + ["float64"]
+        kinds = ["float64", "int64", "uint32", "uint32", "float64"]
         tensors = [pt.as_tensor(value).astype(kind) for value, kind in zip(inputs, kinds, strict=True)]
-        return Apply(self, tensors, [pt.dmatrix(), pt.dmatrix()])
+        return Apply(self, tensors, [pt.dmatrix(), pt.dvector()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        output_storage[0][0], output_storage[1][0] = _covariance(*map(np.asarray, inputs))
-
-    def infer_shape(self, node: Apply, shapes: Any) -> Any:
-        return [(shapes[5][0], shapes[5][0]), (shapes[3][0], shapes[5][0])]
+        output_storage[0][0], output_storage[1][0] = _covariance(*inputs)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[index < 2] * 2 for index in range(7)]
+        return [[index == 0] * 2 for index in range(len(node.inputs))]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        terms, *graph = inputs
         if isinstance(cotangents[1].type, DisconnectedType):
-            slopes = GraphCovarianceGradient()(outputs[1], cotangents[0], inputs[2])
+            slopes = GraphCovarianceGradient()(cotangents[0], outputs[1], *graph)
         else:
-            slopes = [grad_not_implemented(self, i, inputs[i], "It has first derivatives only.") for i in range(2)]
-        return [*slopes, *(disconnected_type() for _ in range(5))]  # type: ignore[misc]
+            slopes = grad_not_implemented(self, 0, terms, "It has first derivatives only.")
+        return [slopes, *(disconnected_type() for _ in graph)]
 
 
 class GraphCovarianceGradient(Op):
     __props__ = ()
 
     def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, list(inputs), [pt.dvector(), pt.dscalar()])
+        return Apply(self, list(inputs), [pt.dvector()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        output_storage[0][0], output_storage[1][0] = _gradient(*inputs)
+        output_storage[0][0] = _gradient(*inputs)
 
-    def infer_shape(self, node: Apply, shapes: Any) -> Any:
-        return [shapes[2][:1], ()]
+
+class CompactProduct(Op):
+    """A fixed matrix in single precision, or its transpose, times a vector. ``pt.dot`` would copy it to double."""
+
+    __props__ = ("transposed",)
+
+    def __init__(self, transposed: bool = False) -> None:
+        self.transposed = transposed
+
+    def make_node(self, *inputs: Any) -> Apply:
+        matrix, vector = map(pt.as_tensor, inputs)
+        return Apply(self, [matrix, vector], [pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        output_storage[0][0] = compact_product(*map(packed, inputs), self.transposed)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False], [True]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        return [disconnected_type(), CompactProduct(not self.transposed)(inputs[0], cotangents[0])]
+
+
+@register_funcify_default_op_cache_key(CompactProduct)
+def _compile_product(op: CompactProduct, node: Apply, **options: Any) -> Any:
+    transposed = op.transposed
+
+    @numba_njit
+    def product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return compact_product(packed(matrix), packed(vector), transposed)
+
+    return product, source_hash(compact_product.__module__) + _WRAPPER_VERSION
 
 
 @register_funcify_default_op_cache_key(GraphCovariance)
 def _compile_covariance(op: GraphCovariance, node: Apply, **options: Any) -> Any:
-    return numba_njit(_covariance), source_hash(responses.__module__) + _WRAPPER_VERSION
+    return numba_njit(_covariance), source_hash(pull_back.__module__) + _WRAPPER_VERSION
 
 
 @register_funcify_default_op_cache_key(GraphCovarianceGradient)

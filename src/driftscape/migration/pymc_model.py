@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
 from driftscape.migration.distribution import migration_covariance
+from driftscape.migration.ops import CompactProduct
 from driftscape.migration.patterns import matern_spreads
 from driftscape.wishart.distribution import ProjectedWishart
 
@@ -29,7 +31,10 @@ def pymc_model(migration: "MigrationMap", loci: float) -> pm.Model:
         spreads = matern_spreads(
             pm.Data("roughness", patterns.roughness), given["variation"], 1 + given["extra_length"]
         )
-        u = pt.log(PER_MIGRANT * given["Nm"]) + pt.dot(pm.Data("patterns", patterns.vectors), spreads * weights)
+        # Reading the patterns is much of a step's cost. pm.Data would double their size.
+        vectors = pytensor.shared(patterns.vectors.astype(np.float32), name="patterns")
+        model.register_data_var(vectors)
+        u = pt.log(PER_MIGRANT * given["Nm"]) + CompactProduct()(vectors, spreads * weights)
         if "effect" in given:
             unmapped = pm.Data("allowances", migration.allowances) * pm.Normal("resemblance", dims="band")
             u += pt.dot(migration.design, given["effect"] + unmapped)
@@ -66,7 +71,7 @@ def pymc_model(migration: "MigrationMap", loci: float) -> pm.Model:
 def _shared_out(variances: Any, shares: np.ndarray) -> Any:
     """``shares @ diag(variances) @ shares.T``, from the few pairs of samples that have a cell in common."""
     pairs = [(a, b, cell) for cell, own in enumerate(shares.T) for a, b in product(np.flatnonzero(own), repeat=2)]
-    (first, second, cells), count = np.transpose(pairs), len(shares)
+    (first, second, cells), count = np.array(pairs).T, len(shares)
     terms = variances[cells] * (shares[first, cells] * shares[second, cells])
     return pt.zeros(count**2)[first * count + second].inc(terms).reshape((count, count))
 

@@ -116,7 +116,7 @@ def fit_whitening(target: Target, points: np.ndarray, curvature: Curvature) -> W
         some = to_whitened(target, map_, points[:: math.ceil(len(points) / _GRADIENT_DRAWS)])
         gradients = np.array([whitened_density(target, map_, x)[1] for x in some])
         spread /= np.sqrt(np.nan_to_num(gradients.std(axis=0), nan=1.0).clip(0.5, 400))
-        if phases[2]:
+        if phases[2] and leading.stretched:
             # The few leading coordinates mix most slowly, and the many others set the step size. A coordinate's
             # energy error grows as the fourth power of its scale, so stretching these few costs little.
             spread[: phases[2]] *= max(1, _LEADING_ERROR * len(centre) / phases[2]) ** 0.25
