@@ -7,6 +7,7 @@ from scipy import stats
 import driftscape as ds
 from driftscape.migration.evidence import PatternEvidence, spreads_at
 from driftscape.migration.grain import Grain, Grains
+from driftscape.sampling.clock import Clock
 
 LINKED = np.log([0.8, 2.0])
 
@@ -48,7 +49,7 @@ def test_a_strip_has_a_grain_along_it(model, degrees):
     x, y = (model.cells.centres - model.cells.centres.mean(axis=0)).T
     strip = 2.0 * (np.abs(y * np.cos(np.radians(degrees)) - x * np.sin(np.radians(degrees))) < 1)
     evidence = evidence_of(model, strip, np.random.default_rng(2))[1]
-    grain = evidence.best_grain(Grains(model.patterns, model.cells), LINKED)[0]
+    grain = evidence.best_grain(Grains(model.patterns, model.cells), LINKED, Clock())[0]
     assert grain.stretch >= 3 and abs(np.sin(grain.angle - np.radians(degrees))) < 0.15
     assert f"{round(np.degrees(grain.angle)) % 180} degrees from the x axis" in grain.notices(model.cells)[0]
 
@@ -57,4 +58,4 @@ def test_a_field_with_no_direction_has_none(model):
     rng, patterns = np.random.default_rng(3), model.patterns
     for _ in range(5):
         field = patterns.vectors @ (spreads_at(patterns.roughness, LINKED) * rng.normal(size=len(patterns.roughness)))
-        assert evidence_of(model, field, rng)[1].best_grain(Grains(patterns, model.cells), LINKED) is None
+        assert evidence_of(model, field, rng)[1].best_grain(Grains(patterns, model.cells), LINKED, Clock()) is None

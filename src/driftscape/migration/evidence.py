@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from driftscape.migration.grain import Grain, Grains
 from driftscape.migration.patterns import matern_spreads
 from driftscape.modelling.priors import Prior
+from driftscape.sampling.clock import Clock
 
 _DIRECTIONS, _FIRST_STRETCH, _STRETCHES = 6, 2.0, (3.0, 5.0)
 _WORTH_A_GRAIN = 4.0  # in log evidence, which also pays for the choice among directions
@@ -65,11 +66,11 @@ class PatternEvidence:
         roughness, mixtures = grains.mixtures(grain)
         return PatternEvidence(mixtures.T @ self.precision @ mixtures, self.pull @ mixtures, roughness, self.priors)
 
-    def best_grain(self, grains: Grains, near: np.ndarray) -> tuple[Grain, Smoothing] | None:
+    def best_grain(self, grains: Grains, near: np.ndarray, clock: Clock) -> tuple[Grain, Smoothing] | None:
         """None unless one is far likelier than no grain."""
         plain = self.best_smoothing(near)
         angles = np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
-        losses = [self.along(grains, Grain(_FIRST_STRETCH, angle)).loss(plain.linked) for angle in angles]
+        losses = clock.map(lambda angle: self.along(grains, Grain(_FIRST_STRETCH, angle)).loss(plain.linked), angles)
         angle = float(np.angle(-np.exp(2j * angles) @ losses) / 2)  # where the wave through them is lowest
         best = Grain(), plain
         for stretch in (_FIRST_STRETCH, *_STRETCHES):

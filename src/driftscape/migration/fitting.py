@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from driftscape.migration.model import MigrationMap
 
 _FIRST_VARIATION = 0.5
+_USUAL_CURVATURES, _USUAL_GRADIENTS = 10, 170_000  # of a search, and of the chains with their whitening
 
 
 class MigrationFitting(Fitting[MigrationFit]):
@@ -96,6 +97,9 @@ class MigrationFitting(Fitting[MigrationFit]):
     def forecast(self, cores: int, quick: bool) -> Forecast:
         cheaper = "Cheaper: --quick, which does not sample; or a larger --spacing."
         return replace(super().forecast(cores, quick), cheaper=cheaper)
+
+    def usual_gradients(self, target: Target, cores: int) -> tuple[float, float]:
+        return _USUAL_CURVATURES * len(target.lower) / cores, _USUAL_GRADIENTS
 
     def search(self, seed: int, clock: Clock, progress: Progress) -> Found:
         loci = self.model.summed.loci

@@ -65,10 +65,14 @@ class MapSearch:
                 self.target, point, sums, self.spans[self.model.own_variable], information
             )
             before, middle = middle, self._resmoothed(Middle(point, loci, information))
-            changes = [*(middle.point - before.point)[self.smoothing] * [1, 0.5], np.log(middle.loci / before.loci) / 2]
-            if np.abs(changes).max() < _SETTLED:
+            if np.abs(self._watched(middle) - self._watched(before)).max() < _SETTLED:
                 break
         return middle._replace(point=self.climbed(middle))
+
+    def _watched(self, middle: Middle) -> np.ndarray:
+        """What must settle, on scales at which equal changes matter about equally."""
+        variation, extra_length = np.exp(self._linked(middle.point))
+        return np.log([variation, np.sqrt(1 + extra_length), np.sqrt(middle.loci)])
 
     def _spreads(self, linked: np.ndarray) -> np.ndarray:
         return spreads_at(self.model.patterns.roughness, linked)
@@ -135,7 +139,7 @@ class MapSearch:
     def grain(self, middle: Middle) -> tuple[Grain, np.ndarray] | None:
         """A grain that the data call for, and a start for the model that has it."""
         grains, evidence = Grains(self.model.patterns, self.model.cells), self._evidence(middle)
-        if (found := evidence.best_grain(grains, self._linked(middle.point))) is None:
+        if (found := evidence.best_grain(grains, self._linked(middle.point), self.clock)) is None:
             return None
         grain, smoothing = found
         start = self._smoothed_as(middle.point, smoothing.linked)

@@ -85,10 +85,14 @@ class Fitting[Result: Fit](ABC):
         """What the fit will cost, from a timed gradient."""
         target, point = self.trial()
         gradient = min(timeit.repeat(lambda: target.density(point), number=1, repeat=3))
-        steps = _STEPS_IF_GAUSSIAN if target.nearly_gaussian else _STEPS_OTHERWISE
-        gradients = _SEARCH_GRADIENTS + (0 if quick else _DRAWS * steps / min(cores, 4))
+        searching, sampling = self.usual_gradients(target, cores)
+        gradients = searching + (0 if quick else sampling / min(cores, 4))
         memory = _PROGRAM_BYTES + 4 * 8 * _DRAWS * len(point)
         return Forecast(_FIXED_SECONDS + gradients * gradient, memory, "Cheaper: --quick, which does not sample.")
+
+    def usual_gradients(self, target: Target, cores: int) -> tuple[float, float]:
+        """Those of the search on its busiest core, and those of all chains together."""
+        return _SEARCH_GRADIENTS, _DRAWS * (_STEPS_IF_GAUSSIAN if target.nearly_gaussian else _STEPS_OTHERWISE)
 
     def quick_outcome(self, target: Target, found: Found, seed: int, clock: Clock) -> Outcome:
         """The Laplace approximation."""
