@@ -16,8 +16,8 @@ from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.simulate.landscapes import migration_pattern, migration_rates, sampled_demes
 from driftscape.wishart.observed import contrast_precision
 
-SHAPE, SEED = (16, 12), 1000
-QUIETLY = {"random_seed": 1, "progress": False}
+SHAPE, SEED = (16, 12), 3000
+QUIETLY = {"random_seed": 7, "progress": False}
 
 
 def at(places, field):

@@ -21,6 +21,7 @@ _MOST_TRIED, _PROBED = 400_000, 150  # cells of a box; and along each side of th
 _WIDER_COASTS = (1, 2.5, 6)
 _FAR_OUTSIDE, _COAST_ERROR_KM = 2.0, 10.0  # in cells; and how far a shore may be misplaced or a sample rounded
 _SMALLEST_COASTED_KM = 5.0
+_GAPS_OUTSIDE, _NARROWEST, _WIDEST = 1.25, 0.04, 0.15  # the margin: in gaps between sites, and as shares of their span
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,9 @@ def lay_cells(
             "Give an outline to --within, or leave it out."
         )
     gap = float(np.median(KDTree(sites).query(sites, 2)[0][:, 1]))
-    margin = max(0.5 * gap, (0.15 if wide else 0.04) * span, 0.6 * (spacing or 0))
+    # Genes also travel outside the outermost sites. With no room for that, a map's rim would look like a corridor.
+    room = _WIDEST * span if wide else float(np.clip(_GAPS_OUTSIDE * gap, _NARROWEST * span, _WIDEST * span))
+    margin = max(0.5 * gap, room, 0.6 * (spacing or 0))
     for factor in _WIDER_COASTS if region else (1,):
         cells = builder.cells(shapely.MultiPoint(sites).convex_hull.buffer(factor * margin))
         if not cells.warnings:
