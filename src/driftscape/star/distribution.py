@@ -14,7 +14,7 @@ from driftscape.demes.habitat import Habitat
 from driftscape.demes.tensors import transform
 from driftscape.errors import InputError
 from driftscape.star.patterns import Pattern
-from driftscape.star.spectral_graph import Modes, deviance_parts, modes_of
+from driftscape.star.spectral_graph import ModeDynamics, deviance_parts, modes_of
 
 _STATIONARY = "the rates are at least 0, sum to at most 1, and m_inf > 0, so that the process is stationary"
 
@@ -144,7 +144,7 @@ class _Process:
             raise InputError(f"It is required that {_STATIONARY}; got m_inf = {m_inf} and m = {self.given_rates}.")
         return parameters
 
-    def _modes(self, deme_size: Any, moves: Any, m_inf: Any) -> Modes:
+    def _modes(self, deme_size: Any, moves: Any, m_inf: Any) -> ModeDynamics:
         stay = 1 - m_inf - moves.sum(axis=-1)
         return modes_of(1 / (8 * deme_size), stay, moves, self.eigenvalues.real, self.eigenvalues.imag)
 

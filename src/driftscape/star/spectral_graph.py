@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from driftscape.graph.reusing import compiled_once, reusable_function
 
 
-class Modes(NamedTuple):
+class ModeDynamics(NamedTuple):
     """The two parts of the factor that multiplies each mode in a generation, and the mode's stationary variance."""
 
     real: Any
@@ -17,9 +17,9 @@ class Modes(NamedTuple):
     variance: Any
 
 
-def modes_of(drift: Any, stay: Any, moves: Any, real_eigenvalues: Any, imaginary_eigenvalues: Any) -> Modes:
+def modes_of(drift: Any, stay: Any, moves: Any, real_eigenvalues: Any, imaginary_eigenvalues: Any) -> ModeDynamics:
     real, imaginary = stay[..., None] + moves @ real_eigenvalues, moves @ imaginary_eigenvalues
-    return Modes(real, imaginary, drift[..., None] / (1 - real**2 - imaginary**2))
+    return ModeDynamics(real, imaginary, drift[..., None] / (1 - real**2 - imaginary**2))
 
 
 def _filter_step(
@@ -32,7 +32,7 @@ def _filter_step(
 
 
 def deviance_parts(
-    values: Any, partners: Any, ones: Any, modes: Modes, noise: Any, times: Any, mean_precision: Any
+    values: Any, partners: Any, ones: Any, modes: ModeDynamics, noise: Any, times: Any, mean_precision: Any
 ) -> tuple[Any, Any]:
     """The log-determinant and the sum of squares of ``values`` (..., times, modes), by a Kalman filter for each mode.
 
