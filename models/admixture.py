@@ -37,7 +37,7 @@ def build(
 
 
 def main() -> ds.Fit:
-    data = ds.simulate.admixture(clusters=2, side=4, loci=1000, random_seed=1).data
+    data = ds.simulate.admixture(clusters=2, side=4, loci=300, random_seed=1).data
     summed = ds.covariance(data)
     # A quick fit of our own model says which samples are purest, and where to start.
     rough = ds.Admixture(data, clusters=2).fit(quick=True, random_seed=1)

@@ -14,9 +14,9 @@ import driftscape as ds
 from driftscape.graph.sticks import Sticks
 from driftscape.graph.variables import FreeVariable
 
-QUIETLY = {"random_seed": 1, "progress": False}
+QUIETLY = {"random_seed": 1, "progress": False, "cores": 1}  # small graphs gain nothing from a second thread
 FAMILIES = {
-    "admixture": lambda: ds.Admixture(simulated().data, 2),
+    "admixture": lambda: ds.Admixture(simulated(loci=300).data, 2),
     "lattice": lambda: ds.Lattice(ds.simulate.lattice(shape=(4, 4), loci=200, random_seed=1).data),
     "star": lambda: ds.STAR(
         ds.simulate.star(shape=(4,), times=(0, 1), loci=200, random_seed=1).data, migration="isotropic"

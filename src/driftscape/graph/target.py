@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from itertools import takewhile
+from itertools import accumulate, pairwise, takewhile
 from typing import Any, Self
 
 import numpy as np
@@ -45,7 +45,8 @@ class GraphTarget(Target):
         bounds = [variable.bounds for variable in plain for _ in range(variable.size)]
         bounds += [(0.0, 1.0)] * sum(sticks.size for sticks in self.sticks)
         self.lower, self.upper = np.transpose(bounds).copy()
-        self._ends = np.cumsum([self._plain, *(sticks.size for sticks in self.sticks)])[:-1]
+        ends = accumulate((sticks.size for sticks in self.sticks), initial=self._plain)
+        self._breaks = [slice(start, stop) for start, stop in pairwise(ends)]
         leading = sum(variable.size for variable in takewhile(lambda variable: variable.is_leading, plain))
         self.nearly_gaussian = len(bounds) <= _FEW_COORDINATES
         self.leading = Leading(others=0 if self.nearly_gaussian else min(leading, _MOST_LEADING))
@@ -64,8 +65,8 @@ class GraphTarget(Target):
     def decode(self, point: np.ndarray) -> np.ndarray:
         if not self.sticks:
             return point
-        plain, *breaks = np.split(point, self._ends)
-        return np.concatenate([plain, *(sticks.shares(own) for sticks, own in zip(self.sticks, breaks, strict=True))])
+        shares = [sticks.shares(point[own]) for sticks, own in zip(self.sticks, self._breaks, strict=True)]
+        return np.concatenate([point[: self._plain], *shares])
 
     def encode(self, parameters: np.ndarray) -> np.ndarray:
         breaks = (sticks.breaks(parameters[sticks.variable.span]) for sticks in self.sticks)
@@ -79,7 +80,8 @@ class GraphTarget(Target):
             return -np.inf, np.zeros(len(point))
         if self.sticks:
             parts = [gradient[: self._plain]]
-            for sticks, breaks in zip(self.sticks, np.split(point, self._ends)[1:], strict=True):
+            for sticks, own in zip(self.sticks, self._breaks, strict=True):
+                breaks = point[own]
                 log_jacobian, slopes = sticks.log_jacobian(breaks)
                 value += prior_weight * log_jacobian
                 parts.append(sticks.pull_back(breaks, gradient[sticks.variable.span]) + prior_weight * slopes)
