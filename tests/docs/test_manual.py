@@ -2,6 +2,7 @@ import re
 import shlex
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import click
@@ -24,6 +25,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fit = ds.Model.fit
     monkeypatch.setattr(ds.Model, "fit", lambda model, **options: fit(model, **{**options, "quick": True}))
+    monkeypatch.setattr(ds, "compare", partial(ds.compare, migration_map=False))  # it would be compiled anew
     if "lizards.vcf" in PAGES[page] or "poplar" in PAGES[page]:
         data = ds.simulate.admixture(side=4, loci=500, random_seed=1).data
         in_canada = data.samples.assign(longitude=data.samples["x"] - 115, latitude=data.samples["y"] + 54)
