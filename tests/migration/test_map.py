@@ -83,6 +83,20 @@ def test_a_saved_map_opens():
     assert fit.answer() and len(fit.migration()) == fit.record["settings"]["cells"] and all_figures_show_data(fit)
 
 
+def test_a_grain_that_changes_the_poplars_map_greatly_still_gives_scores():
+    data = ds.read(shared_path("poplars/poplar.bed"), samples=shared_path("poplars/poplar.coord"), pool_by="site")
+    fitting = ds.MigrationMap.for_comparison(data, None, None)._fitting()
+    with single_threaded_blas():
+        scores = fitting.held_out(np.arange(40) % 2, Clock())
+    assert fitting.model.grain.stretch > 1 and np.isfinite(scores).all()
+
+
+def test_a_map_that_cannot_be_scored_is_left_out_with_a_notice(monkeypatch):
+    monkeypatch.setattr(ds.MigrationMap, "held_out", lambda model, dealt, clock: np.full(len(dealt), np.nan))
+    compared = ds.compare(landscape("barrier").data, max_clusters=2, folds=2, **QUICKLY)
+    assert compared.migration_map is None and "no map could be fitted" in " ".join(compared.fit.record["notices"])
+
+
 def test_eight_loci_of_frogs_support_no_barrier_whatever_the_rasters():
     genotypes, sites = (shared_path(f"spotted_frogs/ralu_{name}_allpops.csv") for name in ("loci", "coords"))
     model = ds.MigrationMap(ds.read(genotypes, samples=sites), rasters=shared_path("spotted_frogs/covariates.tif"))

@@ -48,6 +48,8 @@ def map_scores(
         scores = None if clock.stopped else model.held_out(dealt, clock)
     if scores is None or clock.stopped:
         raise NotScored("the time ran out.")
+    if not np.isfinite(scores).all():
+        raise NotScored("no map could be fitted to these data.")
     if path:
         write_json(path, {"key": key, "scores": scores})
     return scores

@@ -62,10 +62,20 @@ class MigrationFitting(Fitting[MigrationFit]):
         if model.own_variable == "nugget":
             return self.compiled.flat(start | {"nugget": (variances - drift).clip(0.3 * drift) + 0.2 * drift})
         flat = self.compiled.flat(start)
-        own = next(variable.span for variable in self.compiled.variables if variable.name == "variance")
-        least = flat[own] - np.sqrt(2 / np.pi) * model.own_scale  # PyMC starts at the mean of the prior
-        flat[own] = np.maximum(variances, least + 0.3 * drift)
+        flat[self._own] = np.maximum(variances, self._explained(flat) + 0.3 * drift)
         return flat
+
+    @property
+    def _own(self) -> slice:
+        return next(variable.span for variable in self.compiled.variables if variable.name == self.model.own_variable)
+
+    def _explained(self, point: np.ndarray) -> np.ndarray | float:
+        """How much of each sample's own variable the map accounts for. The rest is its nugget."""
+        if self.model.own_variable == "nugget":
+            return 0.0
+        others = {name: values for name, values in self.compiled.values(point).items() if name != "variance"}
+        # PyMC starts at the mean of the prior.
+        return self.compiled.flat(others)[self._own] - np.sqrt(2 / np.pi) * self.model.own_scale
 
     def _follow(self, grain: Grain) -> None:
         if grain != self.model.grain:
@@ -79,8 +89,11 @@ class MigrationFitting(Fitting[MigrationFit]):
         middle = search.run(self._start)
         if clock.stopped or (found := search.grain(middle)) is None:
             return middle
-        self._follow(found[0])
-        return MapSearch(self.model, self._target(loci), clock).run(found[1], middle.loci)
+        grain, start = found
+        nuggets = middle.point[self._own] - self._explained(middle.point)
+        self._follow(grain)
+        start[self._own] = self._explained(start) + nuggets  # the old variances may be too small for the new map
+        return MapSearch(self.model, self._target(loci), clock).run(start, middle.loci)
 
     def _target(self, loci: float) -> GraphTarget:
         target = GraphTarget(self.compiled, Evidence(self.model.summed.matrix, np.array([float(loci)])), self._start)

@@ -17,7 +17,8 @@ from driftscape.sampling.outcome import Outcome, approximated
 if TYPE_CHECKING:
     from driftscape.migration.model import MigrationMap
 
-_MOST_ROUNDS, _STEPS, _SETTLED = 6, 60, 0.12
+_MOST_ROUNDS, _SETTLED = 6, 0.12
+_STEPS_A_ROUND, _STEPS_TO_MODE = 60, 400
 _SMOOTHING = ("variation", "extra_length")
 _ALLOWANCE = 0.75
 """It widens an effect's interval by a quarter. Without it, those of smooth rasters miss 17% of the time, not 10%."""
@@ -45,11 +46,11 @@ class MapSearch:
             evidence=Evidence(self.target.evidence.observed if observed is None else observed, np.array([loci]))
         )
 
-    def climbed(self, middle: Middle, observed: np.ndarray | None = None) -> np.ndarray:
+    def climbed(self, middle: Middle, observed: np.ndarray | None = None, steps: int = _STEPS_TO_MODE) -> np.ndarray:
         """The mode at the same smoothing, perhaps of other data."""
         target = self._counted_as(middle.loci, observed)
         curvature = middle.loci * middle.information + target.prior_curvature(middle.point)
-        return guided(target, middle.point, curvature, self.free, _STEPS, self.clock)
+        return guided(target, middle.point, curvature, self.free, steps, self.clock)
 
     def run(self, start: np.ndarray, loci: float | None = None) -> Middle:
         sums = self.model.summed.blocks
@@ -57,7 +58,7 @@ class MapSearch:
         loci = loci or self.model.effective_loci or min(sums.loci, 1000.0)
         middle = Middle(start, loci, self._counted_as(1.0).information(start, self.clock))
         for _ in range(_MOST_ROUNDS):
-            point = self.climbed(middle)
+            point = self.climbed(middle, steps=_STEPS_A_ROUND)
             if self.clock.stopped:
                 return middle._replace(point=point)
             information = self._counted_as(1.0).information(point, self.clock)
