@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import time
@@ -17,14 +18,14 @@ OUT = Path(__file__).parent / "results" / "manual"
 
 def command(line: str) -> dict[str, Any]:
     words = [str(FILES.get(word, word)) for word in shlex.split(line, comments=True)]
+    folder = words[words.index("--out") + 1] if "--out" in words else f"driftscape-{words[0]}"
+    shutil.rmtree(OUT / folder, ignore_errors=True)  # or the command would reuse its earlier result
     began = time.perf_counter()
-    extra = [] if words[0] == "inspect" else ["--overwrite"]
-    done = subprocess.run([sys.executable, "-m", "driftscape", *words, *extra], cwd=OUT, capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-m", "driftscape", *words], cwd=OUT, capture_output=True, text=True)
     found = {"command": line[:60], "exit": done.returncode, "seconds": round(time.perf_counter() - began)}
     print(f"\n$ driftscape {line}\n{done.stdout if not done.returncode else done.stderr}", flush=True)
-    if done.returncode or not extra:
+    if done.returncode or words[0] == "inspect":
         return found
-    folder = words[words.index("--out") + 1] if "--out" in words else f"driftscape-{words[0]}"
     return found | {"converged": json.loads((OUT / folder / "summary.json").read_text(encoding="utf-8"))["converged"]}
 
 
