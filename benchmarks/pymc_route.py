@@ -15,7 +15,9 @@ MODELS = {
     "admixture, 16 pools, K = 2": lambda: ds.Admixture(ds.simulate.admixture(side=4, loci=1000, random_seed=1000).data),
     "lattice, spectral": lambda: ds.Lattice(ds.simulate.lattice(random_seed=1000).data),
     "STAR, spectral": lambda: ds.STAR(
-        ds.simulate.star(shape=(6, 6), loci=200, random_seed=1000).data, migration="isotropic"
+        ds.simulate.star(shape=(6, 6), habitat="torus", loci=200, random_seed=1000).data,
+        habitat="torus",
+        migration="isotropic",
     ),
     "Beta field": lambda: ds.BetaField(ds.simulate.field(sites=12, loci=3, copies=200, random_seed=1000).data),
 }
