@@ -128,6 +128,11 @@ def test_no_direction_is_claimed_where_there_is_none():
     assert model.yule_walker().deme_size == pytest.approx(100, rel=0.3)
     assert model.yule_walker("plain").deme_size < 30
 
+    assert "by chance" not in fit.answer()[1]
+    flow = fit.idata["posterior"]["flow_x"].values
+    flow += 2.2 * flow.std() - flow.mean()  # zero is outside its 90% interval, and inside the 99% region
+    assert fit.interval("flow_x")[0] > 0 and fit.direction == "none" and "named only at 99%" in fit.answer()[1]
+
 
 def test_dormancy_is_recovered():
     data = panel((8,), (0, 1, 2, 3, 5), 1500, dormancy=0.3, copies=200, deme_size=50).data
@@ -142,7 +147,7 @@ def test_rare_alleles_do_not_break_the_standardised_scale():
 
 
 def test_one_time_gives_only_what_it_can(tmp_path):
-    data = panel((5, 5), (7,), 800).data
+    data = panel((4, 4), (7,), 800).data
     check_target(model := ds.STAR(data))
     fit = model.fit(random_seed=1, progress=False)
     assert fit.converged and list(fit.summary().index) == ["Nm", "Nm_inf"] and "cannot be estimated" in fit.answer()[0]

@@ -46,6 +46,14 @@ def towards(flow: np.ndarray, geographic: bool) -> str:
     return f"the {name}" if geographic else f"the {name} (with x as east and y as north)"
 
 
+def _chance_leaning(fit: "STARFit") -> str:
+    """Why a printed interval that leaves out zero is not yet a direction."""
+    intervals = [fit.interval(name) for name in ("flow_x", "flow_y") if name in fit.parameter_names]
+    if all(lower <= 0 <= upper for lower, _, upper in intervals):
+        return ""
+    return " A 90% interval leaves out zero by chance one time in ten, so a direction is named only at 99%."
+
+
 def _direction(fit: "STARFit") -> str | None:
     """One verdict, from the net flow, the held-out loci and the check together."""
     record, geographic = fit.record, bool(fit.places and fit.places.geographic)
@@ -60,7 +68,7 @@ def _direction(fit: "STARFit") -> str | None:
     movement = f" Their net movement in a generation, in {record['unit']}, is: {axes}." if axes else ""
     if fit.direction == "none":
         held_out = f" A direction does not clearly help to predict held-out loci ({gain})." if error else ""
-        return f"Genes flow in no clear direction.{movement}{held_out}"
+        return f"Genes flow in no clear direction.{movement}{_chance_leaning(fit)}{held_out}"
     way = towards(np.array(record["rival_flow"]) if fit.flow is None else fit.flow, geographic)
     if fit.directed:
         return f"Genes flow towards {way}.{movement}" + (f" Held-out loci agree ({gain})." if error else "")
