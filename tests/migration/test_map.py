@@ -62,6 +62,9 @@ def test_maps_find_a_barrier_and_invent_none(tmp_path):
 
     compared = ds.compare(landscape("barrier").data, max_clusters=2, fit_chosen=False, random_seed=1, progress=False)
     assert compared.migration_map["as_good"] and "A gradient with barriers explains" in compared.answer()[0]
+    for lead, headline, support in [(5.0, "at least as well", "better"), (-5.0, "nearly as well", "worse")]:
+        compared.migration_map["lead"] = lead
+        assert headline in compared.answer()[0] and f"barriers predicts {support}" in compared.answer()[1]
 
 
 def test_a_raster_that_draws_the_barrier_has_its_effect_with_room_for_what_is_unmapped():

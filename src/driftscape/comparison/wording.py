@@ -70,8 +70,9 @@ def _of_admixture(result: "Comparison") -> list[str]:
             f"(standard error {mapped['se']:,.1f})."
         )
         if mapped["as_good"]:
+            how_well = "at least as well" if mapped["lead"] >= 0 else "nearly as well"
             headline.append(
-                "A gradient with barriers explains these data at least as well as the clusters do: they may be parts "
+                f"A gradient with barriers explains these data {how_well} as the clusters do: they may be parts "
                 "of one range, cut by barriers that few genes cross. driftscape migration maps those."
             )
     return [" ".join(filter(None, [*headline, failure])), " ".join(support)]
