@@ -16,8 +16,6 @@ from driftscape.wishart.information import MIN_BLOCKS
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SURE = 0.99
-
 
 class STARFacts(DemeFacts):
     times: list[float]
@@ -36,6 +34,7 @@ class STARFit(DemeFit):
 
     outputs = (*DemeFit.outputs, "forecasts.csv")
     pictures = ("misfit", "stencil", "correlogram")
+    flow_certainty = 0.99
     record: STARRecord
 
     @property
@@ -45,25 +44,26 @@ class STARFit(DemeFit):
         return float(max(kept, 0) ** np.diff(self.record["times"]).min())
 
     @property
-    def _flow_axes(self) -> list[str]:
+    def flow_axes(self) -> list[str]:
+        """Which of ``flow_x`` and ``flow_y`` were modelled."""
         return [name for name in ("flow_x", "flow_y") if name in self.parameter_names]
 
     @property
     def flow(self) -> np.ndarray | None:
         """The net movement of genes along x and y, in km or map units a generation; None if it was not modelled."""
         posterior = self.idata["posterior"]
-        means = [float(posterior[name].mean()) if name in self._flow_axes else 0.0 for name in ("flow_x", "flow_y")]
-        return np.array(means) if self._flow_axes else None
+        means = [float(posterior[name].mean()) if name in self.flow_axes else 0.0 for name in ("flow_x", "flow_y")]
+        return np.array(means) if self.flow_axes else None
 
     @property
     def _flow_excludes_zero(self) -> bool:
         """Whether having no net flow lies outside the posterior's 99% region."""
-        draws = np.array([self.idata["posterior"][name].to_numpy().ravel() for name in self._flow_axes])
+        draws = np.array([self.idata["posterior"][name].to_numpy().ravel() for name in self.flow_axes])
         if draws.size <= len(draws):
             return False
         spread, mean = np.atleast_2d(np.cov(draws)), draws.mean(axis=1)
         distance = mean @ np.linalg.pinv(spread, 1e-9) @ mean
-        return bool(distance > stats.chi2.ppf(_SURE, np.linalg.matrix_rank(spread, rtol=1e-9)))
+        return bool(distance > stats.chi2.ppf(self.flow_certainty, np.linalg.matrix_rank(spread, rtol=1e-9)))
 
     @property
     def directional_lead(self) -> tuple[float, float] | None:

@@ -48,10 +48,12 @@ def towards(flow: np.ndarray, geographic: bool) -> str:
 
 def _chance_leaning(fit: "STARFit") -> str:
     """Why a printed interval that leaves out zero is not yet a direction."""
-    intervals = [fit.interval(name) for name in ("flow_x", "flow_y") if name in fit.parameter_names]
-    if all(lower <= 0 <= upper for lower, _, upper in intervals):
+    if all(lower <= 0 <= upper for lower, _, upper in map(fit.interval, fit.flow_axes)):
         return ""
-    return " A 90% interval leaves out zero by chance one time in ten, so a direction is named only at 99%."
+    return (
+        " A 90% interval leaves out zero by chance one time in ten, so a direction is named only at "
+        f"{fit.flow_certainty:.0%}."
+    )
 
 
 def _direction(fit: "STARFit") -> str | None:
@@ -64,7 +66,7 @@ def _direction(fit: "STARFit") -> str | None:
     lead, error = fit.directional_lead or (0.0, 0.0)
     stand_in = "" if record["rival_habitat"] == record["settings"]["habitat"] else ", judged on a torus for speed"
     gain = f"a gain in log-likelihood of {rounded(lead)} ± {rounded(error)}{stand_in}"
-    axes = ", ".join(f"{axis} {fit.in_words(f'flow_{axis}')}" for axis in "xy" if f"flow_{axis}" in fit.parameter_names)
+    axes = ", ".join(f"{name.removeprefix('flow_')} {fit.in_words(name)}" for name in fit.flow_axes)
     movement = f" Their net movement in a generation, in {record['unit']}, is: {axes}." if axes else ""
     if fit.direction == "none":
         held_out = f" A direction does not clearly help to predict held-out loci ({gain})." if error else ""
