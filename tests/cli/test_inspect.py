@@ -35,10 +35,8 @@ def test_the_extent_is_in_kilometres_across_the_date_line(tmp_path):
     assert "taken as longitude, latitude" in text
 
 
-@pytest.mark.parametrize(
-    ("last", "warning"), [("-10.5 -50.5", "Far from all the others"), ("0 0", "often stands for a gap")]
-)
-def test_a_misplaced_sample_is_pointed_out(tmp_path, last, warning):
+def test_a_misplaced_sample_is_pointed_out(tmp_path):
+    last, warning = "-10.5 -50.5", "Far from all the others"
     places = writers.save(tmp_path / "places.txt", "".join(f"10.{n} 50.{n}\n" for n in range(9)) + last)
     facts = json.loads(run(writers.dosages(writers.make_panel(samples=10), tmp_path), "--samples", places, "--json"))
     assert any(warning in sentence and '"ind9"' in sentence for sentence in facts["warnings"])

@@ -15,7 +15,7 @@ def table(**columns):
 @pytest.mark.parametrize(
     ("columns", "names"),
     [
-        ({"Lake": np.repeat(["Tjörn", "Mere", "Loch", "Tarn"], 2)}, ["Tjörn", "Mere", "Loch", "Tarn"]),
+        ({"Locality": np.repeat(["Tjörn", "Mere", "Loch", "Tarn"], 2)}, ["Tjörn", "Mere", "Loch", "Tarn"]),
         ({"site": np.repeat([12, 7, 30, 4], 2)}, ["12", "7", "30", "4"]),
         ({"population": list("AABBCDEE")}, ["A", "B", "C + D", "E"]),
         ({"population": list("AAAABBCC")}, ["A #1", "A #2", "B", "C"]),

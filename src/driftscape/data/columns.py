@@ -42,6 +42,49 @@ def convert(
     return numbers[codes]
 
 
+def decimal_mark(table: Table, headings: Sequence[str], whole: bool = False, quietly: bool = False) -> str | None:
+    """The mark that some columns show, or else the rest of their table; None if 1,234 could be read either way."""
+    cells = pd.unique(table.block(headings).ravel())
+    if mark := table.request.decimal or next(values.shown_marks(cells), None):
+        return mark
+    doubtful = [cell for cell in cells if ("." in cell or "," in cell) and values.is_number(cell)]
+    if not doubtful or table.separator == ",":
+        return "."
+    if len(elsewhere := set(values.shown_marks(pd.unique(table.uncut.ravel())))) == 1:
+        return elsewhere.pop()
+    commas = any("," in cell for cell in doubtful)
+    if table.separator != ";":
+        return None if commas else "."
+    # Where cells are parted by semicolons, a comma is the decimal mark, and a point may part thousands.
+    if commas or (whole and any(map(str.isdecimal, cells))):
+        return ","
+    if not quietly:
+        table.request.warn(
+            f'{table.name}: the point in column "{headings[0]}" was taken '
+            f"{'to part thousands' if whole else 'as a decimal mark'}, though it could be either. "
+            'Give --decimal "," if it parts thousands, or else --decimal ".".'
+        )
+    return "," if whole else "."
+
+
+def with_plain_numbers(table: Table, heading: str) -> np.ndarray:
+    """The cells of a column of any kind. If they are mostly numbers, those get a decimal point and no other mark."""
+    column = table.cells[:, table.positions[heading]]
+    codes, cells = distinct(column)
+    filled = [cell for cell in cells if cell.lower() not in BLANKS]
+    if 2 * sum(map(values.is_number, filled)) <= len(filled):
+        return column
+    mark = decimal_mark(table.take(table.widths > table.positions[heading]), [heading], quietly=True)
+
+    def plain(cell: str) -> str:
+        try:
+            return values.plain_number(cell, mark) if mark else cell
+        except ValueError:
+            return cell
+
+    return np.array([plain(cell) for cell in cells], object)[codes]
+
+
 def numbers(
     table: Table,
     headings: Sequence[str],
@@ -57,15 +100,7 @@ def numbers(
     since 0 or -9 may be a real place or time.
     """
     request = table.request
-    cells = pd.unique(table.block(headings).ravel())
-    mark = request.decimal or values.decimal_mark(cells, table.separator, whole)
-    # Where cells are parted by semicolons, a point more often parts thousands.
-    pointed = [cell for cell in cells if "." in cell.strip(".")] if table.separator == ";" and mark == "." else []
-    if pointed and request.decimal is None and all(map(values.could_be_thousands, pointed)):
-        request.warn(
-            f'{table.name}: the point in "{pointed[0]}", column "{headings[0]}", was taken as a decimal mark. '
-            'Give --decimal "," if it parts thousands, or else --decimal ".".'
-        )
+    mark = decimal_mark(table, headings, whole)
 
     def parse(cell: str) -> float:
         if request.missing_codes and (genetic or (gap_codes and "999" in cell)) and request.is_missing(cell):

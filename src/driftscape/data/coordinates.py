@@ -9,6 +9,7 @@ import numpy as np
 
 from driftscape.data.columns import convert, numbers
 from driftscape.data.names import counts_up
+from driftscape.data.places import Places
 from driftscape.data.projections import to_degrees
 from driftscape.data.request import BLANKS
 from driftscape.data.roles import role_of, squeeze, words_of
@@ -20,6 +21,8 @@ from driftscape.words import counted, listing
 _COMPASS = {"n", "s", "e", "w", "north", "south", "east", "west"}
 _AXES = {"longitude": ("EW", -180, 360), "latitude": ("NS", -90, 90)}
 _GAP_CODES = (99, 999, 9999, 99999)
+_KM_TO_LAND = 500  # from longitude 0, latitude 0, a little short of the coast of Ghana
+_WIDEST_PLOT = 10_000  # a plot's own axes may well start at a site; those of a national grid start further off
 _LENGTHS = {"m", "cm", "km", "ft", "mi"}
 
 
@@ -43,9 +46,33 @@ def read_coordinates(table: Table, names: Sequence[str] | np.ndarray) -> dict[st
             raise InputError(f'{table.name} has "{headings[0]}" but no {lacking}. Give --columns {lacking}=NAME.')
         if not projected:
             east, north = (_angles(table, role, names) for role in _AXES)
+            points = _without_stand_ins(table, np.column_stack([east, north]), geographic=True)
+            east, north = points.T
             return {"longitude": np.where(east > 180, (east - 360).round(12), east), "latitude": north}
         request.note(f"{table.name}: took {listing(headings)} as planar x and y.")
     return _plane(table, headings, names) if roles else {}
+
+
+def _without_stand_ins(table: Table, points: np.ndarray, geographic: bool) -> np.ndarray:
+    """Blank the rows at (0, 0), or at a code such as (-999, -999), if that is far from all other places."""
+    coded = (points[:, 0] == points[:, 1]) & np.isin(np.abs(points[:, 0]), (0,) if geographic else (0, *_GAP_CODES[1:]))
+    others = points[~coded & ~np.isnan(points).any(axis=1)]
+    if not len(others):
+        return points
+    places = Places(others, geographic)
+    # A true site is hardly further from the rest than twice their whole extent.
+    far = 2 * np.hypot(*np.ptp(places.flat(), axis=0))
+    for code in np.unique(points[coded, 0]):
+        away = places.distances_from(np.array([[code, code]]))[0]
+        corner_of_grid = (others[away.argmin()] == code).any()
+        least = min(far, _KM_TO_LAND) if geographic else far if code else max(far, _WIDEST_PLOT)
+        if away.min() > least and not corner_of_grid:
+            gaps = (points == code).all(axis=1)
+            table.request.note(
+                f"{table.name}: took the place {code:g}, {code:g} as blank ({counted(int(gaps.sum()), 'row')})."
+            )
+            points = np.where(gaps[:, None], np.nan, points)
+    return points
 
 
 def _with_place_split(table: Table) -> Table:
@@ -79,6 +106,7 @@ def _plane(table: Table, headings: list[str], names: Sequence[str] | np.ndarray)
     units = [words_of(heading) & _LENGTHS for heading in headings]
     if all(units) and units[0] != units[1]:
         raise InputError(f"{table.name}: {listing(headings)} are in different units. Convert one of them.")
+    points = _without_stand_ins(table, points, geographic=False)
     degrees = to_degrees(table, points, names)
     if degrees is None:
         return {"x": points[:, 0], "y": points[:, 1]}

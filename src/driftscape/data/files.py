@@ -41,8 +41,11 @@ _BYTE_ORDER_MARKS = (
 # Bytes that are not UTF-8 are decoded to these stand-ins, one for each.
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _AS_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-# Full-width letters and digits, no-break spaces, and marks without width.
+CONTROLS = dict.fromkeys((*range(9), *range(10, 32), *range(127, 160), 0xFFFE, 0xFFFF), " ")
+"""Characters that cannot be shown, such as the vertical tab that some databases write for a line break."""
+# And full-width letters and digits, no-break spaces, and marks without width.
 _PLAIN_FORMS = {
+    **CONTROLS,
     **{0xFEE0 + code: chr(code) for code in range(33, 127)},
     **dict.fromkeys((0xA0, 0x202F), " "),
     **dict.fromkeys((0xFEFF, 0x200B), ""),
@@ -51,7 +54,7 @@ _PLAIN_FORMS = {
 
 def plain_text(text: str) -> str:
     """One spelling for text that looks the same, so that names from two files can be compared."""
-    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN_FORMS))
+    return text.translate(CONTROLS) if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN_FORMS))
 
 
 class InputFile:

@@ -1,15 +1,31 @@
 """The user's own names for sets of samples: their groups, and their sites."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 import pandas as pd
 
 from driftscape.data.places import Places
 from driftscape.data.roles import find_column
 from driftscape.data.rows import cell_text
-from driftscape.data.values import is_number
+from driftscape.words import listing
 
 NO_GROUP = "(no group)"
-_SITE_HEADINGS = ("site", "site id", "site name", "site code", "population", "locality", "location", "station", "place")
+_SITE_HEADINGS = (
+    "site",
+    "site id",
+    "site name",
+    "site code",
+    "population",
+    "locality",
+    "location",
+    "station",
+    "place",
+    "sampling site",
+    "collection site",
+    "site number",
+    "plot",
+)
 _MOST_JOINED = 3
 
 
@@ -42,16 +58,29 @@ def named_sites(samples: pd.DataFrame, places: Places) -> pd.Series:
     return pd.Series(np.array(names, object)[sites], samples.index, name="site")
 
 
+def site_columns(samples: pd.DataFrame) -> list[str]:
+    """The columns whose headings say that they name sites. Any other may be private, as a landowner's name is."""
+    found = (find_column(wanted, list(samples.columns)) for wanted in _SITE_HEADINGS)
+    return list(dict.fromkeys(filter(None, found)))
+
+
+def near_copies(samples: pd.DataFrame, named: Iterable[str | None]) -> Iterator[str]:
+    """A warning for each column of sites, or ``named`` one, whose labels a slip of typing seems to have split."""
+    chosen = (find_column(name, list(samples.columns)) for name in named if name)
+    for column in dict.fromkeys([*site_columns(samples), *filter(None, chosen)]):
+        labels = samples[column].map(cell_text).drop_duplicates()
+        spellings = labels.map(lambda label: "".join(label.casefold().split()))
+        if len(alike := sorted(labels[spellings.duplicated(keep=False)], key=str.casefold)):
+            yield f'In "{column}", {listing(alike)} differ only in case or spaces, but were kept apart.'
+
+
 def names_of_sets(samples: pd.DataFrame, sets: np.ndarray) -> list[str] | None:
     """The user's own name for each numbered set of samples, if the table has any that tell the sets apart."""
     if sets.max() + 1 == len(samples):
         return list(samples.index[np.argsort(sets)])
-    likely = [column for wanted in _SITE_HEADINGS if (column := find_column(wanted, list(samples.columns)))]
-    # A measurement, such as height, may tell the sites apart too, but is no name.
-    texts = samples.select_dtypes(exclude=["number", "bool"]).map(cell_text)
-    others = [column for column in texts if column not in likely and not texts[column].map(is_number).all()]
-    for columns, most in ((likely, 1), (likely, _MOST_JOINED), (others, 1)):
-        for column in columns:
+    likely = site_columns(samples)
+    for most in (1, _MOST_JOINED):
+        for column in likely:
             labels = samples[column].map(cell_text).groupby(sets).unique()
             names = labels.map(" + ".join)
             if labels.map(len).max() <= most and names.is_unique and names.ne("").all():

@@ -171,7 +171,8 @@ def _best_match(samples: pd.DataFrame, sheet: Sheet, request: Request, named: bo
     if best is None or best.found == len(samples):
         return best
     # Numbers of rows, on either side, may agree with a few names by chance.
-    return best if sheet.has_names and (named or best.ours != "name") else None
+    surely_names = sheet.has_names or (2 * best.found > len(samples) and not counts_up(best.offered))
+    return best if surely_names and (named or best.ours != "name") else None
 
 
 def _with_times(names: list[str], samples: pd.DataFrame, sheet: Sheet) -> tuple[list[str], list[str]]:

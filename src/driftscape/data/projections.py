@@ -26,8 +26,10 @@ def to_degrees(table: Table, points: np.ndarray, names: Sequence[str] | np.ndarr
     """Longitude and latitude, shape (rows, 2); None if x and y are to stay as they are."""
     request = table.request
     crs = "" if request.crs is None else str(request.crs).strip()
-    by_zones = crs.upper() == "UTM"
-    zones = _zones(table, points, required=by_zones or "zone" in table.declared)
+    by_zones = re.fullmatch(r"UTM\W*(NORTH|SOUTH|)", crs.upper())
+    zones = _zones(table, points, required=bool(by_zones) or "zone" in table.declared)
+    if zones and by_zones and by_zones[1]:
+        zones = [f"{_number(zone)} {by_zones[1]}" if _letter(zone) in ("", "S") else zone for zone in zones]
     kinds = list(dict.fromkeys(zones or ()))
     several = len({(_number(zone), _letter(zone) in (*_SOUTHERN, "S")) for zone in kinds}) > 1
     if crs and not by_zones:
@@ -40,7 +42,8 @@ def to_degrees(table: Table, points: np.ndarray, names: Sequence[str] | np.ndarr
             raise InputError(
                 f'--crs {crs}: add the hemisphere, as in "UTM {stated[1]} north" or "UTM {stated[1]} south".'
             )
-        systems = _systems(table, [crs.upper()] * len(points), points) if stated else [crs] * len(points)
+        # In the name of a projection, as in that of EPSG:32719, S is the hemisphere.
+        systems = [_system(crs.upper(), stated[2] in (*_SOUTHERN, "S")) if stated else crs] * len(points)
         request.note(f"{table.name}: turned x and y from {crs} into longitude and latitude.")
         return _transformed(table, points, systems, names)
     if zones is None:
@@ -50,7 +53,8 @@ def to_degrees(table: Table, points: np.ndarray, names: Sequence[str] | np.ndarr
     if request.planar or not (several or by_zones):
         request.note(f"{table.name}: x and y were kept as they are. --crs UTM turns them into degrees by their zone.")
         return None
-    systems = _systems(table, zones, points)
+    south, unclear = _hemispheres(zones, points[:, 1])
+    systems = list(map(_system, zones, south))
     degrees = _transformed(table, points, systems, names)
     heading = table.roles["zone"]
     surely_utm = by_zones or "zone" in table.declared or "utm" in words_of(heading) or any(map(_letter, kinds))
@@ -58,6 +62,13 @@ def to_degrees(table: Table, points: np.ndarray, names: Sequence[str] | np.ndarr
         raise InputError(
             f'{table.name}: "{heading}" has {listing(kinds)}. Give --crs UTM if those are UTM zones, '
             "and --columns zone= if they are not."
+        )
+    for row in np.flatnonzero(unclear & ~np.isnan(points).any(axis=1))[:1]:
+        band = ", as S is also the band from 32 to 40 degrees north" if _letter(zones[row]) else ""
+        raise table.error(
+            row,
+            f'the UTM zone "{zones[row]}" could be in either hemisphere{band}. Give --crs "UTM north" or '
+            '--crs "UTM south", or write north or south after each zone.',
         )
     taken = listing(
         (f"{int(code[-2:])} {'south' if code[-3] == '7' else 'north'}" for code in dict.fromkeys(systems)), 12
@@ -101,23 +112,18 @@ def _letter(zone: str) -> str:
     return (found and found[2]) or ""
 
 
-def _systems(table: Table, zones: list[str], points: np.ndarray) -> list[str]:
-    """The projection of each row. A letter is a hemisphere or a band of latitude, and S could be either."""
-    request = table.request
-    letters, northings = np.array([_letter(zone) for zone in zones]), points[:, 1]
-    south = np.isin(letters, _SOUTHERN)
-    if (lettered := letters == "S").any():
-        outside = (northings[lettered] < _BAND_S[0]) | (northings[lettered] > _BAND_S[1])
-        hemisphere = outside.any() or (northings[letters == "N"] > _END_OF_BAND_N).any()
-        bands = bool(set(letters) - {"N", "S", "NORTH", "SOUTH", ""})
-        meaning = "the southern hemisphere" if hemisphere else "the band from 32 to 40 degrees north"
-        # Other letters of bands speak for a band, and the northings should agree with them.
-        say = request.warn if hemisphere == bands else request.note
-        say(f'{table.name}: took the S of a UTM zone as {meaning}. "10 north" and "10 south" leave no doubt.')
-        south |= lettered & hemisphere
-    if (letters == "").any():
-        request.warn(f'{table.name}: took UTM zones without a letter as northern. Write "36 north" or "36 south".')
-    return [f"EPSG:{(32700 if below else 32600) + _number(zone)}" for zone, below in zip(zones, south, strict=True)]
+def _system(zone: str, south: bool) -> str:
+    return f"EPSG:{(32700 if south else 32600) + _number(zone)}"
+
+
+def _hemispheres(zones: list[str], northings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the southern rows, and those that could be either. A letter is a hemisphere or a band, and S is both."""
+    letters = np.array([_letter(zone) for zone in zones])
+    lettered = letters == "S"
+    outside = (northings[lettered] < _BAND_S[0]) | (northings[lettered] > _BAND_S[1])
+    hemisphere = outside.any() or (northings[letters == "N"] > _END_OF_BAND_N).any()
+    bands = bool(set(letters) - {"N", "S", "NORTH", "SOUTH", ""})
+    return np.isin(letters, _SOUTHERN) | (lettered & hemisphere), (letters == "") | (lettered & (hemisphere == bands))
 
 
 def _transformed(table: Table, points: np.ndarray, systems: list[str], names: Sequence[str] | np.ndarray) -> np.ndarray:

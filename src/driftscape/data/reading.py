@@ -17,10 +17,11 @@ from driftscape.data.distance_matrix import distances_for
 from driftscape.data.filters import filter_data
 from driftscape.data.formats.any_table import load_table, open_source
 from driftscape.data.formats.recognise import MAY_BE_READS, read_counts
+from driftscape.data.groups import near_copies
 from driftscape.data.join import Joined, join_all
 from driftscape.data.pseudo_haploid import count_once
 from driftscape.data.relatives import drop_relatives
-from driftscape.data.request import Request, TableSource
+from driftscape.data.request import Request, TableSource, split_names
 from driftscape.data.roles import TIME_ROLES, require_column
 from driftscape.data.selection import SamplesToDrop, choose_loci
 from driftscape.data.sheet import names_in, read_sheet
@@ -188,6 +189,7 @@ def read(
     if request.groups is not None:
         counts = counts.grouped_by(request.groups)
     warnings = [*counts.warnings, *sample_warnings(counts, planar)]
+    warnings += near_copies(counts.samples, [request.groups, *split_names(pool_by)])
     if pool_by is not None or request.cell_size is not None:
         counts = counts.pool_by(pool_by or "grid", cell_size=request.cell_size)
         counts = counts.select_samples(unwanted.spared(counts))
@@ -295,6 +297,7 @@ def _complete(counts: AlleleCounts, request: Request) -> AlleleCounts:
             f"There is no {what} for {counted(int(lacking.sum()), 'sample')}: {listing(counts.samples.index[lacking])}."
         )
         if not request.skip_invalid or lacking.all():
+            problem += " A lone place at 0, 0 counts as blank." if what in ("longitude", "x") else ""
             raise InputError(f"{problem} Fill that in, or give --skip-invalid to leave those samples out.")
         counts = counts.select_samples(~lacking).relabelled(f"{problem} They were left out.")
     return counts.relabelled(samples=settle_columns(counts.samples))

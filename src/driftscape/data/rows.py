@@ -9,6 +9,7 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -137,11 +138,10 @@ def _workbook_rows(file: InputFile) -> Iterator[Row]:
         limits.require_plausible_expansion(unpacked, file.path.stat().st_size, file.name)
         limits.require_at_most(unpacked, limits.MAX_WHOLE_FILE_BYTES, "bytes", file.name)
         with warnings.catch_warnings(action="ignore"):
-            sheets = openpyxl.load_workbook(content, read_only=True, data_only=True).worksheets
-        sheet = _choose_sheet(sheets, file)
+            sheet = _choose_sheet(openpyxl.load_workbook(content, read_only=True, data_only=True).worksheets, file)
         sheet.reset_dimensions()
-        width = 0
-        for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        width, rows = 0, sheet.iter_rows(values_only=True)
+        for number, values in enumerate(iter(partial(_next_quietly, rows), None), 1):
             limits.require_at_most(number, _WORKBOOK_ROWS, "rows", file.name)
             # A workbook does not store the empty cells at the end of a row.
             width = max(width, len(values))
@@ -153,6 +153,12 @@ def _workbook_rows(file: InputFile) -> Iterator[Row]:
             f"{file.name} is not an xlsx workbook that can be read ({error}). "
             "Unpack it if it is an archive, or save it as xlsx or CSV."
         ) from None
+
+
+def _next_quietly(rows: Iterator[Any]) -> Any:
+    """openpyxl warns, as it comes to them, of the parts of a sheet that it could not save again."""
+    with warnings.catch_warnings(action="ignore"):
+        return next(rows, None)
 
 
 def _choose_sheet(sheets: list[Any], file: InputFile) -> Any:

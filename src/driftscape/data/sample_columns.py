@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data import limits
-from driftscape.data.columns import numbers
+from driftscape.data.columns import numbers, with_plain_numbers
 from driftscape.data.coordinates import read_coordinates
 from driftscape.data.request import Request
 from driftscape.data.roles import COORDINATES
@@ -84,5 +84,5 @@ def describe_samples(table: Table, names: Sequence[str] | np.ndarray) -> pd.Data
         if written and heading not in used and (heading not in described or heading != roles.get(heading)):
             # These names have a meaning in the data model, which this column was not given.
             reserved = heading in (*COORDINATES, "sample", "time", "population", "ploidy", "pool_size")
-            described[f"{heading} as written" if reserved else heading] = table.cells[:, table.positions[heading]]
+            described[f"{heading} as written" if reserved else heading] = with_plain_numbers(table, heading)
     return pd.DataFrame(described, index=range(len(table)))

@@ -23,11 +23,8 @@ class Sheet:
     name: str
     frame: pd.DataFrame
     keys: dict[str, np.ndarray]
-
-    @property
-    def has_names(self) -> bool:
-        """Whether there is a column of names, beyond the row numbers that R and pandas write."""
-        return _are_names(self.keys)
+    has_names: bool
+    """Whether the keys are names even if they match nothing, unlike measurements or the numbers of rows."""
 
 
 def read_sheet(table: Table, samples: Sequence[str] = ()) -> Sheet:
@@ -41,14 +38,14 @@ def read_sheet(table: Table, samples: Sequence[str] = ()) -> Sheet:
     keys = _keys(table)
     names = next(iter(keys.values()), np.array([f"number {row + 1}" for row in range(len(table))]))
     frame = describe_samples(table.only(h for h in table.headings if h != table.roles.get("sample")), names)
-    return Sheet(table.name, frame, keys)
+    return Sheet(table.name, frame, keys, _has_names(table, keys))
 
 
 def names_in(table: Table) -> np.ndarray | None:
     """The names that a samples table seems to hold, as far as can be told before the data are read."""
     if _has_headings(table):
         keys = _keys(table)
-        return next(iter(keys.values())) if _are_names(keys) else None
+        return next(iter(keys.values())) if _has_names(table, keys) else None
     return None if any(map(is_number, table.cells[:, 0])) else table.cells[:, 0]
 
 
@@ -65,8 +62,13 @@ def _has_headings(table: Table) -> bool:
     return not all(re.fullmatch(r"([VX]\d)?", heading) for heading in table.written)
 
 
-def _are_names(keys: dict[str, np.ndarray]) -> bool:
-    return any(heading != "column 1" or not counts_up(names) for heading, names in keys.items())
+def _has_names(table: Table, keys: dict[str, np.ndarray]) -> bool:
+    def are_names(heading: str, cells: np.ndarray) -> bool:
+        filled = [cell for cell in cells if cell.lower() not in BLANKS]
+        decimals = all(map(is_number, filled)) and not all(map(str.isdecimal, filled))
+        return heading in table.roles.values() or not (decimals or (heading == "column 1" and counts_up(cells)))
+
+    return table.request.roles.get("sample") != "" and any(are_names(*key) for key in keys.items())
 
 
 def _keys(table: Table) -> dict[str, np.ndarray]:
@@ -76,7 +78,8 @@ def _keys(table: Table) -> dict[str, np.ndarray]:
     if "sample" in table.declared:
         others = [roles["sample"]]
     elif table.request.roles.get("sample") == "":
-        others = []
+        # That is meant for the table that has no names. Numbers may agree by chance, but words do not.
+        others = [heading for heading in others if not all(map(is_number, table.cells[:20, table.positions[heading]]))]
     # Beyond the usual headings and the first column, only words can be names.
     usual = [
         heading for heading in (roles.get("sample"), table.headings[0], roles.get("population")) if heading in others

@@ -46,6 +46,12 @@ class Table:
     lines: np.ndarray
     widths: np.ndarray
     separator: str = ""
+    cut_from: "Table | None" = None
+
+    @property
+    def uncut(self) -> np.ndarray:
+        """The cells before any rows or columns were chosen."""
+        return self.cells if self.cut_from is None else self.cut_from.uncut
 
     @cached_property
     def headings(self) -> list[str]:
@@ -134,7 +140,7 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows, by mask or by index."""
-        table = replace(self, cells=self.cells[rows], lines=self.lines[rows], widths=self.widths[rows])
+        table = replace(self, cells=self.cells[rows], lines=self.lines[rows], widths=self.widths[rows], cut_from=self)
         vars(table).update(headings=self.headings, roles=self.roles, declared=self.declared)
         return table
 
@@ -144,7 +150,7 @@ class Table:
         kept = [self.headings[column] for column in columns]
         widths = np.searchsorted(columns, self.widths)
         written = [self.written[column] for column in columns]
-        table = replace(self, written=written, cells=self.cells[:, columns], widths=widths)
+        table = replace(self, written=written, cells=self.cells[:, columns], widths=widths, cut_from=self)
         vars(table)["headings"] = kept
         for name, roles in (("roles", self.roles), ("declared", self.declared)):
             vars(table)[name] = {role: heading for role, heading in roles.items() if heading in kept}

@@ -3,7 +3,7 @@
 import calendar
 import datetime
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")}
@@ -31,41 +31,30 @@ def is_number(cell: str) -> bool:
     return bool(_ANGLE.fullmatch(cell)) and not cell.isalnum()
 
 
-def could_be_thousands(cell: str) -> bool:
-    """Whether the point in a cell could part thousands, as in 5.000."""
-    return bool(_GROUPED["."].fullmatch(_tidy(cell)))
-
-
-def decimal_mark(cells: Iterable[str], separator: str, whole: bool) -> str | None:
-    """The decimal mark that these cells use, or None if 1,234 could be read either way."""
-    undecided, integers = set(), False
+def shown_marks(cells: Iterable[str]) -> Iterator[str]:
+    """The decimal mark of each number that can be read in only one way, unlike 1,234."""
     for cell in map(_tidy, cells):
-        marks = re.findall(r"[.,]", cell)
-        integers = integers or cell.isdecimal()
-        if not marks or not is_number(cell):
-            continue
-        if len(marks) > 1:
-            return marks[-1] if marks[0] != marks[-1] else {".": ",", ",": "."}[marks[0]]
-        if not _GROUPED[marks[0]].fullmatch(cell):
-            return marks[0]
-        undecided.add(marks[0])
-    if separator == ",":
-        return "."
-    if separator == ";" and ("," in undecided or (whole and integers)):
-        return ","
-    return None if "," in undecided else "."
+        if (marks := re.findall(r"[.,]", cell)) and is_number(cell):
+            if len(marks) > 1:
+                yield marks[-1] if marks[0] != marks[-1] else {".": ",", ",": "."}[marks[0]]
+            elif not _GROUPED[marks[0]].fullmatch(cell):
+                yield marks[0]
 
 
-def parse_number(cell: str, mark: str = ".") -> float:
-    """A number with that decimal mark and perhaps thousands separators. Raises ValueError."""
+def plain_number(cell: str, mark: str) -> str:
+    """A number with that decimal mark and perhaps thousands separators, as Python writes it. Raises ValueError."""
     cell = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))", "", _tidy(cell))
     group = "," if mark == "." else "."
     if _GROUPED[group].fullmatch(cell):
         cell = cell.replace(group, "")
     cell = cell.replace(mark, ".")
-    if not _PLAIN.fullmatch(cell) or abs(number := float(cell)) == float("inf"):
+    if not _PLAIN.fullmatch(cell) or abs(float(cell)) == float("inf"):
         raise ValueError("is not a number.")
-    return number
+    return cell
+
+
+def parse_number(cell: str, mark: str = ".") -> float:
+    return float(plain_number(cell, mark))
 
 
 def parse_degrees(cell: str, hemispheres: str) -> float:

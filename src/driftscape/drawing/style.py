@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from driftscape.data.files import CONTROLS
 from driftscape.drawing.fonts import FigureOfAnyScript, drawable
 
 # Okabe and Ito's colours for colour-blind readers, then four of Paul Tol's.
@@ -64,7 +65,7 @@ def as_list(ax: Axes | Sequence[Axes]) -> list[Axes]:
 
 def literal(text: object, most: int = 24) -> str:
     """Users' text, shortened, in characters that can be drawn, and safe from being read as mathematics."""
-    text = drawable(str(text))
+    text = drawable(str(text).translate(CONTROLS))
     return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
 
 

@@ -100,8 +100,8 @@ def _environment(samples: pd.DataFrame, name: str) -> pd.Series:
             f'--environment: "{name}" is blank for {listing(samples.index[blank], 3)}. Fill it in, or leave those '
             "samples out with --drop-samples."
         )
-    numeric = text.map(is_number)
-    if 0.5 < numeric.mean() < 1:
+    numeric = pd.to_numeric(text, errors="coerce").notna()
+    if text.map(is_number).mean() > 0.5 and not numeric.all():
         raise InputError(
             f'--environment: "{name}" is not a number for {listing(samples.index[~numeric], 3)}. Correct it.'
         )

@@ -36,7 +36,8 @@ def holds_alleles(matrix: Matrix) -> bool:
     if lettered or _share(matrix, _NUMBERS.fullmatch) > 0.1 or _digits_an_allele(matrix, cells, groups):
         return True
     if not groups:
-        return False
+        # Nothing but fragment lengths, without a header, is what EEMS takes. No ploidy is as high as 50.
+        return not matrix.table.has_header and _share(matrix, re.compile(r"[5-9]\d|[1-9]\d\d").fullmatch) > 0.95
     name, columns = groups[0]
     second = matrix.table.written[matrix.table.positions[matrix.headings[columns[1]]]]
     values = {allele_name(cell) for cell in cells}

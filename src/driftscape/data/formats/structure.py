@@ -310,7 +310,19 @@ def _columns(
             f"{file.name} names {counted(len(markers), 'marker')}, so its alleles were taken to start in column "
             f"{extra + 1}, but the columns speak against that. Is a name lost, or split by a space? {_SETTLE}"
         )
+    elif request.extra_columns is None and _labels_are_alleles(stacked, texts):
+        request.warn(
+            f"{file.name}: its first {counted(extra, 'column was', 'columns were')} taken as labels, but they look "
+            "like the alleles beside them. If there are no labels, give --extra-columns 0."
+        )
     return int(extra), across
+
+
+def _labels_are_alleles(stacked: np.ndarray, texts: np.ndarray) -> bool:
+    """Whether the first column has numbers that repeat, and that are as large as fragment lengths."""
+    labels = [cell for cell in texts[stacked[:, 0, 0]] if not cell.startswith("-")]
+    lengths = all(cell.isdecimal() and int(cell[:9]) > _SHORTEST_FRAGMENT for cell in labels)
+    return lengths and len(list(groupby(labels))) > len(set(labels))
 
 
 def _shifted(stacked: np.ndarray, texts: np.ndarray, extra: int, across: int) -> bool:
