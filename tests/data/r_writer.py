@@ -9,7 +9,8 @@ NULL, SYMBOL, PAIR, CLOSURE, GLOBAL = 254, 1, 2, 3, 253
 TEXT, INTEGERS, REALS, STRINGS, LIST, RAW, S4 = 9, 13, 14, 16, 19, 24, 25
 IS_OBJECT, HAS_ATTRIBUTES, HAS_TAG, UTF8 = 1 << 8, 1 << 9, 1 << 10, 8 << 12
 NA = -(2**31)
-FUNCTION = object()
+FUNCTION, COMPILED = object(), object()
+CODE, CALL, REPEATED, REPEAT, CALL_WITH_ATTRIBUTES, BASE = 21, 6, 244, 243, 240, 250
 
 
 @dataclass
@@ -36,6 +37,11 @@ def pairs(named):
 def serialised(value, flags=0):
     if value is FUNCTION:
         return integers(CLOSURE | HAS_TAG, GLOBAL, NULL, NULL)
+    if value is COMPILED:
+        # Its constants are a call that has attributes and is used twice, and the code of an inner function.
+        call = integers(REPEATED, 0, CALL_WITH_ATTRIBUTES) + pairs({"srcref": [1]}) + integers(NULL, 0, NULL, 0, NULL)
+        inner = integers(CODE) + serialised([12, 1]) + integers(1, REPEAT, 0)
+        return integers(CLOSURE | HAS_TAG, BASE, NULL, CODE, 2) + serialised([12, 1]) + integers(2) + call + inner
     if isinstance(value, dict):
         value = Object(tuple(value.values()), {"names": list(value)})
     if isinstance(value, Object):

@@ -108,17 +108,33 @@ def test_a_genlight_reads_back(tmp_path, seed, ploidy):
     assert data.samples.loc["ind1", ["longitude", "latitude"]].tolist() == [11, 51]
 
 
-def test_a_genlight_with_a_guessed_ploidy_and_coordinates_without_headings(tmp_path):
+def test_a_genlight_with_a_stated_ploidy_and_coordinates_without_headings(tmp_path):
     panel = make_panel(samples=3, missing=0)
     panel.calls[1] = [0, 1]
     value = r_writer.genlight(panel)
     value.attributes["ploidy"] = [2, 1, 2]
     value.attributes["other"] = {"latlon": matrix([[50.0, 10.0], [51.0, 11.0], [52.0, 12.0]])}
     path = r_writer.rds(tmp_path / "gl.rds", value)
-    assert any("--ploidy 2" in warning for warning in read(path).warnings)
+    assert list(read(path).samples["ploidy"]) == [2, 1, 2]
     data = read(path, ploidy=2)
     assert observed(data) == panel.expected()
     assert list(data.samples["latitude"]) == [50, 51, 52]
+
+
+def test_a_genlight_does_not_take_adegenets_guess_for_a_ploidy(tmp_path):
+    panel = make_panel(samples=4, missing=0)
+    panel.calls[1], panel.calls[3] = [0, 1], -1
+    value = r_writer.genlight(panel)
+    for individual, guess in zip(value.attributes["gen"], [2, 1, 2, r_writer.NA], strict=True):
+        individual.attributes["ploidy"] = [guess]
+    data = read(r_writer.rds(tmp_path / "gl.rds", value))
+    assert counts_of(data)[::2] == panel.counts(0)[:3].T.tolist()
+    assert list(data.samples["ploidy"]) == [2, 2, 2]
+
+
+def test_a_compiled_function_that_defines_another_is_passed_over(tmp_path):
+    path = r_writer.rda(tmp_path / "work.RData", f=r_writer.COMPILED, d=frame(COUNTS))
+    assert counts_of(read(path)) == counts_of(read(r_writer.rds(tmp_path / "d.rds", frame(COUNTS))))
 
 
 @pytest.mark.parametrize("seed", range(4))

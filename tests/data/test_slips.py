@@ -151,3 +151,61 @@ def test_no_slip_is_silent(tmp_path, kind):
         if not re.search("|".join(marks), " ".join(said), re.IGNORECASE):
             faults.append(f"{name}, line {row + 1}, column {column + 1}: {said}")
     assert not faults, "\n".join(faults)
+
+
+@pytest.mark.parametrize("stars", ["*,*,*,*,p,p,p,p\n", ""])
+def test_dart_samples_named_like_columns_about_loci(file, stars):
+    rows = [f"{tag}|F|0-9:A>G-9:A>G,{tag},9:A>G,1,{calls}\n" for tag, calls in enumerate(["0,1,2,0", "2,0,-,1"], 100)]
+    data = read(file(f"{stars}AlleleID,CloneID,SNP,RepAvg,Bay_01,Strand_01,Chromis_1,Reef_01\n{''.join(rows)}"))
+    assert list(data.samples.index) == ["Bay_01", "Strand_01", "Chromis_1", "Reef_01"]
+    assert list(data.census.variable_by_contig) == ["100", "101"]
+
+
+def test_only_a_fence_around_the_file_is_skipped(file):
+    table = "sample,s,t\na,0,2\n```b,1,1\nc,2,0\n"
+    assert list(read(file(table)).samples.index) == ["a", "```b", "c"]
+    fenced = read(file(f"```csv\n{table}```\n\n"))
+    assert list(fenced.samples.index) == ["a", "```b", "c"]
+    assert any("backticks" in notice for notice in fenced.notices)
+
+
+def test_names_that_plink_split_find_their_rows(file):
+    file("1 s 0 1\n", "voles.map")
+    ids = ["2010 01", "2010 02", "vole3 vole3", "vole4 vole4", "vole5 vole5"]
+    ped = file("".join(f"{pair} 0 0 0 -9 A G\n" for pair in ids), "voles.ped")
+    data = read(
+        ped,
+        samples=file("sample,month,x,y\nvole5,01,5,0\nvole4,02,4,0\nvole3,03,3,0\n2010_02,04,2,0\n2010_01,05,1,0\n"),
+    )
+    assert data.samples["x"].to_dict() == {"2010_01": 1, "2010_02": 2, "vole3": 3, "vole4": 4, "vole5": 5}
+    assert "population" not in data.samples
+    assert any("2 samples only as FAMILY_INDIVIDUAL" in notice for notice in data.notices)
+
+
+@pytest.mark.parametrize("header", ["s t\n", ""])
+def test_a_slip_in_the_population_of_one_row_is_named(file, header):
+    rows = [f"fly{k // 2} {1 + k // 13} {100 + k % 6} {120 + k % 4}\n" for k in range(24)]
+    data = read(file(header + "".join(rows), "flies.str"))
+    assert (data.census.loci, data.samples.loc["fly6", "population"]) == (2, "1")
+    (warning,) = (warning for warning in data.warnings if "flies.str" in warning)
+    assert f'"fly6" (line {13 + bool(header)}) has 1 and 2, and 1 was kept' in warning
+
+
+@pytest.mark.parametrize(
+    "comment", ['" Imported from "cats.gen" in GENEPOP format', "/* Cats", '"// a, b"\t\t', '"My cats"']
+)
+def test_spagedi_comments_of_every_kind(file, comment):
+    lines = [
+        comment,
+        "2\t0\t0\t1\t2\t2",
+        "0",
+        comment,
+        '"Ind"\t"s"',
+        '"cat a"\t102',
+        comment,
+        "b\t202",
+        '"END"',
+        comment,
+    ]
+    data = read(file("\n".join(lines)))
+    assert (list(data.samples.index), data.census.called_copies.tolist()) == (["cat a", "b"], [2, 2])

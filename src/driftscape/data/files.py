@@ -39,6 +39,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 # Bytes that are not UTF-8 are decoded to these stand-ins, one for each.
+_CODE_FENCE = re.compile(r"`{3,}\w*\s*")
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _AS_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 CONTROLS = dict.fromkeys((*range(9), *range(10, 32), *range(127, 160), 0xFFFE, 0xFFFF), " ")
@@ -155,7 +156,24 @@ class InputFile:
         return b"".join(block[-1:] for block in self.blocks())[-1:]
 
     def lines(self) -> Iterator[Line]:
-        """The lines that are not blank, without their ends."""
+        """The lines that are not blank, without their ends, and without a code fence around them all."""
+        fence = None
+        for index, line in enumerate(self._filled_lines()):
+            if fence:
+                yield fence
+            fence = line if _CODE_FENCE.fullmatch(line[1]) else None
+            if fence is None:
+                yield line
+            elif not index:
+                self._skip_fence()
+                fence = None
+        if fence:
+            self._skip_fence()
+
+    def _skip_fence(self) -> None:
+        self.request.note(f"{self.name}: skipped the backticks that fence it as code.")
+
+    def _filled_lines(self) -> Iterator[Line]:
         number, unfinished, waiting = 0, [""], 0
         for text in chain(self._text(), ["\n"]):
             if "\0" in text:
@@ -171,7 +189,7 @@ class InputFile:
             limits.require_at_most(waiting, limits.MAX_LINE_CHARACTERS, "characters in a line", place)
             for line, content in enumerate(whole, number + 1):
                 content = plain_text(content)
-                if content and not content.isspace() and not content.startswith("```"):
+                if content and not content.isspace():
                     yield line, content
             number += len(whole)
 

@@ -76,10 +76,10 @@ def read_dart(file: InputFile) -> AlleleCounts:
     table = table_from_rows(file, written, [*top[header + 1 :], *rows], separator)
     stars = len(list(takewhile("*".__eq__, top[header - 1][1]))) if header else 0
     known = [index for index, heading in enumerate(table.written[:200]) if _ABOUT_LOCI.fullmatch(squeeze(heading))]
-    leading = max(stars, max(known, default=0) + 1)
+    leading = max([stars, 1, *(index + 1 for index in known if not _is_sample(table, index, bool(stars)))])
     if leading >= len(table.written):
         raise InputError(f"{file.name} is a DArT report without columns of samples.")
-    about = {squeeze(table.written[index]): table.cells[:, index] for index in known}
+    about = {squeeze(table.written[index]): table.cells[:, index] for index in known if index < leading}
     ids = about.get("alleleid", table.cells[:, 0])
     for row in np.flatnonzero(ids == "")[:1]:
         raise table.error(row, "the row has no allele ID.")
@@ -101,6 +101,14 @@ def read_dart(file: InputFile) -> AlleleCounts:
     names = table.written[leading:]
     samples = label_samples(pd.DataFrame({"ploidy": [ploidy] * len(names)}), names, file.name, file.request)
     return AlleleCounts(samples, Store(dosage_chunks(variants, dosages, ploidy)), file.name)
+
+
+def _is_sample(table: Table, index: int, below_stars: bool) -> bool:
+    """Whether a column holds calls, though headed like one about loci, as Strand_01 is. A rate may be 1 throughout."""
+    cells = table.cells[:, index]
+    calls = np.isin(cells, [*_SCORES, "-", ""]).mean() > 0.9  # a few slips are reported with their line
+    counts_hits = squeeze(table.written[index]).startswith("alncnt")
+    return bool(calls and not counts_hits and (below_stars or np.isin(cells, ["0", "2", "-"]).any()))
 
 
 def _scores(table: Table, leading: int) -> np.ndarray:

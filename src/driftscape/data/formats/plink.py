@@ -11,9 +11,10 @@ from driftscape.data.files import InputFile
 from driftscape.data.formats.calls import Calls, Coder
 from driftscape.data.formats.packed import PackedGenotypes
 from driftscape.data.formats.variants import Variant
+from driftscape.data.names import match_names
 from driftscape.data.sample_columns import sample_index
 from driftscape.errors import InputError
-from driftscape.words import counted
+from driftscape.words import counted, listing
 
 MAGIC = b"\x6c\x1b"
 _PED_LEADING = 6
@@ -110,12 +111,33 @@ def family_samples(rows: list[list[str]], file: InputFile) -> pd.DataFrame:
         raise InputError(f"{file.name} lists no samples.")
     families, names = (list(column) for column in zip(*rows, strict=True))
     columns: dict[str, object] = {"ploidy": 2}
-    if families != names and len(set(families)) > 1:
+    whole = [f"{family}_{name}" for family, name in rows]
+    several = families != names and len(set(families)) > 1
+    # Where PLINK made the IDs from names, it wrote a name without an underscore twice.
+    if several and 2 * sum(family == name for family, name in rows) <= len(rows):
         columns["population"] = families
-    if len(set(names)) < len(names) and families != names and len(set(families)) > 1:
+    if len(set(names)) < len(names) and several:
         file.request.note(f"{file.name} repeats individual IDs, so samples are named FAMILY_INDIVIDUAL.")
-        names = [f"{family}_{name}" for family, name in rows]
+        names = whole
+    elif split := _split_names(names, whole, file):
+        file.request.note(
+            f"{file.name}: the samples table knows {counted(len(split), 'sample')} only as FAMILY_INDIVIDUAL, so "
+            f"that is the name used: {listing(whole[row] for row in split)}."
+        )
+        for row in split:
+            names[row] = whole[row]
     return pd.DataFrame(columns, index=sample_index(names, file.name))
+
+
+def _split_names(names: list[str], whole: list[str], file: InputFile) -> list[int]:
+    """The samples that have no row under their individual ID, but one under the name that PLINK split."""
+    most, split = 0, []
+    columns = [column for table in file.request.sheets for column in table.cells.T]
+    for column in () if any(map(set(names).issubset, columns)) else columns:
+        short, long = (match_names(spelt, column)[0] >= 0 for spelt in (names, whole))
+        if (found := int((short | long).sum())) > most:
+            most, split = found, np.flatnonzero(long & ~short).tolist()
+    return split
 
 
 def locus(contig: str, name: str, position: str) -> tuple[str, str]:

@@ -20,6 +20,7 @@ from driftscape.data.places import Places
 from driftscape.data.roles import COORDINATES, role_of, squeeze
 from driftscape.data.sample_columns import named_samples
 from driftscape.errors import InputError
+from driftscape.words import counted
 
 _PARTS = {
     "frequencies": ("allelefrequencies", "freqs", "frequencies", "allelefreqs"),
@@ -110,13 +111,7 @@ def read_genlight(value: Any, file: InputFile) -> AlleleCounts:
         for bits in _in_order(individual["snp"]):
             column += np.unpackbits(bits, bitorder="little")[:n_loci]
         column[np.asarray(individual.get("NA.posi", []), int) - 1] = -1
-    own = slots.get("ploidy", [individual["ploidy"][0] for individual in individuals if "ploidy" in individual])
-    ploidy = np.broadcast_to(np.asarray(file.request.ploidy or own, np.int16), len(names))
-    if set(ploidy) == {1, 2}:
-        file.request.warn(
-            f"{file.name} has both haploids and diploids, but adegenet guesses a ploidy of 1 for any individual "
-            "without a dosage of 2. If all are diploid, give --ploidy 2."
-        )
+    ploidy = _genlight_ploidy(slots, individuals, file)
     for _, sample in np.argwhere(dosages > ploidy)[:1]:
         raise InputError(f'{file.name}: "{names[sample]}" has a dosage above its ploidy of {ploidy[sample]}.')
     loci = [str(name) for name in slots.get("loc.names", numbered_loci(n_loci))]
@@ -131,6 +126,25 @@ def read_genlight(value: Any, file: InputFile) -> AlleleCounts:
     ]
     samples = _individuals(slots, names, file).assign(ploidy=ploidy)
     return AlleleCounts(samples, Store(dosage_chunks(variants, dosages, ploidy)), file.name, named="ind.names" in slots)
+
+
+def _genlight_ploidy(slots: dict[str, Any], individuals: list[dict[str, Any]], file: InputFile) -> np.ndarray:
+    """The ploidy slot is empty unless the user filled it. Each individual then holds its highest dosage, as a guess."""
+    stated = file.request.ploidy or slots.get("ploidy")
+    if stated is not None and np.isfinite(as_floats(stated)).all():
+        return np.broadcast_to(np.asarray(stated, np.int16), len(individuals))
+    guesses = np.array(
+        [np.fmax(as_floats(individual.get("ploidy", [1]))[0], 1) for individual in individuals], np.int16
+    )
+    ploidy = guesses if guesses.max() == 1 else np.minimum(guesses + guesses % 2, guesses.max())
+    if raised := int((ploidy > guesses).sum()):
+        file.request.note(
+            f"{file.name} states no ploidy. For {counted(raised, 'individual')} without the highest dosage, adegenet's "
+            "guess was raised to match the others. If ploidies do differ, set them in R with ploidy(x) <- ..."
+        )
+    elif ploidy.max() == 1:
+        file.request.note(f"{file.name} states no ploidy and has no dosage above 1, so it was read as haploid.")
+    return ploidy
 
 
 def _in_order(parts: Any) -> list[Any]:

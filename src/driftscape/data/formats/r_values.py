@@ -19,6 +19,11 @@ from rdata.parser._xdr import ParserXDR
 
 _NUMBERS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.RAW)
 _EMPTY_SLOT = "\x01NULL\x01"
+_NOTHING = RObject(parse_r_object_info(RObjectType.NILVALUE.value), None, None)
+_MARKERS = (250, 252)
+"""R's base namespace and its unbound value, which a function may bring along. Nothing follows their codes."""
+_PAIRS_WITH_ATTRIBUTES = (RObjectType.ATTRLANG.value, RObjectType.ATTRLIST.value)
+_PAIRS_IN_CODE = (RObjectType.LANG.value, RObjectType.LIST.value, RObjectType.BCREPDEF.value, *_PAIRS_WITH_ATTRIBUTES)
 
 
 @dataclass(frozen=True)
@@ -66,8 +71,34 @@ class _Parser(ParserXDR):
             value = np.frombuffer(self.parse_string(self.parse_int()), np.uint8)
             attributes = self.parse_R_object(reference_list, bytecode_rep_list) if info.attributes else None
             return RObject(info, value, attributes)
+        if flags in _MARKERS:
+            return _NOTHING
         self.file.seek(start)
         return super().parse_R_object(reference_list, bytecode_rep_list, info_int)
+
+    def _parse_bytecode(self, reference_list: Any, bytecode_rep_list: Any = None) -> tuple[RObject, list[RObject]]:
+        """Pass over a compiled function, as R's serialize.c lays it out. rdata loses its place in some."""
+        self.parse_int()
+        waiting = 0
+        kind = RObjectType.BCODE.value
+        while True:
+            if kind == RObjectType.BCODE.value:
+                self.parse_R_object(reference_list)
+                waiting += self.parse_int()  # its constants
+            elif kind == RObjectType.BCREPREF.value:
+                self.parse_int()
+            elif kind in _PAIRS_IN_CODE:
+                if kind == RObjectType.BCREPDEF.value:
+                    _, kind = self.parse_int(), self.parse_int()
+                if kind in _PAIRS_WITH_ATTRIBUTES:
+                    self.parse_R_object(reference_list)
+                self.parse_R_object(reference_list)
+                waiting += 2  # after its tag come its head and its tail
+            else:
+                self.parse_R_object(reference_list)
+            if waiting <= 0:
+                return _NOTHING, []
+            waiting, kind = waiting - 1, self.parse_int()
 
 
 class _Converter:

@@ -17,14 +17,21 @@ from driftscape.errors import InputError
 from driftscape.words import counted
 
 _GENOTYPE = re.compile(r"\d+(?:[-/,.:| ]+\d+)*", re.ASCII)
+_QUOTED_SENTENCE = re.compile(r'"[^"]*[A-Za-z] (?:[^"]|"")*"')
 # The number -2 stands for latitude and longitude in degrees.
 _AXES = {0: [], 1: ["x"], 2: ["x", "y"], 3: ["x", "y", "z"], -2: ["latitude", "longitude"]}
+
+
+def _is_comment(text: str) -> bool:
+    """SPAGeDi's examples start one with //, and the files that it writes itself with /* or an open quote."""
+    quoted = text.startswith('"') and (text.count('"') % 2 == 1 or bool(_QUOTED_SENTENCE.fullmatch(text)))
+    return quoted or text.lstrip('" ').startswith(("//", "/*"))
 
 
 def _rows(file: InputFile) -> Iterator[Row]:
     for line, text in file.lines():
         cells = [cell.strip('" ') for cell in text.strip().split("\t" if "\t" in text.strip() else None)]
-        if not cells[0].startswith("//"):
+        if not _is_comment(text.strip()):
             yield line, cells
 
 
@@ -38,7 +45,7 @@ def is_spagedi(file: InputFile) -> bool:
     if len(rows) < 3 or not _is_header(rows[0]) or not rows[2][0][:1].isalpha():
         return False
     _, n_categories, n_axes, n_loci, _, _ = map(int, rows[0])
-    return file.head[0].startswith("//") or len(rows[2]) == 1 + bool(n_categories) + abs(n_axes) + n_loci
+    return _is_comment(file.head[0].strip()) or len(rows[2]) == 1 + bool(n_categories) + abs(n_axes) + n_loci
 
 
 def read_spagedi(file: InputFile) -> AlleleCounts:

@@ -139,6 +139,7 @@ def read_structure(file: InputFile) -> AlleleCounts:
         n_rows = _rows_per_sample(list(texts[codes[:, 0]]), lines, file)
         stacked = codes.reshape(-1, n_rows, width)
         extra, across = _columns(stacked, texts, whole, markers, file)
+        _report_slips(stacked[:, :, :extra], texts, lines[::n_rows], file)
         for row, column in np.argwhere(~whole[codes[:, extra:]])[:1]:
             raise file.error(
                 lines[row],
@@ -325,6 +326,29 @@ def _labels_are_alleles(stacked: np.ndarray, texts: np.ndarray) -> bool:
     return lengths and len(list(groupby(labels))) > len(set(labels))
 
 
+def _uneven(columns: np.ndarray) -> np.ndarray:
+    """Mark the individuals whose rows differ."""
+    return (columns != columns[:, :1]).reshape(len(columns), -1).any(axis=1)
+
+
+def _few(marks: np.ndarray) -> bool:
+    """Whether so few individuals are marked that they are slips of the hand."""
+    return bool(marks.sum() <= max(_SLIPS if len(marks) > 8 else 0, len(marks) // 50))
+
+
+def _report_slips(leading: np.ndarray, texts: np.ndarray, lines: list[int], file: InputFile) -> None:
+    for column in range(1, leading.shape[2]):
+        if (uneven := _uneven(leading[:, :, column])).any() and _few(uneven):
+            slips = "; ".join(
+                f'"{cells[0, 0]}" (line {line:,}) has {" and ".join(cells[:, column])}, and {cells[0, column]} was kept'
+                for cells, line in zip(texts[leading[uneven][:5]], np.array(lines)[uneven], strict=False)
+            )
+            what = "population" if column == 1 else f"column {column + 1}"
+            file.request.warn(
+                f"{file.name}: the rows of {counted(int(uneven.sum()), 'individual')} differ in {what}. {slips}."
+            )
+
+
 def _shifted(stacked: np.ndarray, texts: np.ndarray, extra: int, across: int) -> bool:
     """Whether the last of the other columns holds alleles, or the first locus does not."""
 
@@ -333,7 +357,7 @@ def _shifted(stacked: np.ndarray, texts: np.ndarray, extra: int, across: int) ->
         return bool(numbers) and min(numbers) > _SHORTEST_FRAGMENT
 
     before, first = stacked[:, :, extra - 1], stacked[:, :, extra : extra + across]
-    if extra > 1 and (before != before[:, :1]).any():
+    if extra > 1 and not _few(_uneven(before)):
         return True
     homozygous = (first == first[:, :1, :1]).all() and texts[first[0, 0, 0]] not in ("-9", "0")
     lengths = fragments(stacked[:, :, extra + across :])
@@ -342,10 +366,13 @@ def _shifted(stacked: np.ndarray, texts: np.ndarray, extra: int, across: int) ->
 
 def _describes_samples(stacked: np.ndarray, texts: np.ndarray, start: int, across: int, file: InputFile) -> bool:
     """Whether the columns that would be the first locus are a population, a flag or the like."""
-    columns = stacked[:, :, start : start + across]
+    uneven = _uneven(stacked[:, :, start : start + across])
+    if not _few(uneven):
+        return False
+    columns = stacked[~uneven, :, start : start + across]
     values = [list(texts[column]) for column in columns[:, 0].T]
     own = {value for column in values for value in column}
-    if (columns != columns[:, :1]).any() or not all(value.isdecimal() for value in own):
+    if not all(value.isdecimal() for value in own):
         return False
     # The loci at the far end show what alleles look like.
     later = stacked[:, :, start + across :]
@@ -368,6 +395,8 @@ def _describes_samples(stacked: np.ndarray, texts: np.ndarray, start: int, acros
     many = len(stacked) >= _ENOUGH_TO_TELL
     if new_values and outbred and (start == 1 or in_blocks):
         return True
+    if uneven.any() and not (in_blocks and outbred and len(own) > 1):
+        return False  # a locus with few heterozygotes
     if in_blocks and (many or (across == 1 and outbred and (start == 1 or flags))):
         return True
     if not in_blocks and not (start == 1 and outbred and many):
