@@ -25,6 +25,7 @@ SWITCHES = [
 ]
 WITH_VALUES = [
     "alleles",
+    "blur",
     "cell-size",
     "columns",
     "contigs",

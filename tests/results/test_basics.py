@@ -107,6 +107,6 @@ def test_a_measurement_does_not_name_the_sites():
     samples["height"] = np.repeat(["310", "95", "1200"], 2)
     unnamed, named = (
         set(ds.basics(ds.AlleleCounts.from_arrays(counts, 2, samples=table)).heterozygosity()["site"])
-        for table in (samples, samples.assign(pond=np.repeat(["Mill", "Ash", "Elm"], 2)))
+        for table in (samples, samples.assign(site=np.repeat(["Mill", "Ash", "Elm"], 2)))
     )
     assert named == {"Mill", "Ash", "Elm"} and not unnamed & set(samples["height"])

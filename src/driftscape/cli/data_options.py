@@ -23,6 +23,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "Pool by square cells with this side (km, or the unit of x and y).",
     },
     "--groups": {"metavar": "COLUMN", "help": "Label and order figures by this column; by default the population."},
+    "--blur": {"type": float, "metavar": "KM", "help": "Hide the true places: move each to the middle of such a cell."},
     "--planar": {"is_flag": True, "help": "Coordinates are x and y, not degrees."},
     "--crs": {"metavar": "NAME", "help": "The projection of x and y, such as EPSG:26911 or 'UTM 11N'."},
     "--distances": {"metavar": "MATRIX", "help": "Your own distances between samples or populations."},

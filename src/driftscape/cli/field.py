@@ -69,7 +69,7 @@ def field(
     survey = model.survey
     reading = {name: as_given[name] for name in PLACE_OPTIONS}
     run.mapping = checked_mapping(
-        survey.places, list(survey.covariates), len(survey.loci), threshold, resolution, predict, **reading
+        survey.places, list(survey.covariates), len(survey.loci), threshold, resolution, predict, data.blur, **reading
     )
 
     def work(folder: Path) -> "Fit":

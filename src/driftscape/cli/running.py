@@ -117,7 +117,7 @@ class Invocation:
         """Do ``work`` unless the folder holds its finished result, and write the results."""
         from driftscape.results.basics import basics
 
-        analysis = plain({**analysis, "seed": self.seed, "quick": self.quick})
+        analysis = plain({**analysis, "names of loci": data.census.names, "seed": self.seed, "quick": self.quick})
         with locked(self.out):
             same = take_folder(self.out, analysis, [*outputs, WORK], self.overwrite)
             finished = self._finished(analysis) if same else None
@@ -128,6 +128,7 @@ class Invocation:
                 (self.out / WORK).mkdir(exist_ok=True)
             fit = finished or work(self.out / WORK)
             fit.amend(analysis=analysis)
+            fit.take_remarks(data)
             self.progress.step("Writing the results")
             publish(fit, self.out, save=True)
             if fit.record["status"] in ("converged", "quick"):

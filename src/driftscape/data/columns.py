@@ -35,9 +35,10 @@ def convert(
                 raise table.error(row, f'"{cell[:40]}" in column "{headings[column]}" {problem}') from None
             bad.append(index)
     if bad:
+        example = "" if table.request.blur else f', such as "{cells[bad[0]][:40]}"'  # it may be a mistyped place
         table.request.note(
             f"{table.name}: took {counted(int(np.isin(codes, bad).sum()), 'unreadable cell')} in "
-            f'"{headings[0]}" as blank, such as "{cells[bad[0]][:40]}".'
+            f'"{headings[0]}" as blank{example}.'
         )
     return numbers[codes]
 

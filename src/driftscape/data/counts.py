@@ -1,5 +1,6 @@
 """The labelled allele counts that every reader produces and every model accepts."""
 
+import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from driftscape.data import arrays, checks, export, transforms
+from driftscape.data import arrays, blurring, checks, export, transforms
 from driftscape.data.array_samples import samples_from_arrays
 from driftscape.data.building import Store, numbered_loci
 from driftscape.data.chunk import Chunk
@@ -49,6 +50,8 @@ class Census:
     multiallelic_loci: int = 0
     free_alleles: int = 0
     """Alleles seen, less one at each locus: the number of SNPs that would be as many frequencies."""
+    names: int = 0
+    """A checksum of the names of the loci and their contigs."""
 
     @property
     def variable_loci(self) -> int:
@@ -95,6 +98,8 @@ class AlleleCounts:
         The column of ``samples`` that labels figures and tables; by default ``population``.
     time_scale
         Turns generations back into the times that the user gave.
+    blur
+        The side of the cells to whose middles the places were moved, in km or the unit of x and y.
     """
 
     samples: pd.DataFrame
@@ -110,6 +115,7 @@ class AlleleCounts:
     distance_unit: str = OWN_UNIT
     group_column: str | None = None
     time_scale: TimeScale = field(default_factory=TimeScale)
+    blur: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("notices", "warnings"):
@@ -206,18 +212,19 @@ class AlleleCounts:
     @cached_property
     def census(self) -> Census:
         """Totals over all loci, counted once."""
-        loci = untyped = multiallelic = free = 0
+        loci = untyped = multiallelic = free = names = 0
         variable: Counter[str] = Counter()
         typed, copies = np.zeros(len(self.samples), np.int64), np.zeros(len(self.samples))
         for chunk in self.chunks():
             loci += len(chunk.loci)
+            names = zlib.crc32("\0".join([*chunk.loci, *chunk.contigs]).encode(errors="replace"), names)
             untyped += int((chunk.observed_alleles == 0).sum())
             multiallelic += int((chunk.observed_alleles > 2).sum())
             free += int(np.maximum(chunk.observed_alleles - 1, 0).sum())
             variable.update(chunk.contigs[chunk.observed_alleles > 1].tolist())
             typed += (chunk.sizes > 0).sum(axis=0, dtype=np.int32)
             copies += chunk.sizes.sum(axis=0)
-        return Census(loci, dict(variable), typed, copies.round(6), untyped, multiallelic, free)
+        return Census(loci, dict(variable), typed, copies.round(6), untyped, multiallelic, free, names)
 
     @property
     def places(self) -> Places | None:
@@ -232,6 +239,10 @@ class AlleleCounts:
     def grouped_by(self, column: str) -> "AlleleCounts":
         """The same data, with this column of ``samples`` as the groups of figures and tables. No model uses them."""
         return self.relabelled(group_column=require_column(column, list(self.samples.columns), "--groups"))
+
+    def blurred(self, km: float) -> "AlleleCounts":
+        """The data with each place at the middle of a cell of this side, and without the columns that name sites."""
+        return blurring.blurred(self, km)
 
     def require_pool_sizes(self) -> None:
         """Refuse reads from pools of unknown size, whose sampling noise cannot be worked out."""

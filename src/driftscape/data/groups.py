@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data.places import Places
-from driftscape.data.roles import find_column
+from driftscape.data.roles import COORDINATES, find_column
 from driftscape.data.rows import cell_text
 from driftscape.words import listing
 
@@ -26,6 +26,7 @@ _SITE_HEADINGS = (
     "site number",
     "plot",
 )
+_MEASURED = (*COORDINATES, "time", "ploidy", "pool_size", "pooled_samples")
 _MOST_JOINED = 3
 
 
@@ -76,23 +77,36 @@ def near_copies(samples: pd.DataFrame, named: Iterable[str | None]) -> Iterator[
 
 def names_of_sets(samples: pd.DataFrame, sets: np.ndarray) -> list[str] | None:
     """The user's own name for each numbered set of samples, if the table has any that tell the sets apart."""
+    return _naming(samples, sets)[1]
+
+
+def _naming(samples: pd.DataFrame, sets: np.ndarray) -> tuple[str | None, list[str] | None]:
+    """The column that names the sets, and their names."""
     if sets.max() + 1 == len(samples):
-        return list(samples.index[np.argsort(sets)])
-    likely = site_columns(samples)
+        return None, list(samples.index[np.argsort(sets)])
+    labelled = {column: samples[column].map(cell_text).groupby(sets).unique() for column in site_columns(samples)}
     for most in (1, _MOST_JOINED):
-        for column in likely:
-            labels = samples[column].map(cell_text).groupby(sets).unique()
+        for column, labels in labelled.items():
             names = labels.map(" + ".join)
             if labels.map(len).max() <= most and names.is_unique and names.ne("").all():
-                return list(names)
-    for column in likely:  # several sets lie in one population
-        labels = samples[column].map(cell_text).groupby(sets).unique()
+                return column, list(names)
+    for column, labels in labelled.items():  # several sets lie in one population
         if labels.map(len).max() == 1 and (names := labels.str[0]).ne("").all() and names.nunique() > 1:
             repeats = names.groupby(names).cumcount() + 1
             names = names.mask(names.duplicated(keep=False), names + " #" + repeats.astype(str))
             if names.is_unique:
-                return list(names)
-    return None
+                return column, list(names)
+    return None, None
+
+
+def used_columns(samples: pd.DataFrame, places: Places | None, group: str | None, named: Iterable[str]) -> list[str]:
+    """The columns that models read, that name the sites and groups, or that were ``named``. The rest are private."""
+    groups = groups_of(samples, group)
+    used = {*_MEASURED, None if groups is None else groups.name}
+    used |= {find_column(name, list(samples.columns)) for name in named}
+    if places is not None:
+        used.add(_naming(samples, numbered_groups(pd.DataFrame(site_keys(places))))[0])
+    return [column for column in samples if column in used]
 
 
 def after_first_samples(samples: pd.DataFrame, sets: np.ndarray) -> list[str]:

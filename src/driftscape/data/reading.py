@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from driftscape.data.blurring import blurred
 from driftscape.data.checks import fitting_warnings, sample_warnings
 from driftscape.data.completeness import find_gaps, settle_columns
 from driftscape.data.contigs import with_contigs
@@ -130,6 +131,8 @@ def read(
         Keep one sample of each group of duplicates or close relatives.
     groups : str
         The column of the samples table that labels and orders figures and tables; by default ``population``.
+    blur : float
+        Move each place to the middle of a cell of so many km, so that no result shows where a sample was taken.
 
     Raises
     ------
@@ -190,6 +193,8 @@ def read(
         counts = counts.grouped_by(request.groups)
     warnings = [*counts.warnings, *sample_warnings(counts, planar)]
     warnings += near_copies(counts.samples, [request.groups, *split_names(pool_by)])
+    if request.blur is not None:
+        counts = blurred(counts, request.blur, [] if pool_by == "site" else split_names(pool_by))
     if pool_by is not None or request.cell_size is not None:
         counts = counts.pool_by(pool_by or "grid", cell_size=request.cell_size)
         counts = counts.select_samples(unwanted.spared(counts))

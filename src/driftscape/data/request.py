@@ -31,6 +31,7 @@ _RANGES = {
     "pool_size": (1, MAX_COUNT),
     "generation_time": (1e-9, 1e9),
     "cell_size": (1e-9, 1e12),
+    "blur": (1e-9, 1e12),
     "max_sample_missing": (0, 1),
     "max_locus_missing": (0, 1),
     "min_maf": (0, 0.5),
@@ -96,6 +97,7 @@ class Request:
     drop_samples: FilePath | Iterable[str] | None = None
     drop_relatives: bool = False
     groups: str | None = None
+    blur: float | None = None
 
     notices: list[str] = field(init=False, default_factory=list)
     warnings: list[str] = field(init=False, default_factory=list)

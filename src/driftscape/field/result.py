@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
+from driftscape.data.blurring import cell_middles
 from driftscape.data.places import Places
 from driftscape.errors import InputError
 from driftscape.field import summaries, wording
@@ -33,13 +34,21 @@ def checked_mapping(
     threshold: float,
     resolution: float | None,
     places: Any,
+    blur: float | None,
     **reading: Any,
 ) -> dict[str, Any]:
     """What a run maps, as the record holds it. It needs no fit, so a mistake can be refused before one."""
     _require_threshold(threshold)
     Raster.over(sites, resolution, loci)
-    table = None if places is None else read_places(places, sites, covariates, loci, **reading).to_dict("split")
-    return {"threshold": threshold, "resolution": resolution, "places": table}
+    table = None if places is None else read_places(places, sites, covariates, loci, **reading)
+    if table is not None and blur:
+        axes = axis_names(sites)
+        table[axes] = cell_middles(table[axes].to_numpy(), sites.geographic, blur)
+    return {
+        "threshold": threshold,
+        "resolution": resolution,
+        "places": None if table is None else table.to_dict("split"),
+    }
 
 
 def _require_threshold(threshold: float) -> None:
@@ -162,7 +171,8 @@ class BetaFieldFit(Fit):
 
     def set_mapping(self, *, threshold: float = THRESHOLD, resolution: float | None = None, places: Any = None) -> None:
         """Choose the threshold and grid of the maps that are drawn and written, and the places of predictions.csv."""
-        self.amend(mapping=checked_mapping(self.sites, self._covariates, len(self.loci), threshold, resolution, places))
+        chosen = threshold, resolution, places, self.record.get("blur")
+        self.amend(mapping=checked_mapping(self.sites, self._covariates, len(self.loci), *chosen))
         vars(self).pop("grid", None)
 
     @cached_property
@@ -235,6 +245,9 @@ class BetaFieldFit(Fit):
     def facts(self) -> dict[str, Any]:
         outliers = self.outliers().query("outlier")["locus"].tolist()
         return super().facts() | {"unit": self.sites.unit, "threshold": self.threshold, "outliers": outliers}
+
+    def _doubts(self) -> list[str]:
+        return wording.doubts(self)
 
     def _paragraphs(self) -> list[str]:
         return wording.answer(self)

@@ -38,7 +38,9 @@ def join_species(parts: Mapping[str, AlleleCounts]) -> AlleleCounts:
     notices = tuple(f"{name}: {notice}" for name, part in parts.items() for notice in part.notices)
     source = " and ".join(dict.fromkeys(part.name for part in parts.values()))
     distances = next(iter(parts.values())).distances  # the model refuses any
-    return AlleleCounts(pd.concat(tables), partial(_chunks, list(parts.values())), source, notices, distances)
+    warnings = tuple(f"{name}: {warning}" for name, part in parts.items() for warning in part.warnings)
+    chunks, blur = partial(_chunks, list(parts.values())), max(part.blur or 0 for part in parts.values())
+    return AlleleCounts(pd.concat(tables), chunks, source, notices, distances, warnings=warnings, blur=blur or None)
 
 
 def _chunks(parts: list[AlleleCounts]) -> Iterator[Chunk]:

@@ -151,9 +151,15 @@ def _between(pairs: pd.DataFrame, noun: str) -> str:
     return f"{text} {_NO_PROOF}"
 
 
+def doubts(fit: "BetaFieldFit") -> list[str]:
+    outside, total = summaries.outside_band(fit)
+    # A tenth lie outside by chance, and neighbouring classes of distance do so together.
+    return ["The model misses some pattern in the counts, so read the maps as an outline."] * (outside > total / 3)
+
+
 def _adequacy(fit: "BetaFieldFit") -> str:
     outside, total = summaries.outside_band(fit)
-    reading = "so the model misses some pattern" if outside > total / 3 else "so they show no clear misfit"
+    reading = "so the model misses some pattern" if doubts(fit) else "so they show no clear misfit"
     return (
         f"Of {total} summaries of the counts, {outside} lay outside the 90% band of surfaces simulated from the fit, "
         f"{reading}. The range describes the pattern; it is not a dispersal distance."

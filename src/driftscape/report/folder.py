@@ -1,5 +1,6 @@
 """Writing a fit's files: the fit first, so that nothing later can lose it."""
 
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from io import BytesIO
@@ -21,6 +22,7 @@ from driftscape.results.fit import Fit
 from driftscape.results.parts import Figure
 
 FIGURE_FORMATS = ("png", "pdf", "svg")
+_REWRITTEN = re.compile(r"(figures|findings)/.+|[^/]+\.csv")
 
 
 class _Writer:
@@ -29,14 +31,24 @@ class _Writer:
     def __init__(self, folder: Path) -> None:
         self.folder, self.contents = folder, FolderContents.of(folder)
         self.failures: list[str] = []
+        self.written: set[str] = set()
 
     def write(self, name: str, writer: Callable[[Path], None]) -> None:
         if self.contents.foreign([name]):
             self.failures.append(f"{name} was left as it is, since no run of driftscape is known to have written it.")
             return
         self.contents.enter(name)
+        self.written.add(name)
         (self.folder / name).parent.mkdir(exist_ok=True)
         writer(self.folder / name)
+
+    def remove_outdated(self) -> None:
+        """Remove what an earlier run of this analysis wrote and this one did not, such as a table of other groups."""
+        outdated = {name for name in self.contents.files - self.written if _REWRITTEN.fullmatch(name)}
+        for name in outdated:
+            (self.folder / name).unlink(missing_ok=True)
+        self.contents.files -= outdated
+        self.contents.enter()
 
     def tables(self, tables: Mapping[str, pd.DataFrame]) -> None:
         for name, table in tables.items():
@@ -77,6 +89,7 @@ def write_results(fit: Fit, folder: Path, *, save: bool = True) -> list[str]:
     facts |= {"warnings": facts["warnings"] + writer.failures, "figures": [one.figure.name for one in drawn]}
     writer.write("summary.json", partial(write_json, value=facts))
     writer.write("report.html", partial(write_text, text=render(fit, drawn, writer.failures)))
+    writer.remove_outdated()
     return writer.failures
 
 
@@ -86,6 +99,7 @@ def write_basics(basics: Basics, folder: Path) -> list[str]:
     writer.tables(basics.tables())
     drawn = writer.figures(basics.figures())
     writer.write("report.html", partial(write_text, text=render_basics(basics, drawn, writer.failures)))
+    writer.remove_outdated()
     return writer.failures
 
 

@@ -18,7 +18,8 @@ def locked(folder: Path) -> Iterator[None]:
     from filelock import FileLock, Timeout  # slow to import, for a command that only prints its help
 
     require_writable(folder)
-    lock = FileLock(folder / LOCK, timeout=0)
+    # A soft lock is only a file, which would outlast a job that is killed on another node.
+    lock = FileLock(folder / LOCK, timeout=0, fallback_to_soft=False)
     try:
         lock.acquire()
     except Timeout:

@@ -50,12 +50,16 @@ class Basics:
     ----------
     name, notices
         Of the data; and what to know when reading the tables.
+    warnings, reading_notices
+        What reading the data had to say.
     """
 
     def __init__(self, groups: Mapping[str, xr.Dataset]) -> None:
         self.groups = dict(groups)
         self.name: str = groups["basics"].attrs["name"]
         self.notices: list[str] = [for_caller(text) for text in json.loads(groups["basics"].attrs["notices"])]
+        self.warnings: list[str] = json.loads(groups["basics"].attrs.get("warnings", "[]"))
+        self.reading_notices: list[str] = json.loads(groups["basics"].attrs.get("reading_notices", "[]"))
 
     def _partitions(self, *order: Partition) -> list[Partition]:
         return [kind for kind in order if f"by_{kind}" in self.groups]
@@ -222,7 +226,7 @@ class Basics:
             warn(failure, stacklevel=2)
 
     def __repr__(self) -> str:
-        return "\n".join([*self.answer(), *self.notices])
+        return "\n".join([*self.answer(), *self.notices, *(f"Warning: {text}" for text in self.warnings)])
 
 
 def basics(data: AlleleCounts) -> Basics:
@@ -236,4 +240,6 @@ def basics(data: AlleleCounts) -> Basics:
     """
     from driftscape.descriptive.computing import basic_groups
 
-    return Basics(basic_groups(data))
+    groups = basic_groups(data)
+    groups["basics"].attrs |= {"warnings": json.dumps(data.warnings), "reading_notices": json.dumps(data.notices)}
+    return Basics(groups)

@@ -79,8 +79,8 @@ class CovarianceFit(Fit):
         return max(0.0, float(1 - np.mean(gaps**2) / observed[pairs].var()))
 
     @property
-    def warnings(self) -> list[str]:
-        return [*super().warnings, self.failed_check] if self.failed_check else super().warnings
+    def cautions(self) -> list[str]:
+        return [self.failed_check, *super().cautions] if self.failed_check else super().cautions
 
     @property
     def failed_check(self) -> str:

@@ -25,11 +25,12 @@ from driftscape.options import for_caller
 from driftscape.results.basics import GROUPS, Basics
 from driftscape.results.parts import Figure, ReportTable
 from driftscape.results.record import Record
-from driftscape.results.tree import RECORD, entry_labels, places_in
+from driftscape.results.tree import RECORD, entry_labels, places_in, sample_columns
 from driftscape.words import rounded
 
 INTERVAL = 0.9
 _PRINTED_WIDTH, _PRINTED_ROWS = 100, 20
+_UNSAVED = "unused_columns"  # in the tree's encoding, which xarray does not write
 _SUMMARY_KEYS = (
     "converged",
     "status",
@@ -108,8 +109,9 @@ class Fit(ABC):
 
     @property
     def samples(self) -> pd.DataFrame:
-        """The samples table, as it was when the model was fitted."""
-        return pd.DataFrame(**self.record["sample_columns"]).rename_axis("sample")
+        """The samples table, as it was when the model was fitted. Only the columns that were used are ever saved."""
+        saved = pd.DataFrame(**self.record["sample_columns"]).rename_axis("sample")
+        return saved.join(self.idata.encoding.get(_UNSAVED, saved[[]]))
 
     @property
     def places(self) -> Places | None:
@@ -137,7 +139,19 @@ class Fit(ABC):
         self.idata = self.idata.drop_nodes(GROUPS, errors="ignore")
         for name, group in basics.groups.items():
             self.idata[name] = xr.DataTree(group)
-        self.amend(groups=data.group_column, time_scale=asdict(data.time_scale))
+        self.amend(groups=data.group_column, time_scale=asdict(data.time_scale), blur=data.blur)
+        if self.record["sample_columns"]["index"] == list(data.samples.index):  # some models fit pools of them
+            used = sample_columns(data.samples, self.places, self.record["settings"], data.group_column)
+            self.amend(sample_columns=used)
+            self.idata.encoding[_UNSAVED] = data.samples.drop(columns=used["columns"])
+
+    def take_remarks(self, data: AlleleCounts) -> None:
+        """Take the data's name, notices and warnings, in place of those of an earlier reading of the same counts."""
+        now = {"notices": data.notices, "warnings": data.warnings}
+        before, record = self.record.get("reading", now), plain(self.record)
+        own = {kind: [text for text in record[kind] if text not in before[kind]] for kind in now}
+        said = {kind: list(dict.fromkeys([*now[kind], *own[kind]])) for kind in now}
+        self.amend(reading=now, data={**record["data"], "name": data.name}, **said)
 
     def amend(self, **changes: Any) -> None:
         """Change entries of the record, in the tree too."""

@@ -53,3 +53,5 @@ class Record(TypedDict):
     groups: NotRequired[str | None]
     time_scale: NotRequired[dict[str, Any]]
     analysis: NotRequired[dict[str, Any]]
+    blur: NotRequired[float | None]
+    reading: NotRequired[dict[str, list[str]]]

@@ -15,7 +15,9 @@ import xarray as xr
 
 from driftscape import __version__
 from driftscape.data.finding import Finding
+from driftscape.data.groups import used_columns
 from driftscape.data.places import OWN_UNIT, Places
+from driftscape.data.request import split_names
 from driftscape.files import plain
 from driftscape.options import for_caller
 from driftscape.results.record import DataSize, Engine, Record
@@ -32,6 +34,7 @@ FORMAT_VERSION = 2
 RECORD = "driftscape"
 """The attribute of the tree that holds, as JSON, everything that is not an array."""
 
+_COLUMN_SETTINGS = ("covariates", "deme_sizes", "environment", "species")
 _LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
 
 
@@ -58,9 +61,12 @@ def places_group(places: Places | None, names: list[str]) -> dict[str, xr.Datase
 
 
 def places_in(tree: xr.DataTree) -> Places | None:
-    if "constant_data" not in tree.children:
+    return _places_of(tree["constant_data"].to_dataset() if "constant_data" in tree.children else None)
+
+
+def _places_of(group: xr.Dataset | None) -> Places | None:
+    if group is None:
         return None
-    group = tree["constant_data"].to_dataset()
     coordinates, distances = (
         group[name].to_numpy() if name in group else None for name in ("coordinates", "distances")
     )
@@ -68,9 +74,13 @@ def places_in(tree: xr.DataTree) -> Places | None:
     return Places(coordinates, geographic, distances, group.attrs.get("distance_unit", OWN_UNIT))
 
 
-def sample_columns(samples: pd.DataFrame) -> dict[str, Any]:
-    """The samples table for the record. Its headings are the user's, which netCDF might refuse."""
-    return json.loads(samples.to_json(orient="split", date_format="iso", double_precision=15))
+def sample_columns(
+    samples: pd.DataFrame, places: Places | None, settings: Mapping[str, Any], group: str | None = None
+) -> dict[str, Any]:
+    """What was used of the samples table, for the record. Its headings are the user's, which netCDF might refuse."""
+    named = [name for key in _COLUMN_SETTINGS for name in split_names(settings.get(key))]
+    used = samples[used_columns(samples, places, group, named)]
+    return json.loads(used.to_json(orient="split", date_format="iso", double_precision=15))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,7 +165,7 @@ def build_tree(
         label=described.label,
         data=described.data,
         settings=described.settings,
-        sample_columns=sample_columns(described.samples),
+        sample_columns=sample_columns(described.samples, _places_of(tree.get("constant_data")), described.settings),
         effective_loci=described.effective_loci,
         converged=outcome.status == "converged",
         status=outcome.status,
