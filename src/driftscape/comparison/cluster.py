@@ -1,13 +1,21 @@
-"""Connecting to Dask workers that can do the work: enough memory, and this version of driftscape."""
+"""Dask workers that can do the work: the user's, with enough memory and this driftscape, or our own, with no port."""
 
 import logging
+import multiprocessing
+import os
+import signal
+import threading
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
+from multiprocessing.connection import Connection
 from typing import Any
 
-import dask.config
-from distributed import Client, LocalCluster
+import cloudpickle
+from distributed import Client, Scheduler, SpecCluster, Worker
+from distributed.comm import inproc
 
 from driftscape import __version__
 from driftscape.errors import InputError
@@ -16,10 +24,6 @@ from driftscape.sampling.clock import available_cores
 from driftscape.words import gigabytes
 
 _CONNECT_SECONDS = 10
-# A terminal sends Ctrl-C to the workers too. They leave it to the command, which closes them.
-_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
-# Dask has its workers hand freed memory back at once, and a third of their time then goes into asking for it again.
-_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 
 def worker_count(cores: int | None, worker_bytes: float) -> int:
@@ -34,7 +38,7 @@ def connected(
     """The user's client, a client of their scheduler, or one of a new local cluster."""
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", "Sending large graph|Port .* is already in use")
+        warnings.filterwarnings("ignore", "Sending large graph")
         if client is None:
             cluster = stack.enter_context(_local_cluster(worker_count(cores, worker_bytes), processes))
             yield stack.enter_context(Client(cluster, set_as_default=False))
@@ -52,21 +56,64 @@ def connected(
         yield client
 
 
-def _local_cluster(workers: int, processes: bool) -> LocalCluster:
-    setting = "distributed.nanny.pre-spawn-environ"
-    with dask.config.set({setting: {**dask.config.get(setting), **_KEEP_MEMORY}}):
-        return LocalCluster(
-            n_workers=workers if processes else 1,
-            threads_per_worker=1 if processes else workers,
-            processes=processes,
-            protocol="tcp://",
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-            preload=[_IGNORE_CTRL_C] if processes else [],
-        )
+@contextmanager
+def _local_cluster(workers: int, processes: bool) -> Iterator[SpecCluster]:
+    """Scheduler and workers all live in this process, since anyone who reaches a port of Dask can run code there."""
+    inproc.global_manager._ip = inproc.global_manager._ip or "127.0.0.1"  # or it looks for a route to the internet
+    watched, lifeline = multiprocessing.Pipe(duplex=False)
+    each: list[dict[str, Any]] = [{"nthreads": workers}]
+    if processes:
+        each = [{"nthreads": 1, "executor": _Process(watched)} for _ in range(workers)]
+    shared = {"protocol": "inproc://", "dashboard": False}
+    specs = {k: {"cls": _Worker, "options": {**shared, "memory_limit": 0, **own}} for k, own in enumerate(each)}
+    scheduler = {"cls": _Scheduler, "options": shared}
+    try:
+        with watched, SpecCluster(specs, scheduler, silence_logs=logging.CRITICAL) as cluster, lifeline:
+            yield cluster
+    except BrokenProcessPool as error:  # as when the system kills the largest process to free memory
+        raise MemoryError from error
+
+
+class _WithoutWebPages:
+    def start_http_server(self, *arguments: Any, **options: Any) -> None:
+        """Dask would serve some pages even with its dashboard turned off."""
+
+
+class _Scheduler(_WithoutWebPages, Scheduler):
+    pass
+
+
+class _Worker(_WithoutWebPages, Worker):
+    pass
+
+
+class _Process(ProcessPoolExecutor):
+    """Runs a worker's tasks in another process, which it reaches by pipes."""
+
+    def __init__(self, watched: Connection) -> None:
+        super().__init__(1, multiprocessing.get_context("spawn"), _end_with, (watched,))
+
+    def submit(self, run: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+        task, *inputs = arguments  # the task may be a nested function, which pickle itself refuses
+        return super().submit(_run_pickled, run, cloudpickle.dumps(task), *inputs, **options)
+
+
+def _run_pickled(run: Callable[..., Any], task: bytes, *inputs: Any) -> Any:
+    return run(cloudpickle.loads(task), *inputs)
+
+
+def _end_with(watched: Connection) -> None:
+    """End this process when the command closes its end of the pipe or dies, and leave signals to the command."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+
+    def wait() -> None:
+        try:
+            watched.poll(None)
+        finally:
+            os._exit(0)
+
+    threading.Thread(target=wait, daemon=True).start()
 
 
 def on_this_version(task: Callable[..., Any]) -> Callable[..., Any]:
