@@ -230,6 +230,37 @@ def held_out(study: Study) -> None:
     study.mark("the field beats one frequency", (shown.xs("one frequency", level=1)["less Beta field"] < 0).all())
 
 
+def discoveries(source: str, seed: int) -> dict[str, Any]:
+    """Forty loci at 20 sites. The covariate does nothing, except at the first four loci of the last source."""
+    rng = np.random.default_rng([seed, 4])
+    truth = ds.simulate.field(sites=20, loci=40, nugget=0.1, random_seed=seed)
+    samples, logits = truth.data.samples.copy(), special.logit(np.clip(truth.truth["frequencies"], 1e-6, 1 - 1e-6))
+    samples["warmth"] = stats.zscore(samples["x"] + rng.normal(0, 20, 20))
+    if source == "two lineages":  # which live on either side of a step in warmth
+        logits = logits + np.outer(samples["warmth"] > 0, rng.normal(0, 1, 40))
+    real = 4 * (source == "four effects")
+    logits[:, :real] += 1.5 * samples[["warmth"]].to_numpy()
+    data = ds.AlleleCounts.from_arrays(rng.binomial(40, special.expit(logits)), 40, samples=samples)
+    fit = ds.BetaField(data, covariates="warmth").fit(random_seed=seed, quick=True, cores=1, progress=False)
+    effects = fit.effects()
+    false, true = effects["clear"][real:].sum(), effects["clear"][:real].sum()
+    return {
+        "source": source,
+        "false intervals": (effects["lower"] * effects["upper"] > 0)[real:].sum(),
+        "false effects": false,
+        "false discovery rate": false / max(false + true, 1),
+        "true effects": true,
+        "any outlier": fit.outliers()["outlier"].any(),
+    }
+
+
+def many_tests(study: Study) -> None:
+    cases = [(source, seed) for source in ("no effect", "two lineages", "four effects") for seed in range(5000, 5020)]
+    table = study.run(discoveries, cases, parallel=True).groupby("source", sort=False).mean()
+    study.show("Means over 20 sets of 40 loci", table.round(3))
+    study.mark("few discoveries are false", table["false discovery rate"].mean() <= 0.1)
+
+
 def timed(name: str) -> dict[str, Any]:
     data, options = {
         "30 sites, 30 loci": lambda: (ds.simulate.field(sites=30, loci=30, random_seed=1).data, {}),
@@ -257,4 +288,6 @@ def real(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    Study("field", __doc__).main({"recovery": recovery, "held-out": held_out, "speed": speed, "real": real})
+    Study("field", __doc__).main(
+        {"recovery": recovery, "held-out": held_out, "many-tests": many_tests, "speed": speed, "real": real}
+    )

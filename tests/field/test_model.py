@@ -133,14 +133,62 @@ def test_a_covariate_in_the_users_units():
         fit.predict([[1, 2]])
 
 
-def test_inbreeding_is_estimated_or_warned_of():
+def test_inbreeding_is_estimated_where_there_are_genotypes():
     data = ds.simulate.field(sites=12, loci=3, copies=60, inbreeding=0.4, random_seed=1).data
-    fit = fitted(data, quick=True, inbreeding="free")
+    fit = fitted(data, quick=True)
     assert covers(fit, "inbreeding", 0.4) and fit.summary("inbreeding")["sd"].item() < 0.05
     assert "360 samples make 12 sites" in " ".join(fit.record["notices"])
-    assert "fewer heterozygotes" in " ".join(fitted(data, quick=True).warnings)
-    outbred = ds.simulate.field(sites=12, loci=3, copies=60, inbreeding=0, random_seed=1).data
-    assert "fewer heterozygotes" not in " ".join(fitted(outbred, quick=True).warnings)
+    assert ds.BetaField(data.pool_by("site")).settings["inbreeding"] == 0
+
+
+def test_models_with_and_without_inbreeding_are_scored_on_the_same_data():
+    data = ds.simulate.field(sites=6, loci=2, copies=60, inbreeding=0.5, random_seed=1).data
+    none, nearly_none, some = (
+        fitted(data, quick=True, inbreeding=f).idata["log_likelihood"]["count"].mean(("chain", "draw")).sum().item()
+        for f in (0, 1e-6, 0.5)
+    )
+    assert none == pytest.approx(nearly_none, abs=0.5) and some > none + 10
+
+
+def test_a_sweep_is_mapped_at_the_last_time(tmp_path):
+    rng = np.random.default_rng(1)
+    places = rng.uniform(0, 100, (14, 2))[[*range(14), *range(8)]]  # six sites are not visited again
+    years = np.repeat([2000, 2020], [14, 8])
+    table = pd.DataFrame({"sample": [f"s{k}" for k in range(22)], "x": places[:, 0], "y": places[:, 1], "year": years})
+    table = table.assign(locus="kdr", count=rng.binomial(100, np.where(years == 2000, 0.1, 0.8)), size=100)
+    fitted(ds.read(table), quick=True).save(tmp_path / "fit.nc")
+    fit = ds.load(tmp_path / "fit.nc")
+    assert fit.predict(np.vstack([places, [50, 50]]))["mean"].to_numpy() == pytest.approx(0.8, abs=0.08)
+    assert fit.frequencies().groupby("year")["mean"].mean().tolist() == pytest.approx([0.1, 0.8], abs=0.04)
+    assert fit.effects()["clear"].item() and covers(fit, "coefficient", special.logit([0.1, 0.8]) @ [-0.05, 0.05])
+    assert fit.record["data"]["sites"] == 14
+    assert not ds.BetaField(ds.read(table), covariates="year").settings["trend"]
+    assert ds.BetaField(ds.read(table, columns="time=")).survey.sizes.shape == (1, 14)
+
+
+def test_a_cline_whose_ends_were_sampled_in_two_summers_stays_a_cline():
+    rng = np.random.default_rng(1)
+    places = rng.uniform(0, 100, (20, 2))
+    p = special.expit((places[:, 0] - 50) / 15)
+    fit = fitted(data_of(rng.binomial(100, p)[:, None], 100, places, times=1.0 * (p > 0.5)), quick=True)
+    assert np.abs(fit.predict(places)["mean"] - p).mean() < 0.05
+
+
+def test_many_dates_are_put_into_periods():
+    rng = np.random.default_rng(1)
+    data = data_of(rng.binomial(2, 0.5, (400, 1)), 2, rng.uniform(0, 9, (20, 2)).repeat(20, 0), times=rng.random(400))
+    assert 70 < len(ds.BetaField(data).survey.sites) <= 80
+    assert len(ds.BetaField(data, nugget="none").survey.sites) == 20
+
+
+def test_shared_history_makes_no_discoveries_and_a_real_effect_does():
+    rng = np.random.default_rng(1)
+    places = rng.uniform(0, 100, (16, 2))
+    logits = np.outer(places[:, 0] > 50, rng.normal(0, 0.7, 30)) + rng.normal(0, 0.2, (16, 30))
+    logits[:, 0] = (places[:, 0] - 50) / 10
+    effects = fitted(data_of(rng.binomial(60, special.expit(logits)), 60, places), True, covariates="x").effects()
+    assert (effects["lower"] * effects["upper"] > 0).sum() > 6
+    assert np.flatnonzero(effects["clear"]).tolist() == [0]
 
 
 def test_the_screen_finds_a_cline_among_drifting_loci():
@@ -169,9 +217,9 @@ def test_recoding_times_bins_and_reads_are_said():
     counts = np.array([[[1, 6, 3]], [[2, 8, 0]], [[0, 5, 5]], [[4, 4, 2]]])
     places = np.vstack([SITES, SITES[:1]])
     model = ds.BetaField(data_of(counts, None, places, alleles=[["A", "C", "T"]], times=[0, 0, 0, 5]))
-    assert (model.survey.tallies.ones.tolist(), model.survey.sizes.tolist()) == ([[10, 8, 5]], [[20, 10, 10]])
+    assert (model.survey.tallies.ones.tolist(), model.survey.sizes.tolist()) == ([[6, 8, 5, 4]], [[10, 10, 10, 10]])
     assert model.survey.loci["allele"].item() == "C"
-    assert all(words in " ".join(model.notices) for words in ("commonest", "2 sampling times", "make 3 sites"))
+    assert all(words in " ".join(model.notices) for words in ("commonest", "trend in time", "make 3 sites"))
     binned = ds.BetaField(data_of([[1], [2], [3], [4]], 10, np.vstack([SITES, [1, 1]])), spacing=5)
     assert binned.survey.tallies.ones.tolist() == [[5, 2, 3]]
     assert "cells of side 5 map units" in binned.notices[-1]

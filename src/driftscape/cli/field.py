@@ -40,7 +40,7 @@ def _number_or(words: str, name: str, default: str, text: str) -> Any:
 @spacing_option
 @_number_or("free", "--smoothness", "0.5", "Of the Matern correlation, from 0.25 to 5.")
 @_number_or("free|none", "--nugget", "free", "The share of variance that is a site's own.")
-@_number_or("free", "--inbreeding", "0", "Within sites; needs diploid individuals.")
+@_number_or("free|auto", "--inbreeding", "auto", "Within sites; auto is free for diploid individuals, and else 0.")
 @click.option("--alleles", metavar="LOCUS=ALLELE,...", help="The alleles to map; by default the first of two (REF).")
 @click.option("--covariates", metavar="COLUMNS", help="Numeric sample columns on which the mean depends.")
 @click.option("--correlated", is_flag=True, help="Estimate the correlation between the surfaces of the loci.")
@@ -69,7 +69,14 @@ def field(
     survey = model.survey
     reading = {name: as_given[name] for name in PLACE_OPTIONS}
     run.mapping = checked_mapping(
-        survey.places, list(survey.covariates), len(survey.loci), threshold, resolution, predict, data.blur, **reading
+        survey.places,
+        model.settings["covariates"],
+        len(survey.loci),
+        threshold,
+        resolution,
+        predict,
+        data.blur,
+        **reading,
     )
 
     def work(folder: Path) -> "Fit":

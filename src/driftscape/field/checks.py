@@ -5,14 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 from scipy.special import expit, gammaln, xlogy
+from scipy.stats import false_discovery_control
 
 from driftscape.field.copula import logits
 from driftscape.field.correlation_kernels import SurfaceValues
 from driftscape.field.problem import FieldProblem
 from driftscape.field.survey import Survey
 
-FLAGGED = 0.005
-"""A locus is flagged if it lies in a tail this small, of either statistic."""
+FALSE_DISCOVERIES = 0.05
+"""The share of the outliers, effects or correlations that are named which may be due to chance."""
+_FAR_TAIL = 0.05  # of 600 replicas, the 30 that set the slope of a tail
 _CLASS_EDGES = np.array([0, 0.01, 0.03, 0.07, 0.15, 0.3, 0.45, 0.6, 0.8, 1])  # quantiles of the distances
 _LEAST_PAIRS = 10
 _FREQUENCY_EDGES = np.array([0, 1e-9, 0.1, 0.2, 0.3, 0.4, 0.5 + 1e-9])
@@ -67,6 +69,17 @@ def _replica(problem: FieldProblem, survey: Survey, values: SurfaceValues, rng: 
     return (2 * rng.binomial(inbred, p) + rng.binomial(sizes - 2 * inbred, p)) / sizes
 
 
+def _upper_tail(seen: np.ndarray, replicas: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """The ``counted`` share of higher replicas; but beyond the highest, an exponential tail fitted to the last few.
+
+    Among many loci, a discovery needs a smaller tail than the replicas can count.
+    """
+    start = np.quantile(replicas, 1 - _FAR_TAIL, axis=0)
+    slope = (replicas - start).clip(0).mean(axis=0) / _FAR_TAIL
+    fitted = _FAR_TAIL * np.exp(-(seen - start).clip(0) / np.where(slope > 1e-9, slope, np.inf))
+    return np.where(seen > replicas.max(axis=0), np.minimum(fitted, counted), counted)
+
+
 def predictive_groups(
     problem: FieldProblem, survey: Survey, draws: Sequence[SurfaceValues], rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
@@ -88,13 +101,17 @@ def predictive_groups(
         {"chain": [0], "draw": np.arange(len(draws)), **classes},
     )
     screen: dict[str, np.ndarray] = {}
-    outlier = np.zeros(problem.loci, np.int8)
+    chances = []
     for name in ("differentiation", "roughness"):
         ties = np.isclose(replicas[name], seen[name])
         above = (np.where(ties, 0.5, replicas[name] > seen[name]).sum(axis=0) + 0.5) / (len(draws) + 1)
         screen |= {name: seen[name], f"{name}_expected": np.median(replicas[name], axis=0), f"{name}_tail": above}
-        outlier |= np.minimum(above, 1 - above) < FLAGGED
-    columns = {name: ("locus", column) for name, column in (screen | {"outlier": outlier}).items()}
+        # Both statistics end at zero, so the lower tail is exponential in their logarithm.
+        low = _upper_tail(*(-np.log(values.clip(1e-12)) for values in (seen[name], replicas[name])), 1 - above)
+        chances.append(2 * np.minimum(_upper_tail(seen[name], replicas[name], above), low))
+    screen["q_value"] = false_discovery_control(np.ravel(chances).clip(0, 1)).reshape(2, -1).min(axis=0)
+    screen["outlier"] = (screen["q_value"] <= FALSE_DISCOVERIES).astype(np.int8)
+    columns = {name: ("locus", column) for name, column in screen.items()}
     return {
         "observed_data": observed,
         "posterior_predictive": predicted,
@@ -103,14 +120,15 @@ def predictive_groups(
 
 
 class CellScores:
-    """The log-likelihood of the counts in each cell, given flat parameters."""
+    """The log-likelihood of the counts in each cell, given flat parameters.
+
+    Genotypes are scored as genotypes whatever the inbreeding, so that ``az.compare`` sets like against like.
+    """
 
     def __init__(self, problem: FieldProblem) -> None:
         tallies, self._problem = problem.tallies, problem
         self._groups = problem.layout.groups[problem.layout.loci]
         self._genotypes = np.array([tallies.neither, tallies.mixed, tallies.both])
-        if problem.fixed.get("inbreeding") == 0:
-            self._genotypes[:] = 0
         neither, mixed, both = self._genotypes
         self._copies = np.array([tallies.zeros - 2 * neither - mixed, tallies.ones - 2 * both - mixed])
         self._ways = sum(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from driftscape.field.checks import FLAGGED, CellScores, predictive_groups
+from driftscape.field.checks import FALSE_DISCOVERIES, CellScores, predictive_groups
 from driftscape.field.prediction import evenly, overlaps
 from driftscape.field.problem import BY_GROUP
 from driftscape.field.result import FieldFacts
@@ -27,7 +27,6 @@ _ADVICE = {
 _REPLICAS = 600
 _FEWEST_SCORED, _MOST_SCORES = 200, 500_000
 _FEW_LOCI = 3
-_CLEAR_DEFICIT = 0.1
 
 
 def quantities(model: "BetaField", parameters: np.ndarray) -> dict[str, np.ndarray]:
@@ -37,8 +36,7 @@ def quantities(model: "BetaField", parameters: np.ndarray) -> dict[str, np.ndarr
     if problem.groups == 1:
         found |= {name: found[name][..., 0] for name in BY_GROUP if name in found}
     if "coefficient" in found:
-        spreads = model.survey.covariates.to_numpy(float).std(axis=0)
-        found["coefficient"] = found["coefficient"].reshape(*lead, problem.loci, -1) / spreads
+        found["coefficient"] = found["coefficient"].reshape(*lead, problem.loci, -1) / model.survey.spreads
     if problem.between:
         draws = map(problem.values, parameters.reshape(-1, parameters.shape[-1]))
         pairs = np.triu_indices(problem.loci, 1)
@@ -60,9 +58,10 @@ def describe(model: "BetaField", outcome: Outcome, seed: int, clock: Clock) -> D
             "group_index": ("locus", layout.groups),
             "allele": ("locus", survey.loci["allele"].to_numpy(str)),
             "covariates": (("sample", "covariate"), survey.covariates.to_numpy(float)),
+            "spreads": ("covariate", survey.spreads),
         },
         {"locus": loci, "sample": sites},
-    ).drop_vars(["covariates"] if survey.covariates.empty else [])
+    ).drop_vars(["covariates", "spreads"] if survey.covariates.empty else [])
     notices = list(model.notices)
     if len(loci) > 1 and not problem.between:
         notices.append(
@@ -75,7 +74,9 @@ def describe(model: "BetaField", outcome: Outcome, seed: int, clock: Clock) -> D
     return Description(
         family="field",
         label=model.label,
-        data=DataSize(name=model.data.name, samples=len(model.data.samples), sites=len(sites), loci=len(loci)),
+        data=DataSize(
+            name=model.data.name, samples=len(model.data.samples), sites=survey.distinct_sites, loci=len(loci)
+        ),
         settings=model.settings,
         samples=survey.sites,
         effective_loci=len(loci),
@@ -109,21 +110,12 @@ def _data_warnings(model: "BetaField") -> list[str]:
             "A surface is one draw of the field, so with few loci F, the range and the mean are loosely known, and "
             "their priors matter. The frequencies near sampled sites depend on them much less."
         )
-    copies = 2 * (tallies.both + tallies.neither + tallies.mixed)
-    ones = 2 * tallies.both + tallies.mixed
-    expected = (ones * (copies - ones) / np.maximum(copies - 1, 1)).sum()
-    deficit = expected - tallies.mixed.sum()
-    if problem.fixed.get("inbreeding") == 0 and deficit > max(_CLEAR_DEFICIT * expected, 3 * np.sqrt(expected)):
-        warnings.append(
-            f"Within sites there are {deficit / expected:.0%} fewer heterozygotes than random mating gives, which "
-            "inflates F and narrows the intervals. Add --inbreeding free."
-        )
     return warnings
 
 
 def _range_warnings(model: "BetaField", ranges: np.ndarray) -> list[str]:
-    distances, unit = model.problem.layout.distances, model.survey.places.unit
-    nearest, furthest = np.median(np.sort(distances, axis=1)[:, 1]), distances.max()
+    distances, unit = model.survey.places.distances(), model.survey.places.unit
+    nearest, furthest = np.median(np.where(distances > 0, distances, np.inf).min(axis=1)), distances.max()
     warnings = []
     for name, middle in zip(model.group_names, np.median(ranges, axis=0), strict=True):
         subject = f'The range of "{name}"' if len(model.group_names) > 1 else "The range"
@@ -146,6 +138,5 @@ def _outlier_warnings(screen: xr.Dataset) -> list[str]:
         return []
     return [
         f"{counted(len(flagged), 'locus is', 'loci are')} unlike surfaces simulated from the fit: {listing(flagged)}. "
-        f"Chance alone would flag up to {4 * FLAGGED * screen.sizes['locus']:.2g}. This is a screen, not a test of "
-        "selection; see outliers.csv."
+        f"That is at a false discovery rate of {FALSE_DISCOVERIES:.0%}, but no test of selection; see outliers.csv."
     ]

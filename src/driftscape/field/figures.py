@@ -80,7 +80,7 @@ def field_map(
         keep_to_habitat(panel, surface, frame, points)
         x, y = points.T
         count, size = (observed[part].sel(locus=name).to_numpy() for part in ("count", "size"))
-        typed = size > 0
+        typed = _latest(fit, size > 0)
         area = np.clip(2500 / typed.sum(), 24, 70) / np.sqrt(len(names)) * (0.2 + np.sqrt(size[typed] / size.max()))
         if layer == "mean":
             sampled = count[typed] / size[typed]
@@ -97,6 +97,13 @@ def field_map(
     label = LAYERS[layer].format(fit.threshold)
     panels[0].figure.colorbar(ScalarMappable(**colours), ax=panels, shrink=0.7, aspect=28, label=label)
     return np.array(panels, object)
+
+
+def _latest(fit: "BetaFieldFit", typed: np.ndarray) -> np.ndarray:
+    """Mark the last of the ``typed`` visits to each site."""
+    visits = fit.samples.reset_index(drop=True)[typed]
+    visits = visits.sort_values("time", kind="stable") if "time" in visits else visits
+    return np.isin(np.arange(len(typed)), visits.drop_duplicates(axis_names(fit.sites), keep="last").index)
 
 
 def _top(values: np.ndarray, layer: str) -> float:

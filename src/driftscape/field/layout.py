@@ -82,6 +82,12 @@ def _coarse_to_fine(distances: np.ndarray) -> np.ndarray:
     return np.array(order)
 
 
-def standardised(covariates: np.ndarray, at_sites: np.ndarray) -> np.ndarray:
-    """Covariates less their mean over the sites, in standard deviations."""
-    return (covariates - at_sites.mean(axis=0)) / at_sites.std(axis=0)
+def standardised(covariates: np.ndarray, at_sites: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Covariates less their mean over the sites, in units of their ``spreads``."""
+    return (covariates - at_sites.mean(axis=0)) / spreads
+
+
+def visits_apart(distances: np.ndarray) -> np.ndarray:
+    """Set the visits to one site a hair apart, so that they share the surface but each has its own nugget."""
+    hair = 1e-3 * distances[distances > 0].min()
+    return np.where((distances == 0) & ~np.eye(len(distances), dtype=bool), hair, distances)

@@ -11,12 +11,12 @@ import pandas as pd
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.request import split_names
 from driftscape.errors import InputError
-from driftscape.field.layout import CellLayout, standardised
+from driftscape.field.layout import CellLayout, standardised, visits_apart
 from driftscape.field.priors import BetweenLoci, field_priors
 from driftscape.field.problem import FieldProblem
 from driftscape.field.result import BetaFieldFit
 from driftscape.field.species import SPECIES, join_species
-from driftscape.field.survey import survey_of
+from driftscape.field.survey import MAX_CELLS, survey_of
 from driftscape.field.variables import coords_of, free_variables
 from driftscape.modelling.guide import AlreadyReduced, Guide
 from driftscape.modelling.model import Model, require_counts
@@ -49,7 +49,7 @@ class BetaField(Model[BetaFieldFit]):
         The share of latent variance that is a site's own: ``"free"``, ``"none"``, or a number below 1.
     inbreeding
         The correlation of a diploid's two copies within a site: a number below 1, or ``"free"``.
-        Anything but 0 needs the genotypes of individuals.
+        Anything but 0 needs the genotypes of individuals. By default it is free if the data are those, and else 0.
     alleles
         The alleles to map, each as ``"LOCUS=ALLELE"``, or by its name alone for every locus that has it. By default
         the first of two, which in a VCF is REF, and the commonest of more.
@@ -87,7 +87,7 @@ class BetaField(Model[BetaFieldFit]):
         spacing: float | None = None,
         smoothness: float | str = 0.5,
         nugget: float | str = "free",
-        inbreeding: float | str = 0.0,
+        inbreeding: float | str = "auto",
         alleles: Sequence[str] | str | None = None,
         covariates: Sequence[str] | str | None = None,
         correlated: bool = False,
@@ -102,32 +102,38 @@ class BetaField(Model[BetaFieldFit]):
         fixed = {
             **_fixed("smoothness", smoothness, *SMOOTHNESS_LIMITS),
             **_fixed("nugget", 0 if nugget == "none" else nugget, 0, 0.999),
-            **_fixed("inbreeding", inbreeding, 0, 0.999),
+            **_fixed("inbreeding", 0 if inbreeding == "auto" else inbreeding, 0, 0.999),
         }
         self.data, self.spacing, self.species, self.separate = data, spacing, species, bool(separate)
         names = [split_names(given) if given is not None and len(given) else [] for given in (covariates, alleles)]
-        self.survey = survey = survey_of(data, spacing, names[0], species, names[1])
+        joint = bool(correlated or separate or species or factors)
+        # Without a nugget, two visits to a site could not differ.
+        most_cells = 0 if fixed.get("nugget") == 0 else MAX_CORRELATED_CELLS if joint else MAX_CELLS
+        self.survey = survey = survey_of(data, spacing, names[0], species, names[1], most_cells)
         self.notices, self.warnings = survey.notices, []
-        self._require_genotypes(fixed.get("inbreeding") != 0)
-        between = self._between(factors) if correlated or separate or species or factors else None
+        paired = 2 * (survey.tallies.both + survey.tallies.neither + survey.tallies.mixed).sum()
+        if inbreeding == "auto" and paired > survey.sizes.sum() / 2:
+            del fixed["inbreeding"]
+        if fixed.get("inbreeding") != 0:
+            self._require_genotypes(paired)
+        between = self._between(factors) if joint else None
         groups, labels = pd.factorize(survey.loci.index if separate else survey.loci["species"])
         self.group_names = list(labels)
         distances, at_sites = survey.places.distances(), survey.covariates.to_numpy(float)
-        layout = CellLayout.of(survey.sizes > 0, bool(between), groups, distances, standardised(at_sites, at_sites))
+        standard = standardised(at_sites, at_sites, survey.spreads)
+        layout = CellLayout.of(survey.sizes > 0, bool(between), groups, visits_apart(distances), standard)
         free = [name for name in ("F", "range", "nugget", "smoothness", "inbreeding", "mean") if name not in fixed]
         median = float(np.median(distances[distances > 0]))
         chosen = field_priors(free + (["coefficient"] if at_sites.size else []), median, priors)
         self.problem = FieldProblem(layout, survey.tallies, chosen, fixed, between)
 
-    def _require_genotypes(self, needed: bool) -> None:
-        tallies = self.survey.tallies
-        paired = 2 * (tallies.both + tallies.neither + tallies.mixed).sum()
-        if needed and not paired:
+    def _require_genotypes(self, paired: float) -> None:
+        if not paired:
             raise InputError(
                 f"Inbreeding is seen in the genotypes of diploid individuals, and {self.data.name} has none. "
                 "Leave out --inbreeding; or leave out --pool-by and --cell-size, and bin with --spacing."
             )
-        if needed and (loose := self.survey.sizes.sum() - paired) > 0.5:
+        if (loose := self.survey.sizes.sum() - paired) > 0.5:
             self.notices.append(f"{loose:,.0f} gene copies are not in diploid genotypes, and count as independent.")
 
     def _between(self, factors: int | None) -> BetweenLoci:
@@ -167,7 +173,8 @@ class BetaField(Model[BetaFieldFit]):
         return {
             **{name: getattr(self, name) for name in ("spacing", "species", "separate")},
             **{name: problem.fixed.get(name, "free") for name in ("smoothness", "nugget", "inbreeding")},
-            "covariates": list(self.survey.covariates),
+            "covariates": list(self.survey.covariates.columns[: -1 if self.survey.trend else None]),
+            "trend": self.survey.trend,
             "correlated": bool(problem.between),
             "priors": priors | ({"correlation": problem.between.text} if problem.between else {}),
         }
@@ -183,14 +190,14 @@ class BetaField(Model[BetaFieldFit]):
 
         with single_threaded_blas():
             centre = self._fitting().search(0, Clock(), Progress(False))["centre"]
-        loci, units = len(self.survey.loci), {"coefficient": self.survey.covariates.to_numpy(float).std(axis=0)}
+        loci, units = len(self.survey.loci), {"coefficient": self.survey.spreads}
         summed = AlreadyReduced(self.data, loci, self.notices, self.warnings)
         guide = Guide(summed, free_variables(self.problem, centre), loci, units)
         return guide.attached_to(pymc_model(self.problem, coords_of(self)))
 
     @property
     def _size(self) -> str:
-        return f"{counted(len(self.survey.loci), 'locus', 'loci')} at {counted(len(self.survey.sites), 'site')}"
+        return f"{counted(len(self.survey.loci), 'locus', 'loci')} at {counted(self.survey.distinct_sites, 'site')}"
 
     @property
     def _fingerprint(self) -> str:

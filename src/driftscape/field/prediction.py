@@ -9,7 +9,7 @@ from scipy import linalg, special
 from driftscape.data.places import Places
 from driftscape.field import copula
 from driftscape.field.correlation_kernels import SurfaceValues
-from driftscape.field.layout import CellLayout, standardised
+from driftscape.field.layout import CellLayout, standardised, visits_apart
 from driftscape.field.mixture import Mixture
 from driftscape.field.problem import BY_GROUP
 from driftscape.theory.beta import cross_matern, hermite_terms
@@ -43,11 +43,11 @@ class Surfaces:
         cells, posterior, settings = fit.idata["cells"], fit.idata["posterior"], fit.record["settings"]
         assert fit.places is not None
         self.places, self.correlated = fit.places, settings["correlated"]
-        self.at_sites = cells["covariates"].to_numpy() if settings["covariates"] else np.empty((len(fit.samples), 0))
+        self.at_sites = cells["covariates"].to_numpy() if "covariates" in cells else np.empty((len(fit.samples), 0))
+        self.spreads = cells["spreads"].to_numpy() if "spreads" in cells else self.at_sites.std(axis=0)
         loci, sites, groups = (cells[f"{name}_index"].to_numpy() for name in ("locus", "site", "group"))
-        self.layout = CellLayout(
-            loci, sites, groups, self.places.distances(), standardised(self.at_sites, self.at_sites)
-        )
+        distances = visits_apart(self.places.distances())
+        self.layout = CellLayout(loci, sites, groups, distances, self._standardised(self.at_sites))
         chosen = evenly(posterior.sizes["chain"] * posterior.sizes["draw"], draws)
         flat = {
             name: array.to_numpy().reshape(-1, int(np.prod(array.shape[2:])))[chosen]
@@ -60,13 +60,16 @@ class Surfaces:
                 flat[name][k] if name in flat else np.full(groups.max() + 1, float(settings[name])) for name in BY_GROUP
             ]
             coefficient = flat["coefficient"][k] if "coefficient" in flat else np.empty(0)
-            coefficient = coefficient.reshape(len(groups), -1) * self.at_sites.std(axis=0)
+            coefficient = coefficient.reshape(len(groups), -1) * self.spreads
             values = SurfaceValues._make([*by_group, np.ones((1, 1)), special.logit(flat["mean"][k]), coefficient])
             if self.correlated:
                 upper = np.zeros((len(groups),) * 2)
                 upper[np.triu_indices(len(groups), 1)] = flat["correlation"][k]
                 values = values._replace(omega=(upper + upper.T) / overlaps(values, groups) + np.eye(len(groups)))
             self.values.append(values)
+
+    def _standardised(self, covariates: np.ndarray) -> np.ndarray:
+        return standardised(covariates, self.at_sites, self.spreads)
 
     def _mixture(self, distances: np.ndarray, columns: bool = False) -> Mixture:
         """Between new places, once for each correlated locus, and the fitted cells; or themselves, as ``columns``."""
@@ -77,12 +80,17 @@ class Surfaces:
             return Mixture(np.tile(distances, (copies, copies)), loci, loci, layout.groups)
         return Mixture(np.tile(distances[:, layout.sites], (copies, 1)), loci, layout.loci[0], layout.groups)
 
-    def _conditioned(self, points: np.ndarray) -> Iterator[tuple[SurfaceValues, np.ndarray, np.ndarray]]:
+    def _conditioned(
+        self, points: np.ndarray, covariates: np.ndarray
+    ) -> Iterator[tuple[SurfaceValues, np.ndarray, np.ndarray]]:
         """For each draw, the mean latent field at some points; and A, where its covariance is less by ``A' A``."""
         layout, distances = self.layout, self.places.distances_from(points)
         # A site whose coordinates were rounded is still that site, with its own nugget.
-        same = distances.min(axis=1) < _SAME_PLACE * layout.distances.max()
-        distances[same] = layout.distances[distances[same].argmin(axis=1)]
+        there = distances < _SAME_PLACE * layout.distances.max()
+        same = there.any(axis=1)
+        # Of several visits to it, that with the nearest time and covariates.
+        unlike = np.abs(self._standardised(covariates[same])[:, None] - layout.covariates).sum(axis=2)
+        distances[same] = layout.distances[np.where(there[same], unlike, np.inf).argmin(axis=1)]
         mixture = self._mixture(distances)
         for values, logits in zip(self.values, self.logits, strict=True):
             factor, latent = layout.factor(values), copula.scores(logits, *layout.cell_shapes(values))
@@ -95,10 +103,10 @@ class Surfaces:
     def joint_draws(self, points: np.ndarray, covariates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Frequencies of shape (draws, loci, points)."""
         among, out = self._mixture(Places(points, self.places.geographic).distances(), columns=True), []
-        for values, mean, reach in self._conditioned(points):
+        for values, mean, reach in self._conditioned(points, covariates):
             sizes, axes = np.linalg.eigh(among.matrix(values) - reach.T @ reach)
             latent = mean + rng.normal(size=mean.shape) * np.sqrt(sizes.clip(0)) @ axes.T
-            shapes = self.layout.shapes(values, standardised(covariates, self.at_sites))
+            shapes = self.layout.shapes(values, self._standardised(covariates))
             out.append(special.expit(copula.logits(latent.reshape(-1, len(points)), *shapes)))
         return np.array(out)
 
@@ -112,12 +120,12 @@ class Surfaces:
 
     def _summaries(self, points: np.ndarray, covariates: np.ndarray, threshold: float) -> np.ndarray:
         count, shape = len(self.values), (len(self.layout.groups), len(points))
-        standard = standardised(covariates, self.at_sites)
+        standard = self._standardised(covariates)
         standard = standard if np.ptp(standard, axis=0).any() else standard[:1]
         # All places share a draw's normal deviate, and those are stratified, so that maps have no speckle.
         deviates = special.ndtri((np.random.default_rng(0).permutation(count) + 0.5) / count)
         frequencies, exceedance = np.empty((count, *shape), np.float32), np.zeros(shape)
-        for k, (values, mean, reach) in enumerate(self._conditioned(points)):
+        for k, (values, mean, reach) in enumerate(self._conditioned(points, covariates)):
             sd = np.sqrt((1 - np.einsum("ij,ij->j", reach, reach)).clip(1e-12)).reshape(-1, len(points))
             mean, (alpha, beta) = mean.reshape(shape), self.layout.shapes(values, standard)
             exceedance += special.ndtr((mean - copula.scores(special.logit(threshold), alpha, beta)) / sd) / count

@@ -67,7 +67,15 @@ class FieldRecord(Record, FieldFacts):
 class BetaFieldFit(Fit):
     """Frequency surfaces, their correlation over distance and between loci, and checks, from ``BetaField.fit``."""
 
-    outputs = (*Fit.outputs, "frequencies.csv", "predictions.csv", "predictions.nc", "correlations.csv", "outliers.csv")
+    outputs = (
+        *Fit.outputs,
+        "frequencies.csv",
+        "predictions.csv",
+        "predictions.nc",
+        "correlations.csv",
+        "outliers.csv",
+        "effects.csv",
+    )
     record: FieldRecord
 
     @property
@@ -98,6 +106,16 @@ class BetaFieldFit(Fit):
     def _covariates(self) -> list[str]:
         return self.record["settings"]["covariates"]
 
+    @property
+    def last_time(self) -> float | None:
+        """The time of the maps and predictions, in generations; None if the fit has no trend in time."""
+        return float(self.samples["time"].max()) if self.record["settings"].get("trend") else None
+
+    def _points_and_covariates(self, places: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        covariates = places[self._covariates]
+        covariates = covariates if self.last_time is None else covariates.assign(time=self.last_time)
+        return places[axis_names(self.sites)].to_numpy(float), covariates.to_numpy(float)
+
     def _rows(self, places: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         """A row for each locus and place, from arrays of shape (loci, places)."""
         loci = pd.DataFrame({"locus": self.loci, "allele": self.idata["cells"]["allele"].to_numpy()})
@@ -116,19 +134,22 @@ class BetaFieldFit(Fit):
         columns = {name: observed[name].to_numpy() for name in ("count", "size")} | dict(
             zip(SUMMARIES, found, strict=False)
         )
-        table = self._rows(self.samples[axis_names(self.sites)].reset_index(), columns)
+        visits = self.samples.filter([*axis_names(self.sites), "time"])
+        if "time" in visits and self.time_scale.heading != "time":
+            visits[self.time_scale.heading] = visits["time"] * self.time_scale.per_generation
+        table = self._rows(visits.reset_index(), columns)
         return table.dropna(subset="mean").reset_index(drop=True)
 
     def _summaries(self, places: pd.DataFrame, threshold: float, draws: int) -> dict[str, np.ndarray]:
         _require_threshold(threshold)
-        points, covariates = (places[names].to_numpy(float) for names in (axis_names(self.sites), self._covariates))
+        points, covariates = self._points_and_covariates(places)
         found = Surfaces(self, draws).summaries(points, covariates, threshold)
         if not self._has_intervals:
             found[1:] = np.nan
         return dict(zip(SUMMARIES, found, strict=True))
 
     def predict(self, places: Any, *, threshold: float | None = None) -> pd.DataFrame:
-        """The frequency of each locus in a population at each of some places.
+        """The frequency of each locus in a population at each of some places, at the last time of sampling.
 
         Parameters
         ----------
@@ -153,7 +174,7 @@ class BetaFieldFit(Fit):
         table = read_places(places, self.sites, self._covariates, len(self.loci))
         if len(table) * (len(self.loci) if self.record["settings"]["correlated"] else 1) > _MOST_JOINT or draws < 1:
             raise InputError(f"Ask for at least one draw, of at most {_MOST_JOINT:,} correlated frequencies.")
-        points, covariates = (table[names].to_numpy(float) for names in (axis_names(self.sites), self._covariates))
+        points, covariates = self._points_and_covariates(table)
         values = Surfaces(self, draws).joint_draws(points, covariates, np.random.default_rng(random_seed))
         return xr.DataArray(values, {"draw": np.arange(draws), "locus": self.loci, "place": list(table.index)})
 
@@ -164,7 +185,9 @@ class BetaFieldFit(Fit):
         """
         threshold = self.threshold if threshold is None else threshold
         grid = Raster.over(self.sites, resolution, len(self.loci))
-        at_sites = self.idata["cells"]["covariates"].to_numpy() if self._covariates else None
+        at_sites = (
+            self.idata["cells"]["covariates"].to_numpy()[:, : len(self._covariates)] if self._covariates else None
+        )
         columns = self._summaries(grid.table(pd.DataFrame(at_sites, columns=self._covariates)), threshold, _GRID_DRAWS)
         layers = {name: (values, wording.LAYERS[name].format(threshold)) for name, values in columns.items()}
         return grid.dataset(layers, self.loci).assign_attrs(threshold=threshold)
@@ -206,12 +229,19 @@ class BetaFieldFit(Fit):
         return self.correlations(np.linspace(0, 1, 26) ** 2 * self.sites.distances().max())
 
     def outliers(self) -> pd.DataFrame:
-        """Each locus against new surfaces simulated from the fit. It is a screen, not a calibrated test.
+        """Each locus against new surfaces simulated from the fit; an ``outlier`` has a ``q_value`` of at most 0.05.
 
         ``differentiation`` is the variance of its sample frequencies over ``p (1 - p)``, and ``roughness`` the
         share of that which lies between nearest neighbours. A ``tail`` is the share of simulations that are higher.
         """
         return self.idata["screen"].to_dataset().to_dataframe().astype({"outlier": bool}).reset_index()
+
+    def effects(self) -> pd.DataFrame:
+        """The change in the logit of each locus's mean for a unit of each covariate, or a generation.
+
+        An effect is ``clear`` if its ``q_value``, the false discovery rate at which it would be named, is at most 0.05.
+        """
+        return summaries.effects(self)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         if places := self.record["mapping"].get("places"):
@@ -228,13 +258,18 @@ class BetaFieldFit(Fit):
             "predictions.csv": predictions,
             "correlations.csv": self.correlations(),
             "outliers.csv": self.outliers(),
+            **({"effects.csv": effects} if len(effects := self.effects()) else {}),
         }
 
     def rasters(self) -> dict[str, xr.Dataset]:
         return {"predictions.nc": for_gis(self.grid.assign(allele=("locus", self.idata["cells"]["allele"].to_numpy())))}
 
     def report_tables(self) -> list[ReportTable]:
-        frames = {"Between loci": summaries.between_loci(self), "Screen for outlier loci": self.outliers()}
+        frames = {
+            "Effects": self.effects(),
+            "Between loci": summaries.between_loci(self),
+            "Screen for outlier loci": self.outliers(),
+        }
         own = [
             ReportTable(title, wording.NOTES[title], frame.rename(columns=lambda name: name.replace("_", " ")))
             for title, frame in frames.items()

@@ -4,16 +4,45 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import stats
+
+from driftscape.field.checks import FALSE_DISCOVERIES
 
 if TYPE_CHECKING:
     from driftscape.field.result import BetaFieldFit
+
+
+BACKGROUND_LOCI = 20
+"""With so many loci, their median effect shows what shared history alone does."""
+
+
+def _discoveries(scores: np.ndarray) -> dict[str, np.ndarray]:
+    """Benjamini and Hochberg's rule, for estimates in units of their standard deviation."""
+    q = stats.false_discovery_control(2 * stats.norm.sf(np.abs(scores.ravel())))
+    return {"q_value": q, "clear": q <= FALSE_DISCOVERIES}
+
+
+def effects(fit: "BetaFieldFit") -> pd.DataFrame:
+    posterior = fit.idata["posterior"]
+    if "coefficient" not in posterior or posterior.sizes["draw"] < 2:
+        return pd.DataFrame()
+    table = fit.summary("coefficient")[["mean", "sd", "lower", "upper"]]
+    table.index = pd.MultiIndex.from_product([posterior[dim].to_index() for dim in ("locus", "covariate")])
+    scores = (table["mean"] / table["sd"]).to_numpy().reshape(len(fit.loci), -1)
+    if len(scores) >= BACKGROUND_LOCI:  # genomic control (Devlin and Roeder 1999)
+        scores = scores / (np.median(np.abs(scores), axis=0) / stats.norm.ppf(0.75)).clip(1)
+    return table.assign(**_discoveries(scores)).reset_index()
 
 
 def between_loci(fit: "BetaFieldFit") -> pd.DataFrame:
     """The correlations of distinct surfaces at one place."""
     if not fit.record["settings"]["correlated"]:
         return pd.DataFrame()
-    return fit.correlations().query("distance == 0 and locus != other_locus").drop(columns="distance")
+    table = fit.correlations().query("distance == 0 and locus != other_locus").drop(columns="distance")
+    if fit.idata["posterior"].sizes["draw"] < 2:
+        return table
+    draws = np.arctanh(fit.idata["posterior"]["correlation"].clip(-0.9999, 0.9999))  # which is nearer to normal
+    return table.assign(**_discoveries((draws.mean(("chain", "draw")) / draws.std(("chain", "draw"))).to_numpy()))
 
 
 def correlation_nearby(fit: "BetaFieldFit", k: int) -> tuple[float, float, float]:

@@ -21,6 +21,11 @@ from driftscape.words import counted, listing
 
 MAX_LOCI, MAX_SURVEY_SITES, MAX_CELLS = 300, 1000, 6000
 MIN_SITES = 3
+# A logit moves by about s a generation, and s = 0.2 is strong selection. With a wider prior, a cline whose ends were
+# sampled in two summers would pass for a change in time.
+_TREND_GENERATIONS = 5.0
+_PERIODS = (8, 4, 2, 1)
+_FEW_VISITS, _VISITS_A_SITE, _MANY_VISITS = 100, 3, 400  # the time of a fit grows with the cube of the visits
 _FEWER_LOCI = "Choose the loci that matter with --loci, or use driftscape lattice, which takes any number."
 
 
@@ -31,13 +36,15 @@ class Survey:
     Attributes
     ----------
     sites
-        The samples table, with one row a site.
+        The samples table, with one row a site, or a visit to one.
     loci
         Indexed by name: the ``allele`` whose frequency is modelled, and the ``species``.
     tallies
         Arrays of shape (loci, sites).
     covariates
         Their mean at each site, in the user's units.
+    trend
+        Whether the last covariate is ``time``, which the user did not name.
     """
 
     sites: pd.DataFrame
@@ -46,6 +53,16 @@ class Survey:
     tallies: Tallies
     covariates: pd.DataFrame
     notices: list[str]
+    distinct_sites: int
+    trend: bool
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """The step of each covariate to which the prior on its coefficient refers."""
+        spreads = self.covariates.to_numpy(float).std(axis=0)
+        if self.trend:
+            spreads[-1] = max(spreads[-1], _TREND_GENERATIONS)
+        return spreads
 
     @property
     def sizes(self) -> np.ndarray:
@@ -58,7 +75,9 @@ def survey_of(
     covariates: Sequence[str],
     species: str | None,
     alleles: Sequence[str] = (),
+    most_cells: int | None = None,
 ) -> Survey:
+    """Given ``most_cells``, time is allowed for, and visits to a site are kept apart as far as that many permit."""
     notices = list(data.notices)
     if data.places is None or data.places.coordinates is None:
         raise InputError(f"{data.name} has no coordinates, which a map needs. Give a table of them with --samples.")
@@ -76,6 +95,10 @@ def survey_of(
     samples, ones, sizes = data.samples[typed], ones[:, typed], sizes[:, typed]
     sites, members = _sites(samples, spacing, data.places.coordinate_unit, notices)
     _require_size(data.name, len(sites), len(loci), spacing)
+    distinct_sites, dated = len(sites), "time" in samples and samples["time"].nunique() > 1
+    if dated and most_cells is not None:
+        most = min(most_cells // len(loci), int(np.clip(_VISITS_A_SITE * len(sites), _FEW_VISITS, _MANY_VISITS)))
+        sites, members = _visits(samples, spacing, max(most, len(sites)), data.time_scale, notices)
     diploid = (sizes == 2) & (sizes.max(axis=0) == 2) & (ones % 1 == 0) & ("pool_size" not in samples)
     parts = (ones, sizes - ones, diploid & (ones == 2), diploid & (ones == 0), diploid & (ones == 1))
     tallies = Tallies(*(np.ascontiguousarray((members @ part.T.astype(float)).T) for part in parts))
@@ -92,7 +115,20 @@ def survey_of(
         )
     places = Places.from_samples(sites)
     assert places is not None
-    return Survey(sites, places, loci, tallies, _covariates(samples, sites, members, covariates, notices), notices)
+    means = _covariates(samples, sites, members, covariates, notices)
+    changes = "time" in sites and np.ptp(sites["time"]) > 1e-9
+    named = changes and any(abs(means[name].corr(sites["time"])) > 1 - 1e-6 for name in means)  # such as the year
+    if trend := bool(changes and not named):
+        means["time"] = sites["time"]
+        notices.append(
+            "Each locus has a trend in time, on the logit of its mean. Maps and predictions are for the last time of "
+            f"sampling, {data.time_scale.label(sites['time'].max())}. --columns time= takes all times together."
+        )
+    elif dated and not named:
+        notices.append(
+            f"The {samples['time'].nunique():,} sampling times are taken together: a site's counts are added."
+        )
+    return Survey(sites, places, loci, tallies, means, notices, distinct_sites, trend)
 
 
 def _species_masks(data: AlleleCounts, column: str | None) -> dict[str, np.ndarray]:
@@ -153,13 +189,27 @@ def _sites(
             "frequency, and lies at the mean position of its samples."
         )
     elif len(pools.samples) < len(samples):
-        notices.append(f"Samples with the same coordinates share one frequency: {sizes[0]} make {sizes[1]}.")
-    if "time" in samples and (times := samples["time"].nunique()) > 1:
-        notices.append(
-            f"The {times:,} sampling times are taken together, as if frequencies did not change; counts at one site "
-            "are added. Choose a period with --where time=LOW..HIGH."
-        )
+        notices.append(f"Samples with the same coordinates are one site: {sizes[0]} make {sizes[1]}.")
     return pools.samples, pools.members
+
+
+def _visits(
+    samples: pd.DataFrame, spacing: float | None, most: int, scale: TimeScale, notices: list[str]
+) -> tuple[pd.DataFrame, sparse.csr_array]:
+    """One row for each site and time or, if those are more than ``most``, for each site and period."""
+    times, table = samples["time"], samples.drop(columns="pool_size", errors="ignore")
+    for periods in (None, *_PERIODS):
+        shared = times if periods is None else times.groupby(pd.cut(times, periods, labels=False)).transform("mean")
+        pools = make_pools(table.assign(time=shared), None, "site" if spacing is None else "grid", spacing, scale)
+        if len(pools.samples) <= most:
+            break
+    if periods == 1:
+        notices.append("The counts of a site are added over its visits, and dated by their mean time.")
+    elif periods:
+        notices.append(f"A site has a frequency in each of up to {periods} periods: {len(pools.samples):,} in all.")
+    else:
+        notices.append(f"A site has a frequency at each time that it was sampled: {len(pools.samples):,} in all.")
+    return pools.samples.assign(time=pools.members @ times.to_numpy() / pools.members.sum(axis=1)), pools.members
 
 
 def _require_size(source: str, sites: int, loci: int, spacing: float | None) -> None:

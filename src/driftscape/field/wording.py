@@ -6,6 +6,7 @@ import pandas as pd
 
 from driftscape.data.building import UNNAMED_ALLELES
 from driftscape.field import summaries
+from driftscape.field.checks import FALSE_DISCOVERIES
 from driftscape.results.wording import priors_in_words
 from driftscape.words import counted, listing, rounded
 
@@ -14,10 +15,15 @@ if TYPE_CHECKING:
 
 MOST_MAPS = 12
 _MOST_SAID = 4
+_AT_THE_RATE = f"at a false discovery rate of {FALSE_DISCOVERIES:.0%}"
 _NO_PROOF = (
     "A correlation between surfaces is no proof of coevolution, epistasis or linkage: shared history, barriers or "
     "environment give one too. It is not linkage disequilibrium within a site, and its sign turns with the allele "
     "that is counted."
+)
+_BENJAMINI = (
+    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and powerful approach to "
+    "multiple testing. Journal of the Royal Statistical Society B 57: 289-300."
 )
 LAYERS = {
     "mean": "Mean frequency",
@@ -27,10 +33,12 @@ LAYERS = {
     "exceedance": "Probability that the frequency is above {:g}",
 }
 NOTES = {
+    "Effects": "The change in the logit of a locus's mean for a unit of a covariate, or a generation, with its 90% "
+    f"interval. Among many, some intervals leave out zero by chance: rely on those that are clear {_AT_THE_RATE}.",
     "Between loci": f"The correlation of two surfaces at one place, nugget included, with 90% intervals. {_NO_PROOF}",
     "Screen for outlier loci": "Differentiation is the variance of a locus's sample frequencies over p(1 - p). "
     "Roughness is the share of it that lies between nearest neighbours. A tail is the share of simulated surfaces "
-    "with a higher value; an outlier has one within 0.005 of 0 or 1. This is a screen, not a test of selection.",
+    f"with a higher value. Outliers are named {_AT_THE_RATE}. This is a screen, not a test of selection.",
 }
 
 
@@ -38,6 +46,8 @@ def captions(fit: "BetaFieldFit") -> dict[str, tuple[str, str]]:
     some = f" Outliers and then the first loci are shown, {MOST_MAPS} in all." if len(fit.loci) > MOST_MAPS else ""
     others = set(fit.record["settings"]["covariates"]) - {"x", "y", "longitude", "latitude"}
     held = f" The map holds {listing(sorted(others))} at the mean over the sites." if others else ""
+    if fit.last_time is not None:
+        held += f" The map is for {fit.time_scale.label(fit.last_time)}; a circle is its site's latest sample."
     return {
         "map": (
             "Allele frequency",
@@ -84,14 +94,8 @@ def answer(fit: "BetaFieldFit") -> list[str]:
     paragraphs[0] = f"{opening} {paragraphs[0]}"
     paragraphs[-1] += " The table of parameters has the rest." if len(groups) > _MOST_SAID else ""
     paragraphs.insert(0, _frequencies(fit))
-    if "coefficient" in posterior and fit.record["source"] != "mode":
-        table = fit.summary("coefficient")
-        clear = table[table["lower"] * table["upper"] > 0]
-        each = [f"{name} is {_estimate(row['mean'], row.lower, row.upper)}" for name, row in clear.iterrows()]
-        paragraphs.append(
-            f"Of {counted(len(table), 'effect')} of a unit of a covariate on the logit of the mean, {len(clear)} "
-            f"had an interval clear of zero{(': ' if each else '')}{'; '.join(each[:_MOST_SAID])}."
-        )
+    if len(effects := fit.effects()):
+        paragraphs.append(_effects(fit, effects))
     if len(pairs := summaries.between_loci(fit)):
         group = dict(zip(fit.loci, fit.idata["cells"]["group_index"].to_numpy(), strict=True))
         across = pairs["locus"].map(group) != pairs["other_locus"].map(group)
@@ -128,12 +132,31 @@ def _frequencies(fit: "BetaFieldFit") -> str:
     subject = f"The frequency of {name}{(' varies most, and' if len(fit.loci) > 1 else '')}"
     low, high = (rounded(value, 2) for value in (sites["mean"].min(), sites["mean"].max()))
     text = f"{subject} runs from {low} to {high} over its {len(sites):,} sites."
+    if "time" in sites and sites["time"].nunique() > 1:
+        first, last = sites["time"].min(), sites["time"].max()
+        span = f"from {fit.time_scale.label(first)} to {fit.time_scale.number(last)}"
+        text = f"{subject} runs from {low} to {high} over {len(sites):,} visits to sites, {span}."
     if sites["lower"].isna().any():
         return text
     return (
         f"{text} With 95% probability it is above {fit.threshold:g} at {(sites['lower'] > fit.threshold).sum():,} of "
         f"them, and below at {(sites['upper'] < fit.threshold).sum():,}."
     )
+
+
+def _effects(fit: "BetaFieldFit", effects: pd.DataFrame) -> str:
+    clear = effects[effects["clear"]].sort_values("q_value", kind="stable")
+    each = [
+        f'"{row.locus}" by {_estimate(row["mean"], row.lower, row.upper)} for '
+        + ("a generation" if row.covariate == "time" else f'a unit of "{row.covariate}"')
+        for _, row in clear[:_MOST_SAID].iterrows()
+    ]
+    beyond = " beyond those of the other loci" if len(fit.loci) >= summaries.BACKGROUND_LOCI else ""
+    text = (
+        f"Of {counted(len(effects), 'effect')} of {listing(effects['covariate'].unique())} on the mean, "
+        f"{len(clear) or 'none'} {'are' if len(clear) > 1 else 'is'} clear{beyond} {_AT_THE_RATE}."
+    )
+    return f"{text} The logit changes at {'; at '.join(each)}. See effects.csv." if each else text
 
 
 def _between(pairs: pd.DataFrame, noun: str) -> str:
@@ -146,8 +169,8 @@ def _between(pairs: pd.DataFrame, noun: str) -> str:
         f"{frequency}; on the latent scale it is {latent}."
     )
     if len(pairs) > 1 and pairs["latent_lower"].notna().all():
-        clear = int((pairs["latent_lower"] * pairs["latent_upper"] > 0).sum())
-        text += f" That is the strongest of {len(pairs):,} {noun}, of which {clear:,} have an interval clear of zero."
+        clear = int(pairs["clear"].sum())
+        text += f" That is the strongest of {len(pairs):,} {noun}, of which {clear:,} are clear {_AT_THE_RATE}."
     return f"{text} {_NO_PROOF}"
 
 
@@ -177,8 +200,11 @@ def methods(fit: "BetaFieldFit") -> tuple[str, list[str]]:
         f"sites{binned} as Beta random fields (Week 2021), with Beta marginals joined by a Gaussian copula with Matern "
         f"correlation ({fit.record['label']}). The likelihood was {likelihood}.",
         regressed if settings["covariates"] else "",
+        "The logit of each mean had a linear trend in time." if settings.get("trend") else "",
+        f"Effects and outliers were named {_AT_THE_RATE} (Benjamini and Hochberg 1995)." if data["loci"] > 1 else "",
         *(notice for notice in fit.record["notices"] if notice.startswith("Reads were scaled")),
         ("Surfaces were joined by a cross-Matern that is valid at any ranges." if settings["correlated"] else ""),
         f"Priors, with distances in {fit.sites.unit}, were: {priors_in_words(fit)}.",
     ]
-    return " ".join(filter(None, sentences)), ["Week (2021). All of the correlations. Unpublished working note."]
+    cited = ["Week (2021). All of the correlations. Unpublished working note."]
+    return " ".join(filter(None, sentences)), cited + ([_BENJAMINI] if data["loci"] > 1 else [])
