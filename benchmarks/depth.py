@@ -1,10 +1,13 @@
-"""Does ancestry stay right when some samples have 1x and others 4x, and does depth make a cluster?"""
+"""Do FIS, FST, ancestry and migration stay right when reads are few, and does depth make a cluster?"""
 
 import tempfile
+from functools import reduce
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scenarios
 from scipy.stats import binom
 from study import Study
@@ -14,9 +17,9 @@ import driftscape as ds
 DEPTHS = (1.0, 4.0)
 WRONG_READS = 0.002
 """The share of reads that show the site's other allele."""
-SOURCES = ("genotypes", "Beagle", "VCF with GT and PL", "VCF with DS")
-AS_WRITTEN = "VCF with DS, as written"
-"""The fault that the others must avoid."""
+SOURCES = ("genotypes", "GT:PL", "GT:DP", "DS")
+AS_WRITTEN = " as written"
+"""Marks the fault that the others must avoid."""
 LANDSCAPES = {
     "random mating": lambda seed: scenarios.stepping_stone(seed, nm=np.inf),
     "one gradient": scenarios.stepping_stone,
@@ -24,15 +27,30 @@ LANDSCAPES = {
 }
 
 
-def sequence(genotypes: np.ndarray, depths: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Likelihoods, shape (sites, samples, 3), and the allele frequencies that a caller would estimate from them."""
-    reads = rng.poisson(depths, genotypes.shape)
-    chances = np.array([WRONG_READS, 0.5, 1 - WRONG_READS])
-    likelihoods = binom.pmf(rng.binomial(reads, chances[genotypes])[..., None], reads[..., None], chances)
+FIELDS = ("GT:DP:PL", "GT:PL", "GT:AD", "GT:DP", "Beagle", "DS")
+
+
+class Reads(NamedTuple):
+    """Arrays of shape (sites, samples), and for the likelihoods (sites, samples, 3)."""
+
+    total: np.ndarray
+    second: np.ndarray
+    likelihoods: np.ndarray
+    frequencies: np.ndarray
+    """Of each site, as a caller would estimate them."""
+
+    def at(self, sites: np.ndarray) -> "Reads":
+        return Reads(*(part[sites] for part in self))
+
+
+def sequence(genotypes: np.ndarray, depths: Any, rng: np.random.Generator, wrong: float = WRONG_READS) -> Reads:
+    total, chances = rng.poisson(depths, genotypes.shape), np.array([wrong, 0.5, 1 - wrong])
+    second = rng.binomial(total, chances[genotypes])
+    likelihoods = chances ** second[..., None] * (1 - chances) ** (total - second)[..., None]
     frequencies = np.full(len(genotypes), 0.3)
     for _ in range(30):
         frequencies = (posterior(likelihoods, frequencies) @ [0, 0.5, 1]).mean(axis=1)
-    return likelihoods / likelihoods.sum(axis=2, keepdims=True), frequencies
+    return Reads(total, second, likelihoods / likelihoods.sum(axis=2, keepdims=True), frequencies)
 
 
 def posterior(likelihoods: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -40,39 +58,77 @@ def posterior(likelihoods: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=2, keepdims=True)
 
 
-def file_text(source: str, likelihoods: np.ndarray, frequencies: np.ndarray, names: list[str]) -> str:
-    """The file as ANGSD or bcftools writes it. Calls and dosages rest on the frequencies, as theirs do."""
+def file_text(source: str, reads: Reads, names: list[str]) -> str:
+    """A Beagle file, or a VCF with these fields. Dosages, and calls beside PL, lean on the allele frequencies."""
+    likelihoods = reads.likelihoods
     if source == "Beagle":
         header = ["marker", "allele1", "allele2", *np.repeat(names, 3)]
         rows = [[f"1_{k}", "0", "1", *(f"{value:.6f}" for value in row.ravel())] for k, row in enumerate(likelihoods)]
         return "".join("\t".join(row) + "\n" for row in [header, *rows])
-    chances = posterior(likelihoods, frequencies)
-    if source.startswith("VCF with DS"):
-        keys, cells = "DS", np.char.mod("%.3f", chances @ [0, 1, 2])
-    else:
-        phred = (
-            np.minimum(-10 * np.log10(likelihoods / likelihoods.max(axis=2, keepdims=True)), 255).round().astype(int)
-        )
-        calls = np.where(phred.any(axis=2), np.array(["0/0", "0/1", "1/1"])[chances.argmax(axis=2)], "./.")
-        keys, cells = "GT:PL", calls + ":" + [[",".join(map(str, cell)) for cell in row] for row in phred.tolist()]
+    chances = posterior(likelihoods, reads.frequencies)
+    best = (chances if "PL" in source else likelihoods).argmax(axis=2)
+    phred = np.minimum(-10 * np.log10(likelihoods / likelihoods.max(axis=2, keepdims=True)), 255).round().astype(int)
+    numerals = np.arange(256).astype(str).astype(object)
+    fields = {
+        "GT": lambda: np.array(["0/0", "0/1", "1/1", "./."], object)[np.where(reads.total, best, 3)],
+        "DP": lambda: numerals[reads.total],
+        "AD": lambda: numerals[reads.total - reads.second] + "," + numerals[reads.second],
+        "PL": lambda: numerals[phred[..., 0]] + "," + numerals[phred[..., 1]] + "," + numerals[phred[..., 2]],
+        "DS": lambda: np.char.mod("%.3f", chances @ [0, 1, 2]).astype(object),
+    }
+    cells = reduce(lambda left, right: left + ":" + right, (fields[key]() for key in source.split(":")))
     header = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *names]
-    rows = [["1", str(k + 1), ".", "A", "C", ".", ".", ".", keys, *row] for k, row in enumerate(cells)]
+    rows = [["1", str(k + 1), ".", "A", "C", ".", ".", ".", source, *row] for k, row in enumerate(cells)]
     return "##fileformat=VCFv4.2\n" + "".join("\t".join(row) + "\n" for row in [header, *rows])
+
+
+def from_file(source: str, reads: Reads, samples: pd.DataFrame) -> ds.AlleleCounts:
+    """Write the file and read it. A source such as "DS as written" names its field, so that depth is ignored."""
+    keys, as_written, _ = source.partition(AS_WRITTEN)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "sites.txt"
+        path.write_text(file_text(keys, reads, list(samples.index)))
+        return ds.read(path, samples=samples, planar=True, vcf_field=keys[:2] if as_written else None)
+
+
+def demes(seed: int, fis: float, fst: float, loci: int = 4000, rare: bool = False) -> tuple[np.ndarray, pd.DataFrame]:
+    """Genotypes of shape (loci, samples) from four demes of ten, and their places. ``rare`` makes most SNPs rare."""
+    rng, deme = np.random.default_rng(seed), np.arange(40) // 10
+    frequencies = (0.02 * 25 ** rng.random((loci, 1)) if rare else rng.uniform(0.1, 0.9, (loci, 1))).repeat(4, axis=1)
+    if fst:
+        frequencies = rng.beta(frequencies * (1 / fst - 1), (1 - frequencies) * (1 / fst - 1))
+    first, second = rng.random((2, loci, 40)) < frequencies[:, deme]
+    places = pd.DataFrame(
+        {"x": deme // 2 * 500, "y": deme % 2 * 500}, pd.Index([f"s{k}" for k in range(40)], name="sample")
+    )
+    return first * 1 + np.where(rng.random(first.shape) < fis, first, second), places
+
+
+def described(data: ds.AlleleCounts) -> np.ndarray:
+    """Mean FIS, FST and expected heterozygosity."""
+    found = ds.basics(data)
+    sites = found.heterozygosity()
+    return np.array([sites["fis"].mean(), found.fst()["fst"].mean(), sites["expected"].mean()])
+
+
+def errors(fis: float, fst: float, rare: bool, seed: int) -> dict[str, Any]:
+    """What each kind of file at 2x gives, less what the true genotypes give."""
+    genotypes, places = demes(seed, fis, fst, rare=rare)
+    truth = described(ds.AlleleCounts.from_arrays(genotypes.T, 2, samples=places, planar=True))
+    reads = sequence(genotypes, 2, np.random.default_rng([seed, 1]))
+    found = {source: described(from_file(source, reads, places)) - truth for source in (*FIELDS, f"GT:DP{AS_WRITTEN}")}
+    return {f"{name} {source}": own[k] for source, own in found.items() for k, name in enumerate(("FIS", "FST", "He"))}
 
 
 def sequenced(landscape: str, source: str, seed: int) -> tuple[ds.AlleleCounts, scenarios.Scenario, np.ndarray]:
     """The data as read from a file, their truth, and a mask of the shallow half of the samples."""
     scenario, rng = LANDSCAPES[landscape](seed), np.random.default_rng([seed, 1])
     shallow = rng.permutation(len(scenario.x)) % 2 == 0
-    likelihoods, frequencies = sequence(scenario.counts.T, np.where(shallow, *DEPTHS), rng)
-    common = np.minimum(frequencies, 1 - frequencies) >= 0.05
+    reads = sequence(scenario.counts.T, np.where(shallow, *DEPTHS), rng)
+    common = np.minimum(reads.frequencies, 1 - reads.frequencies) >= 0.05
     data = scenario._replace(counts=scenario.counts[:, common], sizes=scenario.sizes[:, common]).data()
     if source != "genotypes":
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder) / "sites.txt"
-            path.write_text(file_text(source, likelihoods[common], frequencies[common], list(data.samples.index)))
-            field = "DS" if source == AS_WRITTEN else None
-            data = ds.read(path, samples=data.samples[["x", "y"]], planar=True, vcf_field=field)
+        data = from_file(source, reads.at(common), data.samples[["x", "y"]])
     return data, scenario, shallow
 
 
@@ -105,8 +161,19 @@ def seeds(study: Study, times: int = 1) -> range:
     return range(study.options.first_seed, study.options.first_seed + times * study.options.seeds)
 
 
+def statistics(study: Study) -> None:
+    found = study.run(errors, product((0, 0.3), (0, 0.1), (False, True), seeds(study)))
+    worst = found.abs().max()
+    table = worst.set_axis(pd.MultiIndex.from_tuples(name.split(" ", 1) for name in worst.index)).unstack(0)
+    study.show(f"The largest error at 2x in {len(found)} data sets", table.round(4))
+    for source in FIELDS:
+        study.mark(
+            f"{source}: FIS within 0.03 and FST within 0.005", (table.loc[source, ["FIS", "FST"]] < [0.03, 0.005]).all()
+        )
+
+
 def clusters(study: Study) -> None:
-    sources = ("Beagle", "VCF with DS")  # PL gives the counts of Beagle.
+    sources = ("Beagle", "DS")
     cases = [(landscape, source, seed) for seed in seeds(study) for landscape in LANDSCAPES for source in sources]
     found = study.run(choice, cases)
     listed = found.groupby(["data", "source"], sort=False)[["K", "structure"]]
@@ -117,7 +184,9 @@ def clusters(study: Study) -> None:
 
 
 def ancestry(study: Study) -> None:
-    found = study.run(recovery, [(source, seed) for seed in seeds(study, 2) for source in (*SOURCES, AS_WRITTEN)])
+    found = study.run(
+        recovery, [(source, seed) for seed in seeds(study, 2) for source in (*SOURCES, f"DS{AS_WRITTEN}")]
+    )
     table = found.groupby("source", sort=False).mean()
     study.show("Ancestry against the truth: mean absolute error, and slope", table.round(3))
     for source, row in table.loc[list(SOURCES[1:])].iterrows():
@@ -131,5 +200,5 @@ def ancestry(study: Study) -> None:
 if __name__ == "__main__":
     study = Study("depth", __doc__)
     study.parser.add_argument("--seeds", type=int, default=3, help="data sets of each kind; twice as many for ancestry")
-    study.parser.add_argument("--first-seed", type=int, default=1000)
-    study.main({"clusters": clusters, "ancestry": ancestry})
+    study.parser.add_argument("--first-seed", type=int, default=5000)
+    study.main({"statistics": statistics, "clusters": clusters, "ancestry": ancestry})

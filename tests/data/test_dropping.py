@@ -32,12 +32,10 @@ def test_a_dropped_sample_needs_no_place_and_a_pool_can_be_dropped():
 
 
 def test_loci_and_contigs(file):
-    assert locus_names(read(TABLE, drop_loci="chr1:9,chrX:5")) == ["chr1:5", "chrM:5"]
-    assert locus_names(read(TABLE, drop_loci=file("chr1\t9\nchrX:5\n"))) == ["chr1:5", "chrM:5"]
-    (advice,) = (warning for warning in read(TABLE).warnings if "--drop-contigs" in warning)
-    assert "--drop-contigs chrX,chrM" in advice
+    assert locus_names(read(TABLE, drop_loci="chr1:9,chrX:5", keep_sex_linked=True)) == ["chr1:5", "chrM:5"]
+    assert locus_names(read(TABLE, drop_loci=file("chr1\t9\nchrX:5\n"))) == ["chr1:5"]
     for names in ("chrX,chrM", "X,MT"):
-        data = read(TABLE, drop_contigs=names)
+        data = read(TABLE, drop_contigs=names, keep_sex_linked=True)
         assert locus_names(data) == ["chr1:5", "chr1:9"] and not any("contigs" in text for text in data.warnings)
 
 

@@ -71,11 +71,11 @@ def test_vcf_with_mixed_ploidy_half_calls_and_failed_records(file):
             samples="a b c",
         )
     )
-    data = read(path)
+    data = read(path, keep_failed=True)
     assert counts_of(data) == [[0, 1, 1], [0, 0, 2], [1, 0, 1], [0, 0, 0], [1, 0, 0], [1, 2, 0], [0, 0, 0]]
     assert list(data.samples["ploidy"]) == [1, 2, 4]
     assert len([notice for notice in data.notices if "half-missing" in notice or "FILTER" in notice]) == 2
-    assert locus_names(read(path, pass_only=True)) == ["1:1", "1:3"]
+    assert locus_names(read(path)) == ["1:1", "1:3"]
 
 
 def test_vcf_read_depths(file):
@@ -154,7 +154,7 @@ def test_plink_leaves_out_negative_positions(tmp_path, write, loci):
 
 
 @pytest.mark.parametrize(
-    ("write", "suffix", "column", "codes", "warned"),
+    ("write", "suffix", "column", "codes", "left_out"),
     [
         (writers.bed, ".bim", 0, ["1", "1", "23", "24", "26"], True),
         (writers.eigenstrat, ".snp", 1, ["1", "1", "23", "24", "90"], True),
@@ -162,17 +162,15 @@ def test_plink_leaves_out_negative_positions(tmp_path, write, loci):
         (writers.bed, ".bim", 0, ["1", "1", "23", "24", "38"], False),
     ],
 )
-def test_codes_of_sex_chromosomes_are_warned_of_until_dropped(tmp_path, write, suffix, column, codes, warned):
+def test_codes_of_sex_chromosomes_are_left_out(tmp_path, write, suffix, column, codes, left_out):
     path = write(make_panel(), tmp_path)
     rows = [line.split() for line in path.with_suffix(suffix).read_text().splitlines()]
     for row, code in zip(rows, codes, strict=True):
         row[column] = code
     path.with_suffix(suffix).write_text(writers.text(rows))
-    dropped = ",".join(codes[2:])
-    assert any(f"--drop-contigs {dropped}" in warning for warning in read(path).warnings) == warned
-    autosomes = read(path, drop_contigs=dropped)
-    assert autosomes.census.loci == 2
-    assert not any("sex chromosomes" in warning for warning in autosomes.warnings)
+    assert read(path).census.loci == (2 if left_out else 5)
+    assert read(path, keep_sex_linked=True).census.loci == 5
+    assert read(path, drop_contigs=",".join(codes[2:])).census.loci == 2
 
 
 def test_pgen_by_prefix_with_files_that_do_not_fit_and_without_its_library(tmp_path, monkeypatch):

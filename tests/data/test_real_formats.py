@@ -20,7 +20,7 @@ from driftscape import read
     ],
 )
 def test_counts(file, shape, copies, second_allele):
-    data = read(shared_path(file))
+    data = read(shared_path(file), keep_sex_linked=True)
     assert (len(data.samples), data.census.loci, data.census.called_copies.sum()) == (*shape, copies)
     assert np.sum(counts_of(data)[1::2]) == second_allele
 

@@ -90,7 +90,7 @@ def vcf(panel, folder, name="data.vcf"):
     rows = [["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *panel.names]]
     for index, locus in enumerate(panel.loci):
         calls = ["/|"[index % 2].join("." if a < 0 else str(a) for a in call) for call in panel.calls[:, index]]
-        keys, cells = ("GT", calls) if index % 3 else ("GT:DP", [f"{call}:12" for call in calls])
+        keys, cells = ("GT", calls) if index % 3 else ("GT:DP", [f"{call}:120" for call in calls])
         rows.append([f"chr{index % 2 + 1}", 100 + index, locus, "A", alternatives, ".", "PASS", ".", keys, *cells])
     header = [
         "##fileformat=VCFv4.2",
@@ -331,7 +331,7 @@ def spagedi(panel, folder, between=""):
 
 
 def beagle(panel, folder, header=True):
-    triples = ["0.984612\t0.015388\t0.000000", "0.000106\t0.999788\t0.000106", "0.000000\t0.030308\t0.969692"]
+    triples = ["0.998051\t0.001949\t0.000000", "0.000106\t0.999788\t0.000106", "0.000000\t0.003891\t0.996109"]
     rows = dosage_rows(panel, [*triples, "0.333333\t0.333333\t0.333333"])
     if header:
         rows = [[locus, 0, 2, *row] for locus, row in zip(panel.loci, rows, strict=True)]

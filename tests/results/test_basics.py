@@ -110,3 +110,19 @@ def test_a_measurement_does_not_name_the_sites():
         for table in (samples, samples.assign(site=np.repeat(["Mill", "Ash", "Elm"], 2)))
     )
     assert named == {"Mill", "Ash", "Elm"} and not unnamed & set(samples["height"])
+
+
+def test_no_interval_leaves_what_is_possible():
+    counts = np.array([[0] * 10, [0] * 9 + [1], [2] * 10, [2] * 10, [1] * 10, [1] * 9 + [0]])
+    found = ds.basics(ds.AlleleCounts.from_arrays(counts, 2, coordinates=np.arange(6)[:, None] // 2, planar=True))
+    sites, pairs = found.heterozygosity(), found.fst()
+    assert (sites["lower"].min(), pairs["upper"].max()) == (0, 1)
+    assert (sites["lower"] <= sites["expected"]).all() and (pairs["fst"] <= pairs["upper"]).all()
+
+
+def test_reads_of_pools_of_unknown_size_give_no_fst(tmp_path):
+    path = tmp_path / "pools.sync"
+    path.write_text("2R 1 A 9:2:0:0:0:0 1:2:0:0:0:0\n2R 2 A 4:1:0:0:0:0 5:5:0:0:0:0\n")
+    assert len(ds.basics(ds.read(path, pool_size=10)).fst()) == 1
+    with pytest.raises(ds.InputError, match="gene copies in each pool"):
+        ds.basics(ds.read(path)).fst()

@@ -1,6 +1,5 @@
 """What looks wrong in data that were read without fault. ``inspect`` and every fit warn of it."""
 
-import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -15,9 +14,6 @@ from driftscape.words import counted, listing
 if TYPE_CHECKING:
     from driftscape.data.counts import AlleleCounts, Census
 
-_NOT_AUTOSOMAL = re.compile(r"(chr)?(X|Y|XY|Z|W|M|MT)", re.IGNORECASE)
-_HUMAN_CODES = {"23", "24", "25", "26", "90", "91"}
-_CODED_FORMATS = ("plink", "ped", "pgen", "eigenstrat")
 _FAR = 10
 """How many times the usual distance from the middle is too far."""
 
@@ -64,19 +60,6 @@ def sample_warnings(data: "AlleleCounts", planar: bool) -> Iterator[str]:
         yield (
             f"{counted(len(worst), 'sample')} with far more missing than the rest (up to {missing.max():.0%}): "
             f"{listing(samples.index[worst])}. See --max-sample-missing."
-        )
-    if odd := [contig for contig in census.variable_by_contig if _NOT_AUTOSOMAL.fullmatch(contig)]:
-        yield (
-            f"Loci on {listing(odd)} are counted like the others, though sex chromosomes and organelles drift faster. "
-            f"--drop-contigs {','.join(odd)} leaves them out."
-        )
-    # A species with a higher number, as the dog has, shows that these are autosomes.
-    numbered = {contig for contig in census.variable_by_contig if contig.isdecimal() and int(contig[:9]) > 22}
-    if numbered and numbered <= _HUMAN_CODES and data.origin and data.origin.format in _CODED_FORMATS:
-        yield (
-            f"If the contigs {listing(sorted(numbered), 6)} are the codes of PLINK or EIGENSTRAT for sex chromosomes "
-            "and mitochondria, those drift faster than the others, and a male's one copy is counted twice. "
-            f"--drop-contigs {','.join(sorted(numbered))} leaves them out."
         )
 
 

@@ -11,6 +11,11 @@ CHUNK_CELLS = 4_000_000
 """Readers aim at this many cells (loci times samples) in one chunk."""
 
 
+def are_fractions(values: np.ndarray) -> np.ndarray:
+    """Mark what is not whole, beyond the rounding of a file."""
+    return np.abs(values - values.round()) > 0.011
+
+
 @dataclass(frozen=True)
 class Chunk:
     """Counts of every allele at some loci.
@@ -25,6 +30,7 @@ class Chunk:
         Name of each row of ``counts``.
     counts
         Gene copies (reads, for sequenced pools), shape (alleles, samples), of any numeric type.
+        A call from few reads has the copies that it is worth, a fraction.
         A missing cell is zero in all of its locus's rows.
     """
 

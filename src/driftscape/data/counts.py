@@ -223,8 +223,9 @@ class AlleleCounts:
             free += int(np.maximum(chunk.observed_alleles - 1, 0).sum())
             variable.update(chunk.contigs[chunk.observed_alleles > 1].tolist())
             typed += (chunk.sizes > 0).sum(axis=0, dtype=np.int32)
-            copies += chunk.sizes.sum(axis=0)
-        return Census(loci, dict(variable), typed, copies.round(6), untyped, multiallelic, free, names)
+            # A shallow call is worth a part of its last copy. The margin is for dosages that were rounded.
+            copies += (np.ceil(chunk.sizes - 0.02) if chunk.sizes.dtype.kind == "f" else chunk.sizes).sum(axis=0)
+        return Census(loci, dict(variable), typed, copies, untyped, multiallelic, free, names)
 
     @property
     def places(self) -> Places | None:

@@ -20,7 +20,8 @@ def count_table(chunks: list[Chunk], samples: pd.DataFrame, every_allele: bool, 
     every_allele = every_allele or bool((n_alleles != 2).any())
     locus = np.repeat(np.arange(len(loci)), n_alleles if every_allele else 1)
     counts = (counts if every_allele else counts[::2]).T.ravel()
-    sizes = whole.sizes[locus].T.ravel().round().astype(np.int64)
+    worth = whole.sizes[locus].T.ravel()
+    sizes = worth.round().astype(np.int64)
     sample = np.repeat(np.arange(len(samples)), len(locus))
     table = {
         "sample": samples.index.to_numpy()[sample],
@@ -29,7 +30,7 @@ def count_table(chunks: list[Chunk], samples: pd.DataFrame, every_allele: bool, 
     if every_allele:
         table["allele"] = np.tile(whole.alleles, len(samples))
     if (counts % 1).any():
-        table["frequency"] = counts / np.maximum(sizes, 1)
+        table["frequency"] = counts / np.maximum(worth, 1)
     else:
         table["count"] = counts.astype(np.int64)
     table["depth" if unsized_reads else "size"] = sizes

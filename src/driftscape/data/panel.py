@@ -1,18 +1,20 @@
 """An even selection of the variable loci, held in memory, on which the data are screened."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import betaincinv
 
-from driftscape.data.chunk import Chunk
+from driftscape.data.chunk import Chunk, are_fractions
 from driftscape.data.counts import AlleleCounts
 
 _MOST_CELLS, _MOST_ALLELES, _FEWEST_ALLELES = 6_000_000, 10_000, 500
 _MOST_PROBES, _MOST_SAMPLES_FOR_LINKAGE, _FEWEST_SAMPLES_FOR_LINKAGE = 1000, 500, 12
 _COMMON = 0.08
+_NEARLY_TWO = 1.75
+"""From four reads up, a diploid's call shows at least seven in eight heterozygotes, which is enough for a screen."""
 
 
 def spread_out(count: int, most: int) -> np.ndarray:
@@ -28,8 +30,8 @@ class Panel:
     ----------
     frequencies, sizes
         Shape (rows, samples). Both are zero where a call is missing.
-    loci
-        The position of each row's locus in the data.
+    loci, contigs
+        The position of each row's locus in the data, and the name of its contig.
     weights
         The number of alleles for which a row stands, so that a weighted sum is a sum over all alleles.
     """
@@ -38,6 +40,7 @@ class Panel:
     sizes: np.ndarray
     loci: np.ndarray
     weights: np.ndarray
+    contigs: np.ndarray
 
     @classmethod
     def of(cls, data: AlleleCounts) -> "Panel":
@@ -51,7 +54,7 @@ class Panel:
             parts.append(cls.of_chunk(chunk, variable[-variable_before % step :: step], loci_before))
             loci_before += len(chunk.loci)
             variable_before += len(variable)
-        names = ("frequencies", "sizes", "loci", "weights")
+        names = ("frequencies", "sizes", "loci", "weights", "contigs")
         return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
     @classmethod
@@ -64,13 +67,26 @@ class Panel:
         rows, paired = rows[kept], paired[kept]
         sizes = chunk.sizes[locus[rows]].astype(np.float32)
         frequencies = np.divide(chunk.counts[rows], sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        return cls(frequencies, sizes, loci_before + locus[rows], np.where(paired, 2, 1).astype(np.float32))
+        if chunk.sizes.dtype.kind == "f":
+            sizes[(sizes > _NEARLY_TWO) & (sizes < 2)] = 2
+        weights = np.where(paired, 2, 1).astype(np.float32)
+        return cls(frequencies, sizes, loci_before + locus[rows], weights, chunk.contigs[locus[rows]])
 
     def of_rows(self, rows: np.ndarray) -> "Panel":
-        return Panel(self.frequencies[rows], self.sizes[rows], self.loci[rows], self.weights[rows])
+        return Panel(self.frequencies[rows], self.sizes[rows], self.loci[rows], self.weights[rows], self.contigs[rows])
 
     def of_samples(self, samples: np.ndarray) -> "Panel":
-        return Panel(self.frequencies[:, samples], self.sizes[:, samples], self.loci, self.weights)
+        return replace(self, frequencies=self.frequencies[:, samples], sizes=self.sizes[:, samples])
+
+    def well_read(self) -> "Panel":
+        """Without the calls from so few reads that they hide many heterozygotes."""
+        sure = (self.sizes >= 2) | ~self.shallow
+        return self if sure.all() else replace(self, frequencies=self.frequencies * sure, sizes=self.sizes * sure)
+
+    @cached_property
+    def shallow(self) -> np.ndarray:
+        """Marks the samples with calls that are worth only a part of their gene copies."""
+        return are_fractions(self.sizes).any(axis=0)
 
     @cached_property
     def typed(self) -> np.ndarray:
@@ -93,14 +109,15 @@ class Panel:
 
     @cached_property
     def counted(self) -> np.ndarray:
-        """Marks the samples whose counts are whole. Expected dosages are not, and hide their heterozygotes."""
-        counts = self.frequencies * self.sizes
-        return (np.abs(counts - counts.round()) > 0.01).sum(axis=0) <= 0.05 * self.typed.sum(axis=0)
+        """Marks the samples whose counts are of genotypes. Expected dosages are not, and hide their heterozygotes."""
+        fractions = are_fractions(self.frequencies * self.sizes).sum(axis=0)
+        return self.shallow | (fractions <= 0.05 * self.typed.sum(axis=0))
 
     @cached_property
     def diploid(self) -> np.ndarray:
         """Marks the samples that are diploid genotypes."""
-        return self.counted & ((self.sizes == 2).sum(axis=0) > 0.8 * self.typed.sum(axis=0))
+        mostly_two = (self.sizes == 2).sum(axis=0) > 0.8 * self.typed.sum(axis=0)
+        return self.counted & (mostly_two | (self.shallow & (self.sizes.max(axis=0, initial=0) == 2)))
 
     @cached_property
     def heterozygosity(self) -> np.ndarray:

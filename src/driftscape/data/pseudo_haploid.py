@@ -101,9 +101,9 @@ def _heterozygotes(data: AlleleCounts) -> np.ndarray:
     for chunk in data.chunks():
         copies = chunk.counts.sum(axis=1, dtype=float)
         totals, squares = (np.add.reduceat(values, chunk.offsets[:-1]) for values in (copies, copies**2))
-        paired = chunk.sizes == 2
-        sums[0] += (paired & (chunk.by_locus(chunk.counts > 0) > 1)).sum(axis=0)
-        sums[1] += (1 - squares / np.maximum(totals, 1) ** 2) @ paired
+        shows = 2 - 2 / np.maximum(chunk.sizes, 1)  # the chance that both copies were read
+        sums[0] += (chunk.by_locus(chunk.counts > 0) > 1).sum(axis=0)
+        sums[1] += (1 - squares / np.maximum(totals, 1) ** 2) @ shows
     return sums
 
 

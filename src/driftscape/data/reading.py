@@ -25,6 +25,7 @@ from driftscape.data.relatives import drop_relatives
 from driftscape.data.request import Request, TableSource, split_names
 from driftscape.data.roles import TIME_ROLES, require_column
 from driftscape.data.selection import SamplesToDrop, choose_loci
+from driftscape.data.sex_linked import without_sex_linked
 from driftscape.data.sheet import names_in, read_sheet
 from driftscape.data.table import Table
 from driftscape.errors import InputError
@@ -106,14 +107,16 @@ def read(
         Columns of a genotype table that describe the samples and are not loci.
     rows_per_sample, extra_columns : int
         The layout of a STRUCTURE file: rows an individual, and columns before the first allele.
-    pass_only : bool
-        Leave out VCF records and calls that failed a filter.
+    keep_failed, pass_only : bool
+        Keep the VCF records and calls that failed a filter; or leave them out, which is the default.
+    keep_sex_linked : bool
+        Keep the loci of sex chromosomes and organelles.
     vcf_field : {"GT", "PL", "GL", "DS", "AD"}
-        The field of a VCF to count, where it has several.
+        The field of a VCF to count, where it has several. GT and DS are then counted as written, whatever the depth.
     min_depth : int
         Take a call that rests on fewer reads than this as missing.
     drop_contigs : str or list
-        Leave out the loci on these contigs, such as sex chromosomes.
+        Leave out the loci on these contigs.
     encoding, decimal : str
         The text encoding and the decimal mark, where the file does not show them.
     skip_invalid : bool
@@ -173,6 +176,7 @@ def read(
     counts, joins = _joined(counts, request)
     unwanted = SamplesToDrop(counts, request)
     counts = choose_loci(_choose_samples(counts, unwanted.spared(counts), joins, request), request)
+    counts = without_sex_linked(counts, request)
     counts = count_once(counts, request, of_individuals)
     if of_individuals:
         _compare_ploidy(counts, format_name, request)

@@ -31,7 +31,7 @@ class Family:
 
 def families(data: AlleleCounts, panel: Panel | None = None) -> list[Family]:
     """Every group of duplicates, siblings, or parents and offspring that the loci are enough to show."""
-    panel = Panel.of(data) if panel is None else panel
+    panel = (Panel.of(data) if panel is None else panel).well_read()
     n = len(data.samples)
     if n < 3 or len(panel.starts) < _FEWEST_LOCI:
         return []

@@ -83,6 +83,8 @@ class Request:
     rows_per_sample: int | None = None
     extra_columns: int | None = None
     pass_only: bool = False
+    keep_failed: bool = False
+    keep_sex_linked: bool = False
     vcf_field: str | None = None
     min_depth: int | None = None
     drop_contigs: str | Iterable[str] | None = None
@@ -131,6 +133,8 @@ class Request:
             raise InputError(f'--decimal must be "." or ","; got {self.decimal!r}.')
         if self.planar and self.crs is not None:
             raise InputError("--planar keeps x and y as they are, and --crs turns them into degrees. Give one.")
+        if self.pass_only and self.keep_failed:
+            raise InputError("--pass-only leaves out what failed a filter, and --keep-failed keeps it. Give one.")
         if self.date_order is not None:
             require_choice("--date-order", self.date_order, ("dmy", "mdy"))
         try:

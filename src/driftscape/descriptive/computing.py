@@ -30,8 +30,6 @@ def basic_groups(data: AlleleCounts) -> dict[str, xr.Dataset]:
         overall["group"] = "sample", data.groups.to_numpy(str)
     if partitions and data.census.loci < FEWEST_BLOCKS:
         notices.append(f"With fewer than {FEWEST_BLOCKS} loci, heterozygosity and FST have no intervals.")
-    if data.reads and "pool_size" not in data.samples:
-        notices.append("Without --pool-size, reads count as gene copies: heterozygosity is too low, and FST too high.")
     if partitions and "time" in data.samples and data.samples["time"].nunique() > 1:
         notices.append("Heterozygosity and FST take all sampling times together.")
     return {"basics": overall.assign_attrs(name=data.name, notices=json.dumps(notices)), **groups}
@@ -39,6 +37,10 @@ def basic_groups(data: AlleleCounts) -> dict[str, xr.Dataset]:
 
 def _partitions(data: AlleleCounts) -> tuple[dict[str, pd.Series], list[str]]:
     """The samples' sites and groups, as far as they can be used; and what to say of them."""
+    if data.reads and "pool_size" not in data.samples:
+        return {}, [
+            "Heterozygosity and FST need the gene copies in each pool, since reads repeat them. Give --pool-size."
+        ]
     places = data.places
     given = {"site": None if places is None else named_sites(data.samples, places), "group": data.groups}
     if given["site"] is None and not holds_individuals(data):

@@ -13,6 +13,7 @@ from driftscape.data.formats.calls import Calls, allele_name, split_cells
 from driftscape.data.formats.digits import digit_calls, whole_genotypes
 from driftscape.data.formats.headings import allele_groups
 from driftscape.data.formats.matrix import GAP, Matrix
+from driftscape.data.formats.shallow import from_dosages
 from driftscape.data.request import plain_code
 from driftscape.data.values import is_number
 from driftscape.errors import InputError
@@ -341,4 +342,5 @@ def read_dosages(matrix: Matrix) -> AlleleCounts:
         )
     sizes = np.broadcast_to(ploidy, dosages.T.shape)
     store = Store(biallelic_chunks(dosages.T, sizes, *matrix.loci()))
-    return AlleleCounts(samples.assign(ploidy=ploidy), store, table.name, named=matrix.named)
+    data = AlleleCounts(samples.assign(ploidy=ploidy), store, table.name, named=matrix.named)
+    return from_dosages(data, request) if (ploidy == 2).all() else data

@@ -1,15 +1,13 @@
-"""Gene copies from genotype likelihoods, and the Beagle files that hold them.
+"""Genotypes and their reads from genotype likelihoods, and the Beagle files that hold them.
 
-A genotype is plausible if the reads fit it nearly as well as they fit the best one, and only the copies that all
-plausible genotypes share are counted. No prior enters and the rule treats all alleles alike, so a heterozygote with
-few reads is taken for either homozygote equally often. Depth then changes a sample's variance, but not its expected
-allele frequency or its covariance with others. A posterior mean would draw shallow samples towards the average.
+No prior enters and all alleles are treated alike, so a heterozygote with few reads is taken for either homozygote
+equally often. A posterior mean would draw shallow samples towards the average.
 """
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
 from itertools import batched, chain, combinations_with_replacement, dropwhile, islice
 
@@ -20,6 +18,7 @@ from driftscape.data.building import UNNAMED_ALLELES, Store, loci_per_chunk
 from driftscape.data.chunk import Chunk
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.files import InputFile
+from driftscape.data.formats.shallow import ENOUGH, WRONG_READS, reads_behind, weighed, with_reads
 from driftscape.data.formats.variants import Variant, variant_chunk
 from driftscape.data.rows import Row, read_rows
 from driftscape.data.sample_columns import label_samples, named_samples
@@ -42,36 +41,45 @@ def genotypes(n_alleles: int, ploidy: int) -> np.ndarray:
     return np.array([np.bincount(alleles, minlength=n_alleles) for alleles in ordered], np.int16)
 
 
-def shown_copies(likelihoods: np.ndarray, n_alleles: int = 2, ploidy: int = 2) -> np.ndarray:
-    """The copies of each allele that the reads show; the last axis changes from genotypes to alleles.
+def shown_genotypes(likelihoods: np.ndarray, n_alleles: int = 2, ploidy: int = 2) -> tuple[np.ndarray, np.ndarray]:
+    """The copies of each allele that the reads show, and a diploid's reads; the last axis was that of genotypes.
 
-    >>> shown_copies(np.array([[1, 1, 1], [2, 1, 0], [4, 1, 0], [0, 1, 0]])).tolist()
-    [[0, 0], [1, 0], [2, 0], [1, 1]]
+    Only the copies that all plausible genotypes share are shown. A diploid with one is homozygous on a single read.
+
+    >>> copies, reads = shown_genotypes(np.array([[1, 1, 1], [2, 1, 0], [4, 1, 0], [0, 1, 0]]))
+    >>> copies.tolist(), reads.tolist()
+    ([[0, 0], [2, 0], [2, 0], [1, 1]], [0, 1, 2, -1])
     """
     plausible = likelihoods >= PLAUSIBLE * likelihoods.max(axis=-1, keepdims=True)
     shared = np.full((*likelihoods.shape[:-1], n_alleles), ploidy, np.int16)
     for index, copies in enumerate(genotypes(n_alleles, ploidy)):
         np.minimum(shared, copies, out=shared, where=plausible[..., index, None])
-    return shared
+    sizes = shared.sum(axis=-1)
+    if ploidy != 2:
+        return shared, np.full(sizes.shape, ENOUGH, np.int8)
+    mixed = genotypes(n_alleles, ploidy).max(axis=1) == 1
+    ratio = likelihoods[..., mixed].max(axis=-1) / np.maximum(likelihoods[..., ~mixed].max(axis=-1), 1e-30)
+    reads = np.where(sizes == 2, reads_behind(ratio), sizes).astype(np.int8)
+    return np.where(sizes[..., None] == 1, 2 * shared, shared), reads
 
 
-def explain_likelihoods(file: InputFile, cells: int, empty: int, partial: int) -> None:
-    """Say how the likelihoods became counts, and what that means for the models."""
-    file.request.note(
-        f"{file.name} holds genotype likelihoods. Only the gene copies that the reads show were counted, so that depth "
-        f"does not draw a sample towards the average: of {cells:,} genotypes, {empty:,} show none and are missing, "
-        f"and {partial:,} show a part, as one read does."
-    )
-    if partial > 0.05 * cells:
-        file.request.warn(
-            f"Reads are few in {file.name}, so many heterozygotes look homozygous. Ancestry with a free nugget allows "
-            "for that, but FST, the lattice, STAR and the Beta field can take it for drift."
-        )
-    if partial > max(0.1 * cells, 50) and not empty:
-        file.request.warn(
-            f"{file.name} has many uncertain genotypes and yet none without reads, so it may hold posterior "
-            "probabilities, which make shallow samples look alike. If so, give the likelihoods (ANGSD -doGlf 2)."
-        )
+@dataclass
+class SingleReads:
+    """A tally of the genotypes that rest on one read, whose likelihoods give the quality of that read."""
+
+    number: int = 0
+    wrong: float = 0
+
+    def add(self, likelihoods: np.ndarray) -> None:
+        """Take their likelihoods, shape (genotypes, 3). One that is not like a single read's is passed over."""
+        wrong = likelihoods.min(axis=1) / likelihoods.max(axis=1)
+        half = np.abs(likelihoods[:, 1] / likelihoods.max(axis=1) - 0.5) < 0.05
+        self.number, self.wrong = self.number + int(half.sum()), self.wrong + float(wrong[half].sum())
+
+    @property
+    def wrong_reads(self) -> float:
+        """The share of reads that show the other allele by mistake."""
+        return self.wrong / self.number if self.number else WRONG_READS
 
 
 def _rows(file: InputFile) -> Iterator[Row]:
@@ -133,24 +141,42 @@ def read_beagle(file: InputFile) -> AlleleCounts:
     else:
         names, named, rows = named_samples(len(headings)), False, chain([(line, first)], rows)
     samples = label_samples(pd.DataFrame({"ploidy": [2] * len(names)}), names, file.name, file.request)
-    return AlleleCounts(samples, Store(_beagle_chunks(file, rows, leading, names)), file.name, named=named)
+    single = SingleReads()
+    store = Store(_beagle_chunks(file, rows, leading, names, single))
+    return weighed(samples, store, file.name, file.request, single.wrong_reads).relabelled(named=named)
 
 
-def _beagle_chunks(file: InputFile, rows: Iterator[Row], leading: int, names: list[str]) -> Iterator[Chunk]:
-    done, with_copies = 0, Counter[int]()
+def _beagle_chunks(
+    file: InputFile, rows: Iterator[Row], leading: int, names: list[str], single: SingleReads
+) -> Iterator[Chunk]:
+    done = empty = uncertain = 0
     for batch in batched(rows, max(1, loci_per_chunk(len(names)) // 16)):
         values = np.array([_triples(file, row, leading, len(names)) for row in batch])
         # Some programs write three zeros where there are no reads.
         for row, sample in np.argwhere(~_sum_to_one(values) & values.any(axis=-1))[:1]:
             raise file.error(batch[row][0], f'the three likelihoods of "{names[sample]}" do not sum to 1.')
-        copies = shown_copies(values)
-        with_copies.update(dict(enumerate(np.bincount(copies.sum(axis=-1).ravel()).tolist())))
+        copies, reads = shown_genotypes(values)
+        single.add(values[reads == 1])
+        empty, uncertain = empty + int((~copies.any(axis=-1)).sum()), uncertain + int((reads == 1).sum())
         variants = [_variant(words[:leading], number) for number, (_, words) in enumerate(batch, done + 1)]
-        yield variant_chunk(variants, copies.transpose(0, 2, 1).reshape(-1, len(names)))
+        yield with_reads(variant_chunk(variants, copies.transpose(0, 2, 1).reshape(-1, len(names))), reads)
         done += len(batch)
     if not done:
         raise InputError(f"{file.name} has a header but no sites.")
-    explain_likelihoods(file, with_copies.total(), with_copies[0], with_copies[1])
+    explain_likelihoods(file, done * len(names), empty, uncertain)
+
+
+def explain_likelihoods(file: InputFile, cells: int, empty: int, uncertain: int) -> None:
+    """Say how the likelihoods became counts."""
+    file.request.note(
+        f"{file.name} holds genotype likelihoods. Only what the reads show was counted, so that depth does not draw a "
+        f"sample towards the average: of {cells:,} genotypes, {empty:,} show nothing and are missing."
+    )
+    if uncertain > max(0.1 * cells, 50) and not empty:
+        file.request.warn(
+            f"{file.name} has many uncertain genotypes and yet none without reads, so it may hold posterior "
+            "probabilities, which make shallow samples look alike. If so, give the likelihoods (ANGSD -doGlf 2)."
+        )
 
 
 def _triples(file: InputFile, row: Row, leading: int, n_samples: int) -> np.ndarray:

@@ -99,7 +99,7 @@ _APPLIES_TO = {
     "ploidy": ("dosages", "alleles", "structure", "genalex", "genlight"),
     "sizes": ("frequencies", "count-matrix", "r-list"),
     "reads": MAY_BE_READS,
-    "pass_only": ("vcf", "bcf"),
+    "keep_failed": ("vcf", "bcf"),
     "vcf_field": ("vcf", "bcf"),
     "loci_in_rows": tuple(_MATRIX_READERS),
     "sample_columns": tuple(_MATRIX_READERS),

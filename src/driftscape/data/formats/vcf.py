@@ -15,8 +15,8 @@ from driftscape.data.building import Store, loci_per_chunk
 from driftscape.data.chunk import Chunk
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.files import InputFile, Line
-from driftscape.data.formats.shrinkage import evened
-from driftscape.data.formats.vcf_counting import Counting, Record, RecordBatch, choose_field
+from driftscape.data.formats.shallow import as_called, from_dosages, weighed
+from driftscape.data.formats.vcf_counting import Counting, Record, RecordBatch
 from driftscape.data.sample_columns import sample_index
 from driftscape.errors import InputError
 
@@ -41,9 +41,10 @@ def read_vcf(file: InputFile) -> AlleleCounts:
     batches = records.batches(lines)
     first = next(batches, None)
     if first is None:
-        raise InputError(f"{file.name} has a header but no records{' that pass' if records.failed else ''}.")
-    counting = Counting(file, records.samples, choose_field(first, file))
-    store = Store(_joined(map(counting.chunk, chain([first], batches))))
+        cure = " that pass their FILTER. --keep-failed keeps them" if records.failed else ""
+        raise InputError(f"{file.name} has a header but no records{cure}.")
+    counting = Counting(file, first)
+    store = Store(_joined(chain.from_iterable(map(counting.chunks, chain([first], batches)))))
     if counting.field == "GT":
         records.require_whole_last_call(counting.ploidy[-1])
     counting.report(records.failed)
@@ -51,7 +52,11 @@ def read_vcf(file: InputFile) -> AlleleCounts:
     if counting.field != "AD":
         samples["ploidy"] = np.maximum(counting.ploidy, 1)
     data = AlleleCounts(samples, store, file.name, reads=counting.field == "AD")
-    return evened(data, file.request) if counting.field == "DS" else data
+    if counting.filled_in:
+        return data.transformed(as_called)
+    if counting.with_reads:
+        return weighed(samples, store, file.name, file.request, counting.single_reads.wrong_reads)
+    return from_dosages(data, file.request) if counting.field == "DS" and file.request.vcf_field is None else data
 
 
 def _joined(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
@@ -130,7 +135,7 @@ class _Records:
                 raise self.error(line, f'the position "{fields[1][:20]}" is not a whole number.')
             if fields[6].upper() not in ("PASS", "."):
                 self.failed += 1
-                if self.file.request.pass_only:
+                if not self.file.request.keep_failed:
                     continue
             self.last = line, fields
             batch.append(self.last)

@@ -1,8 +1,8 @@
 """Allele counts from the records of a VCF: which field to count, and which calls to leave out."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -10,15 +10,21 @@ from driftscape.data import limits
 from driftscape.data.building import make_chunk
 from driftscape.data.chunk import Chunk
 from driftscape.data.files import InputFile
-from driftscape.data.formats.likelihoods import explain_likelihoods
-from driftscape.data.formats.vcf_fields import COUNTERS, Cells, FieldError, is_shallow
+from driftscape.data.formats.likelihoods import SingleReads, explain_likelihoods
+from driftscape.data.formats.shallow import DEEP, DEEP_FOR_EACH_COPY, ENOUGH, with_reads
+from driftscape.data.formats.vcf_fields import COUNTERS, LIKELIHOODS, Cells, Counted, FieldError, total_reads, triples
 from driftscape.errors import InputError, require_choice
 from driftscape.words import counted
 
 type Record = tuple[int, list[str]]
 """A line's number, and its nine fixed columns followed by the samples' cells as one text."""
 
-_LIKELIHOODS = ("PL", "GL")
+_FILLED_IN = 0.02
+"""One read cannot show a heterozygote. If more than this share of such calls are, the caller had other sources."""
+
+
+class RecordError(InputError):
+    """A record with a cell that cannot be counted."""
 
 
 class RecordBatch:
@@ -38,12 +44,15 @@ class RecordBatch:
         """Whether any record has the field."""
         return bool((self.cells.positions(field) >= 0).any())
 
-    def count(self, field: str) -> tuple[np.ndarray, np.ndarray]:
-        """The counts, shape (alleles, samples), and each cell's ploidy, shape (records, samples)."""
-        codes, texts = self.cells.distinct(self.cells.positions(field))
+    def count(self, field: str, among: np.ndarray | None = None) -> Counted:
+        """The counts, shape (alleles, samples), and each cell's ploidy and reads, shape (records, samples).
+
+        With ``among``, only those cells are counted, and one that cannot be is left empty.
+        """
+        codes, texts = self.cells.distinct(self.cells.positions(field), among)
         listed = self.n_alleles - [names[1] == "." for names in self.alleles]
         counts = np.zeros((self.n_alleles.sum(), len(self.samples)), {"DS": float, "AD": np.int32}.get(field, np.int16))
-        ploidy = np.zeros(codes.shape, np.int16)
+        ploidy, reads = np.zeros((2, *codes.shape), np.int16)
         for n_alleles in np.unique(listed).tolist():
             rows = np.flatnonzero(listed == n_alleles)
             own, own_texts = codes, texts
@@ -52,21 +61,29 @@ class RecordBatch:
                 used = np.bincount(own.ravel(), minlength=len(texts))
                 own_texts = [text if times else "" for text, times in zip(texts, used, strict=True)]
             try:
-                table, ploidies = COUNTERS[field](own_texts, n_alleles)
+                table, ploidies, depths = COUNTERS[field](own_texts, n_alleles)
             except FieldError as error:
+                if among is not None:
+                    continue
                 row, sample = np.argwhere(own == texts.index(error.text))[0]
-                raise InputError(
+                raise RecordError(
                     f'{self.place} {self.records[rows[row]][0]:,}: {field} "{error.text[:40]}" '
-                    f'of sample "{self.samples[sample]}" {error.problem}.'
+                    f'of sample "{self.samples[sample]}" {error.problem}. --skip-invalid leaves such records out.'
                 ) from None
             ploidy[rows] = ploidies.take(own)
+            if depths is not None:
+                reads[rows] = depths.take(own)
             for allele, copies in enumerate(table.T):
                 counts[self.first_rows[rows] + allele] = copies.take(own)
-        return counts, ploidy
+        return Counted(counts, ploidy, reads)
 
-    def any_allele(self, marks: np.ndarray) -> np.ndarray:
-        """Turn marks of shape (alleles, samples) into marks of cells, shape (records, samples)."""
-        return np.logical_or.reduceat(marks, self.first_rows)
+    def by_record(self, values: np.ndarray) -> np.ndarray:
+        """Sum values of shape (alleles, samples) within cells, to shape (records, samples)."""
+        return np.add.reduceat(values, self.first_rows, dtype=np.int32)
+
+    def by_allele(self, values: np.ndarray) -> np.ndarray:
+        """Repeat each cell's value for its alleles."""
+        return values.repeat(self.n_alleles, axis=0)
 
     def chunk(self, counts: np.ndarray) -> Chunk:
         """The counts under the names of their loci, contigs and alleles."""
@@ -83,67 +100,109 @@ def choose_field(first: RecordBatch, file: InputFile) -> str:
         return request.vcf_field.upper()
     if request.reads or request.has_pool_sizes:
         return "AD"
-    field = next(filter(first.has, COUNTERS), "GT")
-    likelihoods = next(filter(first.has, _LIKELIHOODS), None)
-    if field != "GT" or likelihoods is None:
-        return field
-    # A caller that leans on allele frequencies where reads are few calls alleles that no read shows.
-    called = first.count("GT")[0] > 0
-    try:
-        shown = first.count(likelihoods)[0] > 0
-    except InputError:
-        return field
-    both = first.any_allele(called) & first.any_allele(shown)
-    differing = int((first.any_allele(called != shown) & both).sum())
-    if differing < max(10, 0.02 * both.sum()):
-        return field
-    request.note(
-        f"{file.name}: {differing / both.sum():.0%} of the first calls (GT) differ from what the reads show, as when a "
-        f"caller fills in from other samples, so {likelihoods} was counted. To count the calls, give --vcf-field GT."
-    )
-    return likelihoods
+    return next(filter(first.has, COUNTERS), "GT")
 
 
 class Counting:
     """Turns batches into chunks, keeping count of what the user should hear about."""
 
-    def __init__(self, file: InputFile, samples: list[str], field: str) -> None:
-        self.file, self.samples, self.field = file, samples, field
-        self.ploidy = np.zeros(len(samples), np.int64)
+    def __init__(self, file: InputFile, first: RecordBatch) -> None:
+        request = file.request
+        self.file, self.samples, self.field = file, first.samples, choose_field(first, file)
+        self.ploidy = np.zeros(len(self.samples), np.int64)
         self.tally: Counter[str] = Counter()
-        self.least_depth = 1 if file.request.min_depth is None else file.request.min_depth
+        self.least_depth = 1 if request.min_depth is None else request.min_depth
+        self.single_reads, self.invalid = SingleReads(), ""
+        as_written = request.vcf_field is not None or request.min_depth == 0 or request.ploidy == 1
+        has_reads = any(map(first.has, ("DP", "AD", *LIKELIHOODS)))
+        self.with_reads = self.field in LIKELIHOODS or (self.field == "GT" and has_reads and not as_written)
 
-    def chunk(self, batch: RecordBatch) -> Chunk:
-        """Count one batch."""
-        counts, ploidy = batch.count(self.field)
-        chunk = batch.chunk(counts)
-        sizes = chunk.sizes
-        typed = sizes > 0
+    def chunks(self, batch: RecordBatch) -> list[Chunk]:
+        """Count one batch. If invalid records are to be skipped, a batch with any is halved until they stand alone."""
+        try:
+            return [self._chunk(batch)]
+        except RecordError as error:
+            if not self.file.request.skip_invalid:
+                raise
+            self.invalid = self.invalid or str(error).partition(" --skip-invalid")[0]
+        if not (half := len(batch.records) // 2):
+            self.tally["invalid"] += 1
+            return []
+        parts = (RecordBatch(part, batch.samples, batch.place) for part in (batch.records[:half], batch.records[half:]))
+        return [chunk for part in parts for chunk in self.chunks(part)]
+
+    def _chunk(self, batch: RecordBatch) -> Chunk:
+        counts, ploidy, _ = batch.count(self.field)
+        chunk, cells = batch.chunk(counts), batch.cells
+        typed = chunk.sizes > 0
         self.ploidy = np.maximum(self.ploidy, (ploidy * typed).max(axis=0))
-        left_out = self._left_out(batch.cells, typed)
+        positions = np.where(cells.positions("DP") >= 0, cells.positions("DP"), cells.positions("AD"))
+        depths = cells.values(cells.positions("AD") if self.field == "AD" else positions, total_reads)
+        left_out = self._left_out(cells, typed, depths)
         if left_out.any():
-            counts[np.repeat(left_out, batch.n_alleles, axis=0)] = 0
+            counts[batch.by_allele(left_out)] = 0
             typed &= ~left_out
         self.tally.update(
             records=len(typed),
-            without=int((batch.cells.positions(self.field) < 0).sum()),
+            without=int((cells.positions(self.field) < 0).sum()),
+            with_depth=int((positions >= 0).sum()),
             typed=int(typed.sum()),
-            partial=int((typed & (sizes < ploidy)).sum()),
+            partial=int((typed & (chunk.sizes < ploidy)).sum()),
         )
-        return replace(chunk, counts=counts)  # Without the sizes that it remembers.
+        if not self.with_reads:
+            return replace(chunk, counts=counts)  # Without the sizes that it remembers.
+        whole = typed & (chunk.sizes == ploidy)
+        return with_reads(chunk, self._reads(batch, counts, ploidy * whole, depths))
 
-    def _left_out(self, cells: Cells, typed: np.ndarray) -> np.ndarray:
-        depths = np.where(cells.positions("DP") >= 0, cells.positions("DP"), cells.positions("AD"))
-        if self.field == "AD":
-            depths = cells.positions("AD")
-        shallow = typed & cells.where(depths, partial(is_shallow, least=self.least_depth))
-        failed = typed & ~shallow & cells.where(cells.positions("FT"), lambda text: text not in ("", ".", "PASS"))
-        self.tally.update(with_depth=int((depths >= 0).sum()), shallow=int(shallow.sum()), failed=int(failed.sum()))
-        return shallow | failed if self.file.request.pass_only else shallow
+    def _left_out(self, cells: Cells, typed: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        shallow = typed & (depths >= 0) & (depths < self.least_depth)
+        failed = typed & ~shallow & cells.values(cells.positions("FT"), lambda text: text not in ("", ".", "PASS"))
+        self.tally.update(shallow=int(shallow.sum()), failed=int(failed.sum()))
+        return shallow if self.file.request.keep_failed else shallow | failed
+
+    def _reads(self, batch: RecordBatch, counts: np.ndarray, ploidy: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        """The reads behind each call. Where a diploid has few, what they show replaces its call in ``counts``.
+
+        A caller may lean on other samples there, and call an allele that no read shows.
+        """
+        unsettled = (ploidy == 2) & (depths < DEEP)
+        few = (depths > 0) & (unsettled | (ploidy > 2) & (depths < DEEP_FOR_EACH_COPY * ploidy))
+        reads = np.where(few, depths, ENOUGH)
+        for field in filter(batch.has, LIKELIHOODS if self.field == "GT" else [self.field]):
+            shown, ploidies, implied = batch.count(field, unsettled)
+            settled = ploidies == 2
+            np.copyto(counts, shown, where=batch.by_allele(settled))
+            self.tally["shallow"] += int((settled & (batch.by_record(shown) == 0)).sum())
+            reads, unsettled = np.where(settled & (depths <= 0), implied, reads), unsettled & ~settled
+            # Likelihoods that leave a copy open, though there are several reads, are worth one.
+            reads[settled & (implied == 1)] = 1
+            self.tally["single"] += int((single := settled & (implied == 1)).sum())
+            with suppress(FieldError):
+                self.single_reads.add(triples(batch.cells, field, single & (depths <= 1)))
+        if batch.has("AD") and unsettled.any():
+            shown = batch.count("AD", unsettled).counts
+            alleles, total = batch.by_record(shown > 0), batch.by_record(shown)
+            settled = (alleles > 0) & (alleles <= 2) & (total < DEEP)
+            np.copyto(counts, (shown > 0) * batch.by_allele(3 - alleles), where=batch.by_allele(settled))
+            reads, unsettled = np.where(settled, total, reads), unsettled & ~settled
+        if (alone := unsettled & (reads == 1)).any():
+            mixed = batch.by_record(counts > 0) > 1
+            self.tally.update(alone=int(alone.sum()), filled_in=int((alone & mixed).sum()))
+            reads[alone & mixed] = ENOUGH
+        return reads
+
+    @property
+    def filled_in(self) -> bool:
+        """Whether the calls rest on more than their reads, and the file does not say what those showed."""
+        return self.tally["filled_in"] > max(10, _FILLED_IN * self.tally["alone"])
 
     def report(self, failed_records: int) -> None:
         """Say what was counted and what was left out."""
         name, request, tally = self.file.name, self.file.request, self.tally
+        if tally["invalid"]:
+            if not tally["records"]:
+                raise InputError(f"{self.invalid} No record is valid.")
+            request.note(f"Left out {counted(tally['invalid'], 'invalid record')}. The first is in {self.invalid}")
         if tally["without"] == tally["records"]:
             cure = "Pools need read depths." if self.field == "AD" else "GT, PL, GL, DS and AD are the ones read."
             raise InputError(f"{name} has no {self.field} field. {cure}")
@@ -154,12 +213,17 @@ class Counting:
             request.note(f"{name}: counted reads (AD), not genotypes.")
         elif self.field == "DS":
             request.note(f"{name}: counted dosages (DS) of diploids.")
-        elif self.field in _LIKELIHOODS:
+        elif self.field in LIKELIHOODS:
             cells = tally["records"] * len(self.samples)
-            explain_likelihoods(self.file, cells, cells - tally["typed"], tally["partial"])
+            explain_likelihoods(self.file, cells, cells - tally["typed"], tally["single"])
         elif tally["partial"]:
             half = counted(tally["partial"], "half-missing call")
             request.note(f"{name}: in {half} such as 0/. the known copies were counted.")
+        if self.filled_in:
+            request.warn(
+                f"{name} calls heterozygotes from one read, so the calls were imputed or lean on other samples, and "
+                "were counted as written. Shallow samples may look admixed. A file with PL or AD avoids that."
+            )
 
     def _report_left_out(self, failed_records: int) -> None:
         name, request, tally = self.file.name, self.file.request, self.tally
@@ -177,7 +241,7 @@ class Counting:
             (failed_records, f"{counted(failed_records, 'record')} that failed a FILTER"),
             (tally["failed"], f"{counted(tally['failed'], 'call')} that failed the sample's own filter (FT)"),
         ):
-            if number and request.pass_only:
-                request.note(f"{name}: left out {failed}.")
+            if number and request.keep_failed:
+                request.note(f"{name}: kept {failed}.")
             elif number:
-                request.note(f"{name}: kept {failed}; see --pass-only.")
+                request.note(f"{name}: left out {failed}. --keep-failed keeps them.")

@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import count
 from math import comb
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from driftscape.data import limits
-from driftscape.data.formats.likelihoods import shown_copies
+from driftscape.data.formats.likelihoods import shown_genotypes
 
 _TAB, _COLON = 9, 58
 _WORD_BYTES = 8
@@ -19,8 +20,13 @@ _CALL = re.compile(r"[/|]?(?:\d{1,9}|\.)(?:[/|](?:\d{1,9}|\.))*", re.ASCII)
 _DEPTHS = re.compile(r"(?:\d{1,9}|\.)(?:,(?:\d{1,9}|\.))*", re.ASCII)
 _MALFORMED = "is malformed. The file may be damaged or cut short"
 
-type Counted = tuple[np.ndarray, np.ndarray]
-"""For each distinct text of a field, the count of each allele and the ploidy."""
+
+class Counted(NamedTuple):
+    """The count of each allele, the ploidy, and the reads where the field tells them."""
+
+    counts: np.ndarray
+    ploidy: np.ndarray
+    reads: np.ndarray | None = None
 
 
 class FieldError(ValueError):
@@ -58,15 +64,18 @@ class Cells:
         """Where the field stands in each record's cells, or -1."""
         return np.array([_position(keys, field) for keys in self._keys])
 
-    def distinct(self, positions: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    def distinct(self, positions: np.ndarray, among: np.ndarray | None = None) -> tuple[np.ndarray, list[str]]:
         """The distinct texts of a field, and which of them each cell has, shape (records, samples).
 
         The text is ``""`` where the position is negative, or where the cell has dropped its trailing fields.
+        It is also so for the cells that are not ``among`` those wanted.
         """
         text, marks, tabs = self._text, self._marks, self._tabs
         position = np.repeat(positions, self._n_samples)
         before = tabs[:-1] + position
         present = (position >= 0) & (before < tabs[1:])
+        if among is not None:
+            present &= among.ravel()
         before[~present] = 0
         starts = marks[before] + 1
         lengths = (marks[before + 1] - starts) * present
@@ -82,18 +91,18 @@ class Cells:
         texts = [*(int(key).to_bytes(_WORD_BYTES, "little").rstrip(b"\0") for key in keys), *long_texts]
         return codes.reshape(len(positions), -1), [field.decode() for field in texts]
 
-    def where(self, positions: np.ndarray, test: Callable[[str], bool]) -> np.ndarray:
-        """Mark the cells whose field passes a test, shape (records, samples)."""
+    def values(self, positions: np.ndarray, meaning: Callable[[str], int]) -> np.ndarray:
+        """What the field of each cell means, shape (records, samples)."""
         if (positions < 0).all():
-            return np.zeros((len(positions), self._n_samples), bool)
+            return np.full((len(positions), self._n_samples), meaning(""))
         codes, texts = self.distinct(positions)
-        return np.array([test(text) for text in texts])[codes]
+        return np.array([meaning(text) for text in texts])[codes]
 
 
-def is_shallow(depths: str, least: int) -> bool:
-    """Whether DP, or the sum of AD, is known and below the least."""
+def total_reads(depths: str) -> int:
+    """DP, or the sum of AD; negative if it is unknown."""
     known = [int(depth[:9]) for depth in depths.split(",") if depth.isdecimal()]
-    return bool(known) and sum(known) < least
+    return sum(known) if known else -1
 
 
 def _count_calls(texts: Sequence[str], n_alleles: int) -> Counted:
@@ -110,7 +119,7 @@ def _count_calls(texts: Sequence[str], n_alleles: int) -> Counted:
             raise FieldError(text, "names an allele that is not in ALT")
         np.add.at(counts[row], called, 1)
         ploidy[row] = len(parts)
-    return counts, ploidy
+    return Counted(counts, ploidy)
 
 
 def _count_reads(texts: Sequence[str], n_alleles: int) -> Counted:
@@ -123,7 +132,7 @@ def _count_reads(texts: Sequence[str], n_alleles: int) -> Counted:
             if len(depths) != n_alleles:
                 raise FieldError(text, "does not have one depth for each allele, REF included")
             counts[row] = depths
-    return counts, np.zeros(len(texts), np.int16)
+    return Counted(counts, np.zeros(len(texts), np.int16))
 
 
 def _numbers(text: str) -> list[float]:
@@ -137,7 +146,7 @@ def _numbers(text: str) -> list[float]:
 
 def _count_likelihoods(texts: Sequence[str], n_alleles: int, to_log10: float) -> Counted:
     counts, ploidy = np.zeros((len(texts), n_alleles), np.int16), np.zeros(len(texts), np.int16)
-    numbers = [_numbers(text) for text in texts]
+    reads, numbers = np.zeros(len(texts), np.int8), [_numbers(text) for text in texts]
     lengths = np.array([len(values) for values in numbers])
     for length in np.unique(lengths[lengths > 1]):
         rows = np.flatnonzero(lengths == length)
@@ -145,10 +154,24 @@ def _count_likelihoods(texts: Sequence[str], n_alleles: int, to_log10: float) ->
         copies, size = next(pair for pair in sizes if pair[1] >= length or pair[0] == limits.MAX_PLOIDY)
         if size != length:
             raise FieldError(texts[rows[0]], "does not have one likelihood for each genotype")
-        logs = np.clip(to_log10 * np.array([numbers[row] for row in rows]), -1e9, 1e9)
-        counts[rows] = shown_copies(10 ** (logs - logs.max(axis=1, keepdims=True)), n_alleles, copies)
+        likelihoods = _likelihoods([numbers[row] for row in rows], to_log10)
+        counts[rows], reads[rows] = shown_genotypes(likelihoods, n_alleles, copies)
         ploidy[rows] = copies
-    return counts, ploidy
+    return Counted(counts, ploidy, reads)
+
+
+def _likelihoods(numbers: Sequence[list[float]], to_log10: float) -> np.ndarray:
+    logs = np.clip(to_log10 * np.array(numbers), -1e9, 1e9)
+    return 10 ** (logs - logs.max(axis=1, keepdims=True))
+
+
+def triples(cells: Cells, field: str, among: np.ndarray) -> np.ndarray:
+    """The three likelihoods of each of these cells that has three."""
+    codes, texts = cells.distinct(cells.positions(field), among)
+    numbers = [_numbers(text) for text in texts]
+    three = np.array([len(values) == 3 for values in numbers])
+    table = _likelihoods([values if len(values) == 3 else [0, 0, 0] for values in numbers], LIKELIHOODS[field])
+    return table[codes[three[codes]]]
 
 
 def _count_dosages(texts: Sequence[str], n_alleles: int) -> Counted:
@@ -158,13 +181,15 @@ def _count_dosages(texts: Sequence[str], n_alleles: int) -> Counted:
             if len(dosages) != counts.shape[1] - 1 or min(dosages) < 0 or sum(dosages) > 2.01:
                 raise FieldError(text, "is not a diploid's dosage, from 0 to 2, for each allele in ALT")
             counts[row] = [max(2 - sum(dosages), 0), *dosages]
-    return counts, np.full(len(texts), 2, np.int16)
+    return Counted(counts, np.full(len(texts), 2, np.int16))
 
+
+LIKELIHOODS = {"PL": -0.1, "GL": 1.0}
+"""The factor that makes each a logarithm to the base ten."""
 
 COUNTERS: dict[str, Callable[[Sequence[str], int], Counted]] = {
     "GT": _count_calls,
-    "PL": partial(_count_likelihoods, to_log10=-0.1),
-    "GL": partial(_count_likelihoods, to_log10=1),
+    **{field: partial(_count_likelihoods, to_log10=factor) for field, factor in LIKELIHOODS.items()},
     "DS": _count_dosages,
     "AD": _count_reads,
 }
