@@ -172,6 +172,26 @@ def statistics(study: Study) -> None:
         )
 
 
+def drift(source: str, seed: int) -> dict[str, Any]:
+    """The lattice's Nm on a stepping stone at 2x, over that from the true genotypes at the same SNPs."""
+    scenario = scenarios.strip(seed, columns=4, rows=4, individuals=3)
+    reads = sequence(scenario.counts.T, 2, np.random.default_rng([seed, 1]))
+    common = np.minimum(reads.frequencies, 1 - reads.frequencies) >= 0.05
+    data = scenario._replace(counts=scenario.counts[:, common], sizes=scenario.sizes[:, common]).data()
+    if source != "genotypes":
+        data = from_file(source, reads.at(common), data.samples[["x", "y"]])
+    fit = ds.Lattice(data).fit(quick=True, random_seed=seed, cores=1, progress=False)
+    return {"source": source, "seed": seed, "Nm": fit.summary(["Nm"])["mean"].iloc[0]}
+
+
+def migration(study: Study) -> None:
+    found = study.run(drift, product((*SOURCES, f"GT:DP{AS_WRITTEN}"), seeds(study)))
+    table = found.pivot(index="seed", columns="source", values="Nm")
+    ratios = table.div(table["genotypes"], axis=0)
+    study.show("Nm at 2x, over that from the true genotypes", ratios.round(2))
+    study.mark("within 15% on average", (ratios[list(SOURCES)].mean() - 1).abs().max() < 0.15)
+
+
 def clusters(study: Study) -> None:
     sources = ("Beagle", "DS")
     cases = [(landscape, source, seed) for seed in seeds(study) for landscape in LANDSCAPES for source in sources]
@@ -201,4 +221,4 @@ if __name__ == "__main__":
     study = Study("depth", __doc__)
     study.parser.add_argument("--seeds", type=int, default=3, help="data sets of each kind; twice as many for ancestry")
     study.parser.add_argument("--first-seed", type=int, default=5000)
-    study.main({"statistics": statistics, "clusters": clusters, "ancestry": ancestry})
+    study.main({"statistics": statistics, "migration": migration, "clusters": clusters, "ancestry": ancestry})

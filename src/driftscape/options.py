@@ -12,6 +12,8 @@ SWITCHES = [
     "correlated",
     "drop-relatives",
     "exact",
+    "keep-failed",
+    "keep-sex-linked",
     "loci-in-rows",
     "one-per-contig",
     "original",

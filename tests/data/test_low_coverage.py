@@ -197,7 +197,8 @@ def test_components_place_shallow_and_poorly_typed_samples_with_their_own():
         "GT:DP", depth.sequence(genotypes, np.where(poor, 0.3, 8), np.random.default_rng(5004)), places
     )
     scores = basics(data).components()[["PC1", "PC2", "PC3"]].groupby([poor, np.arange(40) // 10]).mean()
-    assert np.linalg.norm(scores.loc[True]) / np.linalg.norm(scores.loc[False]) == pytest.approx(1, abs=0.1)
+    # Only a quarter of their calls are there. So few scatter this ratio by about 0.1.
+    assert np.linalg.norm(scores.loc[True]) / np.linalg.norm(scores.loc[False]) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("source", ["Beagle", "GT:PL", "DS"])

@@ -60,7 +60,9 @@ def allele_total(data, allele):
 
 @pytest.mark.parametrize(("file", "samples", "loci", "copies", "missing"), SETS)
 def test_counts(file, samples, loci, copies, missing):
-    as_written = {"keep_failed": True, "vcf_field": "GT"} if file.startswith("vcf_spec") else {}
+    as_written = (
+        {"keep_failed": True, "keep_sex_linked": True, "vcf_field": "GT"} if file.startswith("vcf_spec") else {}
+    )
     data = read(shared_path(file), **as_written)
     assert (len(data.samples), data.census.loci) == (samples, loci)
     assert copies is None or data.census.called_copies.sum() == copies

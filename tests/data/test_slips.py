@@ -209,3 +209,21 @@ def test_spagedi_comments_of_every_kind(file, comment):
     ]
     data = read(file("\n".join(lines)))
     assert (list(data.samples.index), data.census.called_copies.tolist()) == (["cat a", "b"], [2, 2])
+
+
+def test_999_among_short_alleles_is_a_gap_unless_codes_are_declared(file):
+    path = file("id,L1_a,L1_b,L2_a,L2_b\na,100,120,130,130\nb,999,999,130,132\n")
+    assert read(path).census.called_copies.tolist() == [4, 2]
+    assert read(path, missing=-9).census.called_copies.tolist() == [4, 4]
+
+
+def test_a_large_table_of_zeros_and_ones_is_haploid(file):
+    rows = [f"s{k}," + ",".join(str((k + locus) % 2) for locus in range(30)) for k in range(12)]
+    data = read(file("\n".join(["sample," + ",".join(f"band{locus}" for locus in range(30)), *rows])))
+    assert set(data.census.called_copies) == {30}
+
+
+def test_pools_that_were_read_unevenly_are_worth_fewer_copies(file):
+    sheet = file("sample,site,pool_size\na,up,10\nb,up,10\nc,down,10\nd,down,10\n", "pools.csv")
+    sync = file("#chr pos ref a b c d\n2R 1 A 45:45:0:0:0:0 5:5:0:0:0:0 20:30:0:0:0:0 30:20:0:0:0:0\n")
+    assert read(sync, samples=sheet, pool_by="site").samples["pool_size"].tolist() == [12, 20]

@@ -356,6 +356,12 @@ class AlleleCounts:
                 f'--groups: some pools hold samples that differ in "{self.group_column}". Add it to --pool-by, or '
                 "group by another column."
             )
+        if "pool_size" in self.samples:
+            # Reads are added up, so a small pool that was read deeply has more say than its gene copies warrant.
+            depths = self.census.called_copies / self.census.loci
+            repeats = pools.members @ (depths**2 / self.samples["pool_size"].to_numpy(float))
+            pools.samples["pool_size"] = ((pools.members @ depths) ** 2 / repeats.clip(1e-300)).round().astype(int)
+            pools.notices.append("Reads were added up. Pools that were read unevenly count as fewer gene copies.")
         add_up = partial(transforms.add_samples, members=pools.members)
         pooled = self.transformed(add_up, samples=pools.samples, distances=pools.distances)
         return pooled.relabelled(*pools.notices, warnings=self._warnings_for(len(pools.samples)))

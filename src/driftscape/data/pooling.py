@@ -109,7 +109,6 @@ def _describe(samples: pd.DataFrame, groups: np.ndarray, notices: list[str]) -> 
     for column in samples.columns.drop(["ploidy", "pooled_samples"], errors="ignore"):
         if column == "pool_size":
             pooled[column] = grouped[column].sum()
-            notices.append("Reads and pool sizes were added up, as if each gene copy was sequenced equally deeply.")
         elif constant[column]:
             pooled[column] = grouped[column].first()
         elif column == "longitude":

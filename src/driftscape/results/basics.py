@@ -33,7 +33,7 @@ _CAPTIONS = {
     "heterozygosity": (
         "Heterozygosity",
         "The chance that two gene copies from one place differ at a locus, with its 90% interval. Rings are the "
-        "observed heterozygosity of individuals: inbreeding, null alleles and shallow sequencing put them lower.",
+        "observed heterozygosity of individuals: inbreeding, null alleles and dropout put them lower.",
     ),
     "fst": (
         "FST",

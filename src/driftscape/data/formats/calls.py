@@ -72,13 +72,18 @@ class Calls:
             for cell in self.cells
         ]
         tally = self._tally()
+        if nines := self._nines(alleles, tally):
+            holds = np.array([name == nines for name in alleles])[self.codes]
+            alleles = [None if name == nines else name for name in alleles]
+            if (beside := (holds.any(axis=2) & np.array(alleles, bool)[self.codes].any(axis=2)).any(axis=1)).any():
+                names = listing(samples.index[beside])
+                self.request.warn(f"{self.place}: {nines} stands beside an allele in {names}, and was taken as a gap.")
         found = [index for index, name in enumerate(alleles) if name is None and self.cells[index] and tally[index]]
         if found:
             self.request.note(
                 f"{self.place}: took {listing(self.cells[index] for index in found)} as missing "
                 f"({counted(int(tally[found].sum()), 'gene copy', 'gene copies')})."
             )
-        self._doubt_nines(alleles, tally, samples.index)
         copies = np.array([name is not None for name in alleles])[self.codes].sum(axis=2, dtype=np.int16)
         ploidy = copies.max(axis=1)
         if partial := int(((copies > 0) & (copies < ploidy[:, None])).sum()):
@@ -132,17 +137,14 @@ class Calls:
         if 2 * sum(shared) < len(shared):
             self.request.warn(f"{self.place}: most columns that were paired as one locus share no allele. {cure}")
 
-    def _doubt_nines(self, alleles: list[str | None], tally: np.ndarray, samples: pd.Index) -> None:
-        """999 is seldom an allele where no other comes near it."""
+    def _nines(self, alleles: list[str | None], tally: np.ndarray) -> str | None:
+        """A code such as 999, which no allele comes near, unless the user has declared the codes."""
         lengths = sorted(
             {int(name[:9]) for name, seen in zip(alleles, tally, strict=True) if seen and name and name.isdecimal()}
         )
-        if len(lengths) > 1 and lengths[-1] in (99, 999, 9999) and lengths[-2] < 0.6 * lengths[-1]:
-            holders = np.array([name == str(lengths[-1]) for name in alleles])[self.codes].any(axis=(1, 2))
-            self.request.warn(
-                f"{self.place}: counted {lengths[-1]} as an allele, in {listing(samples[holders])}. "
-                f"If it marks a gap, give --missing {lengths[-1]}."
-            )
+        if self.request.missing_codes or len(lengths) < 2 or lengths[-1] not in (99, 999, 9999):
+            return None
+        return str(lengths[-1]) if lengths[-2] < 0.6 * lengths[-1] else None
 
     def _tally(self) -> np.ndarray:
         return sum((np.bincount(row.ravel(), minlength=len(self.cells)) for row in self.codes), np.zeros(1, int))

@@ -299,6 +299,13 @@ def _centred(matrix: Matrix, dosages: np.ndarray) -> bool:
     )
 
 
+def _lacks_twos(dosages: np.ndarray) -> bool:
+    """Whether there are only 0 and 1, where diploids would have a 2 but for a chance of one in 20,000."""
+    typed = np.maximum(np.isfinite(dosages).sum(axis=0), 1)
+    ones = (dosages == 1).sum(axis=0)
+    return bool(np.isin(np.nan_to_num(dosages), (0, 1)).all() and (ones * (ones - 1) / (4 * typed)).sum() > 10)
+
+
 def read_dosages(matrix: Matrix) -> AlleleCounts:
     """Read the copies of one allele in each individual. Negative values are gaps, unless the dosages are centred."""
     table, request = matrix.table, matrix.table.request
@@ -313,7 +320,10 @@ def read_dosages(matrix: Matrix) -> AlleleCounts:
     if (gaps := int(np.isnan(dosages).sum() - negative.sum())) > 0:
         request.note(f"{table.name}: {counted(gaps, 'genotype')} blank or marked as missing.")
     ploidy = samples["ploidy"].to_numpy(float) if "ploidy" in samples else matrix.from_sheet("ploidy")
-    if request.ploidy is None and np.isnan(ploidy).any():
+    if request.ploidy is None and np.isnan(ploidy).all() and _lacks_twos(dosages):
+        request.note(f"{table.name} has only 0 and 1, and was read as haploids or bands. --ploidy changes that.")
+        ploidy = np.ones(len(dosages))
+    elif request.ploidy is None and np.isnan(ploidy).any():
         request.note(f"{table.name} was read as dosages of diploids. --ploidy changes that.")
         if not (dosages > 1).any():
             request.warn(

@@ -170,6 +170,7 @@ class Counting:
         reads = np.where(few, depths, ENOUGH)
         for field in filter(batch.has, LIKELIHOODS if self.field == "GT" else [self.field]):
             shown, ploidies, implied = batch.count(field, unsettled)
+            assert implied is not None
             settled = ploidies == 2
             np.copyto(counts, shown, where=batch.by_allele(settled))
             self.tally["shallow"] += int((settled & (batch.by_record(shown) == 0)).sum())
