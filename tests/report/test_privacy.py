@@ -76,7 +76,7 @@ def test_other_columns_order_a_plot_until_the_fit_is_saved(tmp_path):
     "command",
     [
         ["fit", "-K", 1],
-        pytest.param(["compare", "--max-clusters", 2], marks=pytest.mark.slow),
+        pytest.param(["compare", "--max-clusters", 1, "--within", "OUTLINE"], marks=pytest.mark.slow),
         pytest.param(["lattice"], marks=pytest.mark.slow),
         pytest.param(["migration"], marks=pytest.mark.slow),
         pytest.param(["field", "--loci", "snp0,snp1", "--predict", "sites.csv"], marks=pytest.mark.slow),
@@ -89,7 +89,18 @@ def test_blurred_results_do_not_depend_on_the_true_places(tmp_path, no_figures, 
         folder = tmp_path / str(seed)
         data = survey(folder, seed)
         monkeypatch.chdir(folder)
-        run(*command, *data, "--blur", 10, "--quick", "--cores", 1, "--out", "out")
+        (folder / "outline.csv").write_text("x,y\n-9,-9\n60,-9\n60,60\n-9,60\n")
+        run(
+            *(folder / "outline.csv" if word == "OUTLINE" else word for word in command),
+            *data,
+            "--blur",
+            10,
+            "--quick",
+            "--cores",
+            1,
+            "--out",
+            "out",
+        )
         files, fit = contents(folder / "out"), ds.load("out")
         assert not [text for text in (*PRIVATE, "S12", tmp_path.name) for one in files.values() if text.encode() in one]
         for node in fit.idata.subtree:
@@ -119,6 +130,17 @@ def test_blur_is_in_km_for_metres_and_is_refused_where_it_would_hide_nothing():
         data_of([[0, 1], [2, 1]], 2, places, distances=[[0, 1], [1, 0]]).blurred(10)
     with pytest.raises(ds.InputError, match="at one place"):
         data.blurred(10_000)
+
+
+def test_samples_are_not_named_after_the_places_that_are_blurred(tmp_path):
+    table = pd.DataFrame({"longitude": [10.123, -11.456, 12.789], "latitude": 50.321, "count": [1, 2, 3], "size": 9})
+    genepop = tmp_path / "genes.gen"
+    genepop.write_text("title\nlocus\nPop\n10.123 50.321, 0101\nPop\n11.456 50.321, 0102\nPop\n12.789 50.321, 0202\n")
+    for source in (table, genepop):
+        data = ds.read(source, blur=1)
+        assert "50.321" not in f"{data} {data.samples.to_csv()}"
+        with pytest.raises(ds.InputError, match="give the places away"):
+            ds.read(source).blurred(1)
 
 
 def test_the_report_of_inspect_has_every_warning_and_figures_that_open(tmp_path):

@@ -118,6 +118,8 @@ class Invocation:
         from driftscape.results.basics import basics
 
         analysis = plain({**analysis, "names of loci": data.census.names, "seed": self.seed, "quick": self.quick})
+        if analysis.get("within"):  # the user's folders are private
+            analysis["within"] = Path(analysis["within"]).name
         with locked(self.out):
             same = take_folder(self.out, analysis, [*outputs, WORK], self.overwrite)
             finished = self._finished(analysis) if same else None

@@ -1,5 +1,6 @@
 """Coarsening places. It is done before any analysis: a fitted covariance would give true distances away."""
 
+import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -28,6 +29,11 @@ def cell_middles(points: np.ndarray, geographic: bool, side: float) -> np.ndarra
     return np.column_stack([east, north]).round(7)
 
 
+def _spells_out(name: str, point: np.ndarray) -> bool:
+    numbers = [float(number) for number in re.findall(r"\d+(?:\.\d+)?", name)]
+    return len(numbers) > 1 and all(np.isclose(numbers, abs(value), rtol=1e-8).any() for value in point)
+
+
 def blurred(data: "AlleleCounts", km: float, named: Iterable[str] = ()) -> "AlleleCounts":
     """See ``AlleleCounts.blurred``. The ``named`` columns stay, even if they name sites."""
     places, samples = data.places, data.samples
@@ -47,6 +53,11 @@ def blurred(data: "AlleleCounts", km: float, named: Iterable[str] = ()) -> "Alle
         size = f"{km:g} in the unit of x and y"
     middles = cell_middles(places.coordinates, places.geographic, side)
     before, after = (len(np.unique(points, axis=0)) for points in (places.coordinates, middles))
+    if 2 * sum(map(_spells_out, samples.index, places.coordinates)) > before:
+        raise InputError(
+            f'--blur: names such as "{samples.index[-1]}" in {data.name} give the places away. Rename the samples or, '
+            "if the file has no names, give --blur when it is read."
+        )
     if before > after == 1:
         raise InputError(f"--blur: cells of {size} put all samples of {data.name} at one place. Give a smaller one.")
     kept = {

@@ -196,9 +196,9 @@ def read(
     if request.groups is not None:
         counts = counts.grouped_by(request.groups)
     warnings = [*counts.warnings, *sample_warnings(counts, planar)]
-    warnings += near_copies(counts.samples, [request.groups, *split_names(pool_by)])
     if request.blur is not None:
         counts = blurred(counts, request.blur, [] if pool_by == "site" else split_names(pool_by))
+    warnings += near_copies(counts.samples, [request.groups, *split_names(pool_by)])
     if pool_by is not None or request.cell_size is not None:
         counts = counts.pool_by(pool_by or "grid", cell_size=request.cell_size)
         counts = counts.select_samples(unwanted.spared(counts))

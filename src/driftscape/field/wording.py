@@ -152,9 +152,12 @@ def _effects(fit: "BetaFieldFit", effects: pd.DataFrame) -> str:
         for _, row in clear[:_MOST_SAID].iterrows()
     ]
     beyond = " beyond those of the other loci" if len(fit.loci) >= summaries.BACKGROUND_LOCI else ""
+    of_what = f"of {listing(effects['covariate'].unique())} on the mean"
     text = (
-        f"Of {counted(len(effects), 'effect')} of {listing(effects['covariate'].unique())} on the mean, "
-        f"{len(clear) or 'none'} {'are' if len(clear) > 1 else 'is'} clear{beyond} {_AT_THE_RATE}."
+        f"Of {len(effects):,} effects {of_what}, {len(clear) or 'none'} {'are' if len(clear) > 1 else 'is'} "
+        f"clear{beyond} {_AT_THE_RATE}."
+        if len(effects) > 1
+        else f"There is {'a' if each else 'no'} clear effect {of_what}."
     )
     return f"{text} The logit changes at {'; at '.join(each)}. See effects.csv." if each else text
 

@@ -9,12 +9,12 @@ from driftscape.data import limits
 from driftscape.data.arrays import count_problems, counts_from_frequencies
 from driftscape.data.building import UNNAMED_ALLELES, Store, biallelic_chunks, make_chunk, split_chunk
 from driftscape.data.chunk import Chunk
-from driftscape.data.columns import numbers
+from driftscape.data.columns import numbers, with_plain_numbers
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.formats.count_matrix import doubt_sizes
 from driftscape.data.request import split_names
 from driftscape.data.roles import COORDINATES, PLACE_ROLES, SAMPLE_ROLES, find_column
-from driftscape.data.sample_columns import describe_samples, sample_index, unique_names
+from driftscape.data.sample_columns import describe_samples, named_samples, sample_index, unique_names
 from driftscape.data.table import Table
 from driftscape.errors import InputError
 from driftscape.words import counted, listing
@@ -210,7 +210,7 @@ def _samples(table: Table) -> tuple[np.ndarray, pd.DataFrame, bool]:
     for column, written in zip(table.headings, table.written, strict=True):
         cells = table.cells[:, table.positions[column]]
         if written and column not in used and (cells == cells[rows][sample]).all():
-            samples[column] = cells[rows]
+            samples[column] = with_plain_numbers(table.take(rows), column)
     return (
         sample,
         samples.set_axis(sample_index(_sample_names(table, names[rows], samples), table.name)),
@@ -230,6 +230,8 @@ def _filled_in(frame: pd.DataFrame, names: np.ndarray) -> pd.DataFrame:
 def _sample_names(table: Table, names: np.ndarray, samples: pd.DataFrame) -> list[str]:
     if names[0] == "":
         table.request.note(f"{table.name} has no sample column, so each place and time is one sample.")
+        if table.request.blur:  # the names below would give the places away
+            return named_samples(len(samples))
         site = find_column("site", list(samples.columns))
         if site and all(samples[site]) and not samples.filter([site, "time"]).duplicated().any():
             return _sample_names(table, samples[site].to_numpy(object), samples)

@@ -74,6 +74,8 @@ def read_genepop(file: InputFile) -> AlleleCounts:
 
     calls = digit_calls(*coder.finish(), error, file.name, file.request)
     samples = _describe(pd.Series(labels, dtype=object), pd.factorize(np.array(groups))[0], file)
+    if file.request.blur:  # blanks are numbered
+        labels = ["" if _POSITION.fullmatch(label) else label for label in labels]
     return calls.to_counts(label_samples(samples, labels, file.name, file.request), loci, ["0"])
 
 
