@@ -13,6 +13,7 @@ from driftscape import AlleleCounts, InputError, basics, read
 from driftscape.data.formats.likelihoods import genotypes, shown_genotypes
 from driftscape.data.relatives import families
 from driftscape.demes.frequencies import Frequencies
+from driftscape.findings.screening import screen
 from driftscape.wishart.blocks import block_sums
 
 JOINT = vcf_text(
@@ -176,6 +177,11 @@ def test_shallow_reads_make_no_relatives_and_moderate_ones_hide_none(reads, foun
     genotypes[:, 3] = rng.binomial(1, genotypes[:, 2] / 2) + rng.binomial(1, genotypes.mean(axis=1) / 2)
     data = depth.from_file("GT:DP", depth.sequence(genotypes, reads, rng), places)
     assert [set(family.members) for family in families(data)] == found
+
+
+def test_shallow_reads_raise_no_alarm():
+    genotypes, places = depth.demes(4, fis=0, fst=0, loci=3000)
+    assert not screen(depth.from_file("GT:DP", depth.sequence(genotypes, 7, np.random.default_rng(5005)), places))
 
 
 def test_shallow_tetraploids(file):

@@ -66,7 +66,8 @@ class Panel:
         kept = ~paired | (np.diff(locus[rows], prepend=-1) > 0)
         rows, paired = rows[kept], paired[kept]
         sizes = chunk.sizes[locus[rows]].astype(np.float32)
-        frequencies = np.divide(chunk.counts[rows], sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        # Rounded as the sizes are, so that a homozygote's frequency is exactly one.
+        frequencies = np.divide(chunk.counts[rows].astype(np.float32), sizes, out=np.zeros_like(sizes), where=sizes > 0)
         if chunk.sizes.dtype.kind == "f":
             sizes[(sizes > _NEARLY_TWO) & (sizes < 2)] = 2
         weights = np.where(paired, 2, 1).astype(np.float32)
@@ -116,8 +117,7 @@ class Panel:
     @cached_property
     def diploid(self) -> np.ndarray:
         """Marks the samples that are diploid genotypes."""
-        mostly_two = (self.sizes == 2).sum(axis=0) > 0.8 * self.typed.sum(axis=0)
-        return self.counted & (mostly_two | (self.shallow & (self.sizes.max(axis=0, initial=0) == 2)))
+        return self.counted & ((self.sizes == 2).sum(axis=0) > 0.8 * self.typed.sum(axis=0))
 
     @cached_property
     def heterozygosity(self) -> np.ndarray:

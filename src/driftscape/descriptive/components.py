@@ -49,7 +49,7 @@ def _evened(panel: Panel, deviations: np.ndarray, spread: np.ndarray) -> tuple[n
 
     Gaps and shallow reads would pull a sample to the middle, and stretching it back adds noise to its own square alone.
     """
-    shallow = panel.shallow & panel.diploid
+    shallow = panel.shallow & (panel.sizes.max(axis=0) <= 2)
     weights = np.where(shallow, panel.sizes / 2, panel.typed).T
     covered = weights.mean(axis=1).clip(1e-6)
     # Gaps come together at some loci, so two samples share more calls than chance would give them.

@@ -26,6 +26,10 @@ _FILLED_IN = 0.02
 class RecordError(InputError):
     """A record with a cell that cannot be counted."""
 
+    def __init__(self, problem: str) -> None:
+        super().__init__(f"{problem} --skip-invalid leaves such records out.")
+        self.problem = problem
+
 
 class RecordBatch:
     """Records that are parsed together. ``place`` names the file, and what its numbers count."""
@@ -68,7 +72,7 @@ class RecordBatch:
                 row, sample = np.argwhere(own == texts.index(error.text))[0]
                 raise RecordError(
                     f'{self.place} {self.records[rows[row]][0]:,}: {field} "{error.text[:40]}" '
-                    f'of sample "{self.samples[sample]}" {error.problem}. --skip-invalid leaves such records out.'
+                    f'of sample "{self.samples[sample]}" {error.problem}.'
                 ) from None
             ploidy[rows] = ploidies.take(own)
             if depths is not None:
@@ -124,7 +128,7 @@ class Counting:
         except RecordError as error:
             if not self.file.request.skip_invalid:
                 raise
-            self.invalid = self.invalid or str(error).partition(" --skip-invalid")[0]
+            self.invalid = self.invalid or error.problem
         if not (half := len(batch.records) // 2):
             self.tally["invalid"] += 1
             return []
