@@ -184,6 +184,12 @@ def test_shallow_reads_raise_no_alarm():
     assert not screen(depth.from_file("GT:DP", depth.sequence(genotypes, 7, np.random.default_rng(5005)), places))
 
 
+def test_shallow_calls_read_back_from_their_table():
+    genotypes, places = depth.demes(5006, fis=0, fst=0.1, loci=100)
+    data = depth.from_file("GT:DP", depth.sequence(genotypes, 2, np.random.default_rng(5006)), places)
+    np.testing.assert_allclose(depth.described(read(data.to_frame(), planar=True)), depth.described(data))
+
+
 def test_shallow_tetraploids(file):
     rng = np.random.default_rng(5003)
     genotypes = rng.binomial(4, rng.uniform(0.1, 0.9, (1500, 1)), (1500, 12))

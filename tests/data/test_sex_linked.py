@@ -70,7 +70,9 @@ def test_sex_linked_loci_without_a_chromosome_of_their_own(file, contigs):
     assert read(vcf(file, genome(2, shared_with_y=25), contigs)).census.loci == 975
 
 
-@pytest.mark.parametrize("kind", ["one population", "sexes from two places", "hybrids", "a clone", "selfers"])
+@pytest.mark.parametrize(
+    "kind", ["one population", "sexes from two places", "hybrids", "a clone", "selfers", "long haplotypes"]
+)
 @pytest.mark.parametrize("stated", [False, True])
 def test_what_is_not_sex_is_kept(file, kind, stated):
     rng, genotypes = np.random.default_rng(3), genome(3)
@@ -83,5 +85,7 @@ def test_what_is_not_sex_is_kept(file, kind, stated):
         genotypes[:, MALE] = genotypes[:, [1]]
     elif kind == "selfers":
         genotypes = np.where((rng.random((10, 40)) < 0.5).repeat(100, axis=0) & (genotypes == 1), 2, genotypes)
+    elif kind == "long haplotypes":
+        genotypes[:500] = np.vstack([MALE, genotypes[:19]]).repeat(25, axis=0)[:, rng.permutation(40)]
     sheet = pd.DataFrame({"sample": NAMES, "sex": 2 - MALE}) if stated else None
     assert read(vcf(file, genotypes, [f"LG{k // 100}" for k in range(1000)]), samples=sheet).census.loci == 1000

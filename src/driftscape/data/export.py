@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from driftscape.data.chunk import Chunk
+from driftscape.data.chunk import Chunk, are_fractions
 from driftscape.data.roles import SAMPLE_ROLES, role_of
 from driftscape.data.sample_columns import unique_names
 
@@ -20,8 +20,8 @@ def count_table(chunks: list[Chunk], samples: pd.DataFrame, every_allele: bool, 
     every_allele = every_allele or bool((n_alleles != 2).any())
     locus = np.repeat(np.arange(len(loci)), n_alleles if every_allele else 1)
     counts = (counts if every_allele else counts[::2]).T.ravel()
-    worth = whole.sizes[locus].T.ravel()
-    sizes = worth.round().astype(np.int64)
+    sizes = whole.sizes[locus].T.ravel()
+    sizes = sizes if are_fractions(sizes).any() else sizes.round().astype(np.int64)
     sample = np.repeat(np.arange(len(samples)), len(locus))
     table = {
         "sample": samples.index.to_numpy()[sample],
@@ -30,7 +30,7 @@ def count_table(chunks: list[Chunk], samples: pd.DataFrame, every_allele: bool, 
     if every_allele:
         table["allele"] = np.tile(whole.alleles, len(samples))
     if (counts % 1).any():
-        table["frequency"] = counts / np.maximum(worth, 1)
+        table["frequency"] = counts / np.maximum(sizes, 1)
     else:
         table["count"] = counts.astype(np.int64)
     table["depth" if unsized_reads else "size"] = sizes

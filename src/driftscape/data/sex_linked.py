@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from driftscape.data.chunk import Chunk
 from driftscape.data.counts import AlleleCounts
-from driftscape.data.panel import Panel, spread_out
+from driftscape.data.panel import Linkage, Panel, spread_out
 from driftscape.data.request import Request
 from driftscape.words import counted, listing
 
@@ -115,7 +115,7 @@ def _apparent_sexes(data: AlleleCounts) -> np.ndarray | None:
     mixed, paired = panel.frequencies == 0.5, panel.sizes > 1
     for rows, sexes in (*_one_sex_heterozygous(panel, mixed, paired), *_one_sex_homozygous(panel, mixed, paired)):
         rarer = min((sexes == 0).mean(), (sexes == 1).mean())
-        if rarer >= _RARER_SEX and rows.mean() < _MOST_LOCI and _alike(panel.of_rows(~rows), sexes):
+        if rarer >= _RARER_SEX and rows.mean() < _MOST_LOCI and _ordinary(panel.of_rows(~rows), sexes):
             return sexes
     return None
 
@@ -153,9 +153,13 @@ def _one_sex_homozygous(panel: Panel, mixed: np.ndarray, paired: np.ndarray) -> 
     return [(large[best], sexes[best])] if (np.delete(sexes, best, axis=0) == 1).mean() < _RARER_SEX / 10 else []
 
 
-def _alike(panel: Panel, sexes: np.ndarray) -> bool:
-    """Whether the two sets differ no more than twice as much as sets drawn at random would."""
-    return bool(_contrasts(panel.frequencies, panel.typed, sexes).mean() < 2)
+def _ordinary(rest: Panel, sexes: np.ndarray) -> bool:
+    """Whether the other loci show neither two populations nor long haplotypes, which might part them by chance."""
+    contrasts = _contrasts(rest.frequencies, rest.typed, sexes)
+    if contrasts.mean() > 2:  # twice that of sets drawn at random
+        return False
+    linkage = Linkage.of(rest.of_rows(contrasts < chdtri(1, _FALSE_ALARM)))
+    return bool((linkage.r2 > 0.8).sum(axis=1).max(initial=0) < _FEWEST_ALIKE)
 
 
 def _contrasts(values: np.ndarray, known: np.ndarray, sexes: np.ndarray) -> np.ndarray:

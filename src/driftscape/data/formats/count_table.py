@@ -110,7 +110,8 @@ def _valid_numbers(table: Table, size_role: str) -> tuple[np.ndarray, np.ndarray
     def column(role: str, whole: bool = True) -> np.ndarray:
         return numbers(table, [table.meant(role)], whole=whole, genetic=True, lenient=request.skip_invalid)[:, 0]
 
-    sizes = column(size_role) if size_role in roles else np.full(len(table), np.nan)
+    # Shallow calls are worth a fraction of their gene copies, and are written with frequencies.
+    sizes = column(size_role, whole="count" in roles) if size_role in roles else np.full(len(table), np.nan)
     if size_role in roles:
         doubt_sizes(table, size_role, frequencies="count" not in roles)
     if "count" in roles and not request.roles.get("frequency"):
