@@ -28,8 +28,8 @@ def _choice(name: str, choices: str, help: str, default: bool = True) -> Any:
 @click.command(short_help="How many migrants? From one map.")
 @within_option
 @spacing_option
-@_choice("--habitat", "bounded torus window graph island", "What lies beyond the sampled cells.")
-@click.option("--dimensions", type=click.IntRange(1, 3), help="By default 1 for sites along a line, and otherwise 2.")
+@_choice("--habitat", "auto bounded torus window graph island", "What lies beyond the sampled cells; auto learns it.")
+@click.option("--dimensions", type=click.IntRange(1, 3), help="By default 2; for sites along a line the data decide.")
 @click.option("--anisotropic", is_flag=True, help="Give each axis its own rate.")
 @_edges
 @_deme_sizes
@@ -58,7 +58,7 @@ def lattice(draws: int, thin: bool, **options: Any) -> None:
 @_choice(
     "--habitat",
     "bounded open torus window graph irregular",
-    "By default bounded if the sites lie on a grid or --spacing is given, and otherwise irregular.",
+    "On a grid or with --spacing, by default bounded or window as the data favour; otherwise irregular.",
     default=False,
 )
 @_choice(
@@ -71,7 +71,7 @@ def lattice(draws: int, thin: bool, **options: Any) -> None:
 @_edges
 @_deme_sizes
 @_choice("--scale", "standardised arcsine", "The scale on which frequencies are Gaussian.")
-@_choice("--nugget", "auto free none", "More noise than binomial; auto is free if genotypes are inbred.")
+@_choice("--nugget", "auto free none", "More noise than binomial; auto is free if that fits clearly better.")
 @click.option("--forecast", metavar="GENERATIONS", help="How far ahead to forecast, such as 1,5; by default 1 and 10.")
 @_map_loci
 @effective_loci_option

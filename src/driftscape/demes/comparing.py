@@ -41,6 +41,9 @@ def compare(
     listed = list(named.values())
     if len(listed) < 2:
         raise InputError("compare needs at least two models.")
+    inbreeding = max(model.frequencies.inbreeding for model in listed)
+    named = {name: model.with_inbreeding(inbreeding) for name, model in named.items()}
+    listed = list(named.values())
     kinds = {(m.frequencies.fingerprint, m.frequencies.transform, str(m.settings.get("covariates"))) for m in listed}
     if len(kinds) > 1:
         raise InputError(

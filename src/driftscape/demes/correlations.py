@@ -55,5 +55,6 @@ def correlations(
 
     observed, scale = sums.sum(axis=0) / typed.sum(axis=0), mean(variance)
     error = np.sqrt(((sums - typed * observed) ** 2).sum(axis=0)) / typed.sum(axis=0)
-    found = {"observed": 1 - observed / scale, "error": error / scale, "fitted": mean(covariance) / scale}
+    # Chance, or a model that does not fit, can take an estimate past what a correlation can be.
+    found = {"observed": (1 - observed / scale).clip(-1, 1), "error": error / scale, "fitted": mean(covariance) / scale}
     return found | {name: mean(pairs) for name, pairs in others.items()}

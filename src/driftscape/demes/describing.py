@@ -61,6 +61,7 @@ def deme_description(
 ) -> Description:
     """What a fit holds, with a family's own ``groups``, record and ``warnings``."""
     frequencies, data = model.frequencies, model.data
+    own_record = own_record | {"inbreeding": frequencies.inbreeding}
     quantities, warnings = model.quantities(outcome.draws.parameters), [*warnings, *model.warnings]
     if frequencies.blocks < MIN_BLOCKS and model.effective_loci is None:
         warnings.append(

@@ -106,6 +106,12 @@ def misfit_map(fit: "DemeFit", *, ax: Axes | None = None) -> Axes:
     return canvas.ax
 
 
+def observed_correlations(ax: Axes, classes: Any, **style: Any) -> None:
+    """Points by distance, with bars of two standard errors that stop where correlations do."""
+    observed, reach = np.clip(np.asarray(classes["observed"]), -1, 1), 2 * np.asarray(classes["error"])
+    ax.errorbar(classes["distance"], observed, np.minimum(reach, [1 + observed, 1 - observed]), fmt="o", ms=4, **style)
+
+
 def of_locus(group: xr.Dataset, locus: str | None) -> xr.Dataset:
     """One mapped locus; by default the first."""
     names = group["locus"].to_numpy().tolist()

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from driftscape.data.chunk import Chunk
 from driftscape.data.counts import AlleleCounts
+from driftscape.demes.layout import site_numbers
 from driftscape.demes.rows import Rows
 from driftscape.demes.scales import Transform
 from driftscape.demes.spectrum import FrequencySpectrum
@@ -25,6 +26,10 @@ IN_MEMORY = 30_000_000
 """Rows are kept while they hold at most so many values; beyond that they are read afresh."""
 _SAMPLE_ROWS, _SAMPLE_VALUES = 2000, 4_000_000
 _FEW_COPIES, _MOSTLY_SNPS = 3, 0.8
+INBRED = 0.05
+"""The inbreeding coefficient from which it is worth a word. Any is allowed for."""
+_MOST_COPIES = 8  # in an individual; a sample with more is taken for a population
+_INBREEDING_RANGE = -1 / _MOST_COPIES, 0.9999  # within which any sample counts as more than one copy, and is noisy
 
 
 class Alleles(NamedTuple):
@@ -53,6 +58,38 @@ class Alleles(NamedTuple):
         return self.means * (1 - self.means) * copies / (copies - 1)
 
 
+def mean_ploidy(data: AlleleCounts) -> float:
+    """The gene copies in a call, on average over the first loci; one if the samples are not individuals."""
+    sizes = next(data.chunks()).sizes
+    if data.reads or "pool_size" in data.samples or not 0 < sizes.max() <= _MOST_COPIES:
+        return 1.0
+    return float(sizes[sizes > 0].mean())
+
+
+def inbreeding_within(data: AlleleCounts, groups: np.ndarray) -> float | None:
+    """How much less two gene copies differ in one individual than in two of one group: Wright's FIS.
+
+    It is None if most samples are alone in their group, or if they are haploid or not individuals.
+    """
+    if np.mean(np.bincount(groups)[groups] > 1) < 0.5 or mean_ploidy(data) == 1:
+        return None
+    members, sums = sparse.csr_array((np.ones(len(groups)), (np.arange(len(groups)), groups))), np.zeros(2)
+    for chunk in data.chunks():
+        copies, squares = chunk.sizes @ members, np.square(chunk.sizes, dtype=float) @ members
+        differ_inside = squares - chunk.by_locus(np.square(chunk.counts, dtype=float) @ members)
+        differ_between = copies**2 - chunk.by_locus((chunk.counts @ members) ** 2) - differ_inside
+        inside, between = squares - copies, copies**2 - squares
+        both = (inside > 1e-9) & (between > 1e-9)
+        sums += copies[both] @ np.column_stack(
+            [differ_inside[both] / inside[both], differ_between[both] / between[both]]
+        )
+    return possible_inbreeding(1 - sums[0] / sums[1]) if sums[1] > 0 else None
+
+
+def possible_inbreeding(estimate: float) -> float:
+    return float(np.clip(estimate, *_INBREEDING_RANGE))
+
+
 class Frequencies:
     """The loci of some data, summed within units and put on a scale.
 
@@ -61,6 +98,9 @@ class Frequencies:
 
     Attributes
     ----------
+    inbreeding
+        The correlation between an individual's gene copies, which then count as fewer. By default it is measured
+        within sites.
     heterozygosity
         Within units, as a share of that of their pooled frequencies.
     unit_within, unit_pooled
@@ -76,13 +116,19 @@ class Frequencies:
     """
 
     def __init__(
-        self, data: AlleleCounts, units: np.ndarray, transform: Transform | None = None, *, one_time: bool = True
+        self,
+        data: AlleleCounts,
+        units: np.ndarray,
+        transform: Transform | None = None,
+        *,
+        one_time: bool = True,
+        inbreeding: float | None = None,
     ) -> None:
         data.require_pool_sizes()
         if not data.census.variable_by_contig:
             raise InputError(f"{data.name}: no locus varies among the samples. Check the file and any filters.")
         self.data, self.transform, self.units = data, transform, np.arange(units.max() + 1)
-        self.sample_units = units
+        self.inbreeding = (inbreeding_within(data, site_numbers(data)) or 0.0) if inbreeding is None else inbreeding
         self._members = sparse.csr_array((np.ones(len(units)), (np.arange(len(units)), units)))
         pools = data.samples.get("pool_size")
         self._pool_sizes = None if pools is None else pools.to_numpy(float) @ self._members
@@ -175,6 +221,8 @@ class Frequencies:
             frequencies = chunk.counts[source] @ self._members / sizes[locus]
             if self._pool_sizes is not None:  # the copies that would be as noisy as reading a pool
                 sizes = 1 / (1 / sizes + (1 - 1 / sizes) / self._pool_sizes)
+            if self.inbreeding:  # and the independent copies that would be as noisy as inbred ones
+                sizes = sizes / (1 + self.inbreeding * (chunk.sizes * (chunk.sizes - 1.0)) @ self._members / sizes)
             sizes = sizes[locus]
             means = np.nansum(frequencies * sizes, axis=1) / np.nansum(sizes, axis=1)
             if len(source):
@@ -241,6 +289,13 @@ class Frequencies:
         return Rows.joined(rows.take(slice(0, None, step)) for rows in self).rescaled()
 
     @property
+    def mean_noise(self) -> np.ndarray:
+        """Of each unit, over the ``sample`` of rows; NaN if it is typed in none of them."""
+        noise, weights = self.sample.noise, self.sample.weights
+        with np.errstate(invalid="ignore"):
+            return weights @ np.nan_to_num(noise) / (weights @ np.isfinite(noise))
+
+    @property
     def variance(self) -> float:
         """Roughly the variance of true frequencies among units, for starting values."""
         values, noise, _ = self.sample
@@ -255,6 +310,8 @@ class Frequencies:
             notices.append(f"Left out {counted(lone, 'locus', 'loci')} typed in only one deme.")
         if self.missing > 1e-9:
             notices.append(f"{self.missing:.1%} of the frequencies in sampled demes are missing; none is imputed.")
+        if self.inbreeding > INBRED:
+            notices.append(f"An inbreeding coefficient of {self.inbreeding:.2f} is allowed for.")
         if self.filter_excess:
             notices.append(
                 "The SNPs seem to have been filtered by frequency, which makes demes look a few percent more different "

@@ -4,14 +4,20 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 from scipy.cluster import hierarchy
+from scipy.interpolate import make_interp_spline
+from scipy.sparse import csgraph
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 _OFF_LATTICE = 0.2  # of a step, at which a site no longer counts as on a node
 _FEW_SITES = 10  # fewer lie near some lattice by chance, so they must lie on it
 _JUMP, _MOST_LINKED = 20, 5000
 _SPARSEST = 25  # cells for each site, in a lattice that the sites are found to lie on
-_THIN = 0.02  # width over length, below which sites form a line
+_THIN = 0.02  # width over length, below which sites form a straight line
+_FEWEST_ON_CURVE = 6  # fewer sites lie along some curve by chance
+_WIDEST, _LONGEST = 0.05, 2.0  # of a curve: a site's distance from it over its length; and that over its span
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,49 @@ class Grid:
             sides = np.array([sides[0], [-sides[0, 1], sides[0, 0]]])
         index = np.moveaxis(np.indices(np.array([*self.shape, 1][:2]) + 1), 0, -1) - 0.5
         return self.origin[:2] + index @ sides
+
+
+@dataclass(frozen=True, eq=False)
+class CurvedGrid(Grid):
+    """A line of cells that follows a ``course``. Its origin is a distance along that."""
+
+    course: shapely.LineString
+
+    def _at(self, index: np.ndarray) -> np.ndarray:
+        """The places at some numbers of steps from the first node. Past its ends the course runs straight on."""
+        bends = shapely.get_coordinates(self.course)
+        along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(bends, axis=0), axis=1))]
+        return make_interp_spline(along, bends, k=1)(self.origin[0] + index * self.steps[0])
+
+    def cells(self, points: np.ndarray) -> np.ndarray:
+        return super().cells(shapely.line_locate_point(self.course, shapely.points(points))[:, None])
+
+    def nodes(self) -> np.ndarray:
+        return self._at(np.arange(self.shape[0]))
+
+    def corners(self) -> np.ndarray:
+        ends = np.arange(self.shape[0] + 1) - 0.5
+        across = (self._at(ends + 0.5) - self._at(ends - 0.5)) @ [[0, 0.5], [-0.5, 0]]
+        return self._at(ends)[:, None] + across[:, None] * [[-1], [1]]
+
+
+def curve_through(sites: np.ndarray) -> shapely.LineString | None:
+    """The bent line that distinct sites follow, if they do: the longest path in the shortest tree that links them."""
+    if not _FEWEST_ON_CURVE <= len(sites) <= _MOST_LINKED or len(_directions(sites, None)) != 2:
+        return None
+    distances = cdist(sites, sites)
+    tree = csgraph.minimum_spanning_tree(distances / distances.max())
+    start = csgraph.dijkstra(tree, directed=False, indices=0).argmax()
+    lengths, previous = csgraph.dijkstra(tree, directed=False, indices=start, return_predecessors=True)
+    path = [lengths.argmax()]
+    while path[-1] != start:
+        path.append(previous[path[-1]])
+    course = shapely.LineString(sites[path])
+    width = shapely.distance(course, shapely.points(sites)).max()
+    # Zigzags within the width of the habitat are no part of its length.
+    course = course.simplify(max(2 * width, _THIN * course.length / 4)).normalize()
+    width = shapely.distance(course, shapely.points(sites)).max()
+    return course if width <= _WIDEST * course.length <= _WIDEST * _LONGEST * distances.max() else None
 
 
 def merge_repeats(points: np.ndarray, farthest: float) -> tuple[np.ndarray, float]:
@@ -108,6 +157,15 @@ def _regular(positions: np.ndarray, nearest: np.ndarray) -> tuple[np.ndarray, np
 def _rounded_up(value: float) -> float:
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
     return math.ceil(value / unit - 1e-6) * unit
+
+
+def lay_curved_grid(
+    sites: np.ndarray, course: shapely.LineString, spacing: float | None, usual_cells: int
+) -> tuple[Grid, bool]:
+    """As ``lay_grid``, along a course."""
+    along = shapely.line_locate_point(course, shapely.points(sites))
+    grid, regular = lay_grid(np.outer(along, [1, 0]), spacing, 1, usual_cells)
+    return CurvedGrid(grid.origin[:1], np.eye(1), grid.steps, grid.shape, course), regular
 
 
 def lay_grid(sites: np.ndarray, spacing: float | None, dimensions: int | None, usual_cells: int) -> tuple[Grid, bool]:

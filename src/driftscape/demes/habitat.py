@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, linalg, sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
 
 from driftscape.errors import InputError, require_choice
 from driftscape.words import counted, listing
@@ -35,6 +36,10 @@ class Habitat:
         On a torus or window, the steps that migrants take, in demes, each without its opposite. By default one an axis.
     weights, sizes
         Set by ``Habitat.graph``.
+    margins
+        For each axis of a bounded grid, the unsampled demes that lie before and after it, up to the habitat's edges.
+    land
+        Which demes of a bounded grid are habitat, if some are not, shape (demes,). They must form one piece.
 
     Examples
     --------
@@ -47,6 +52,8 @@ class Habitat:
     offsets: Sequence[tuple[int, ...]] | None = None
     weights: np.ndarray | None = None
     sizes: np.ndarray | None = None
+    margins: Sequence[tuple[int, int]] | None = None
+    land: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         require_choice("The kind of habitat", self.kind, (*GRIDS, "island", "graph"))
@@ -60,6 +67,12 @@ class Habitat:
             raise InputError("A graph needs its edges: use Habitat.graph(weights).")
         if self.offsets is not None and (self.kind not in ("torus", "window") or self.steps.shape[1:] != (len(shape),)):
             raise InputError("offsets are for a torus or a window, and need one number for each axis.")
+        if self.margins is not None:
+            if self.kind != "bounded" or np.shape(self.margins) != (len(shape), 2) or np.min(self.margins) < 0:
+                raise InputError("margins are for a bounded grid, and need two numbers, at least 0, for each axis.")
+            object.__setattr__(self, "margins", self.margins if np.any(self.margins) else None)
+        if self.land is not None and (self.kind != "bounded" or self.margins or self.land.shape != (self.demes,)):
+            raise InputError("land is for a bounded grid without margins, and needs a value for each deme.")
 
     @classmethod
     def graph(cls, weights: Any, *, sizes: ArrayLike | None = None, names: Sequence[str] | None = None) -> Self:
@@ -102,7 +115,17 @@ class Habitat:
     @property
     def has_transform(self) -> bool:
         """Whether an orthonormal transform makes the demes independent."""
-        return self.kind != "window" and self.sizes is None
+        return self.kind != "window" and self.sizes is None and self.margins is None and self.land is None
+
+    @property
+    def is_network(self) -> bool:
+        """Whether the modes are the ``eigenmodes``, and not waves."""
+        return self.kind == "graph" or self.land is not None
+
+    @property
+    def full_shape(self) -> tuple[int, ...]:
+        """The shape with any margins."""
+        return self.shape if self.margins is None else tuple(np.add(self.shape, np.sum(self.margins, axis=1)).tolist())
 
     @property
     def steps(self) -> np.ndarray:
@@ -120,7 +143,7 @@ class Habitat:
     def axis_waves(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each axis of a grid, each mode's wave number, in radians a deme, and its weight in an average."""
         waves = []
-        for side in self.shape:
+        for side in self.full_shape:
             count = 2 * side + _WINDOW_MARGIN if self.kind == "window" else side
             index, weights = np.arange(count), np.full(count, 1 / count)
             if self.kind == "window":  # crowded near zero, where the spectrum peaks
@@ -141,13 +164,13 @@ class Habitat:
     def mode_weights(self) -> np.ndarray:
         """The weight of each mode in an average over them, shape (modes,)."""
         if self.kind != "window":
-            return np.full(self.demes, 1 / self.demes)
+            return np.full(self.roughness.shape[1], 1 / self.roughness.shape[1])
         return np.prod(np.meshgrid(*(weights for _, weights in self.axis_waves), indexing="ij"), axis=0).ravel()
 
     @cached_property
     def roughness(self) -> np.ndarray:
         """The eigenvalues of half the Laplacian, shape (classes of edge, modes)."""
-        if self.kind == "graph":
+        if self.is_network:
             return self.eigenmodes[0][None]
         if self.kind == "island":
             return 2 * self.demes / (self.demes - 1) * (np.arange(self.demes) > 0)[None]
@@ -155,12 +178,20 @@ class Habitat:
 
     @cached_property
     def eigenmodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """A graph's eigenvalues, shape (modes,), and its modes, shape (demes, modes)."""
-        assert self.weights is not None
-        laplacian = np.diag(self.weights.sum(axis=1)) - self.weights
+        """A network's eigenvalues, shape (modes,), and its modes, shape (demes, modes).
+
+        A deme that is not ``land`` takes the values of the nearest that is, so that maps have no holes.
+        """
+        weights, rows = self.weights, np.arange(self.demes)
+        if self.land is not None:
+            cells = np.indices(self.shape).reshape(len(self.shape), -1).T
+            weights = (cdist(cells[self.land], cells[self.land]) == 1) * 1.0
+            rows = cdist(cells, cells[self.land]).argmin(axis=1)
+        assert weights is not None
+        laplacian = np.diag(weights.sum(axis=1)) - weights
         values, vectors = linalg.eigh(laplacian / 2, None if self.sizes is None else np.diag(self.sizes))
         values[0] = 0
-        return values, vectors
+        return values, vectors[rows]
 
     def precisions(self, theta1: ArrayLike, theta2: float) -> np.ndarray:
         """Each mode's precision in a lattice field, shape (modes,), in the unit of the thetas.
@@ -182,7 +213,7 @@ class Habitat:
     def fourier(self, fields: np.ndarray) -> np.ndarray:
         """As ``transform``, but complex on a torus, where flow with a direction turns the phase of each mode."""
         if not self.has_transform:
-            raise InputError("A window, or a graph of unequal demes, has no transform: use its covariance.")
+            raise InputError("Only a whole grid, or a graph of equal demes, has a transform: use the covariance.")
         if self.kind == "graph":
             return fields @ self.eigenmodes[1]
         grids, axes = fields.reshape(-1, *self.shape), tuple(range(1, len(self.shape) + 1))

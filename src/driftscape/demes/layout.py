@@ -13,7 +13,7 @@ from driftscape.data.counts import AlleleCounts
 from driftscape.data.groups import names_of_sets
 from driftscape.data.places import Places
 from driftscape.demes.edges import gabriel_edges, read_edges
-from driftscape.demes.grid import Grid, lay_grid, merge_repeats
+from driftscape.demes.grid import CurvedGrid, Grid, curve_through, lay_curved_grid, lay_grid, merge_repeats
 from driftscape.demes.habitat import GRIDS, MAX_CELLS, MAX_GRAPH, MAX_SIDE, Habitat
 from driftscape.demes.plane import Plane
 from driftscape.errors import InputError
@@ -67,6 +67,8 @@ class DemeLayout:
             return (first != second).astype(float)
         if self.grid is None or self.points is None:
             return self._distances[first, second]
+        if isinstance(self.grid, CurvedGrid):
+            return np.abs(first - second) * self.grid.spacing
         return np.linalg.norm(self.displacement(first, second, wrapped), axis=-1)
 
     def displacement(self, first: np.ndarray, second: np.ndarray, wrapped: bool = False) -> np.ndarray:
@@ -122,10 +124,28 @@ def _merged(data: AlleleCounts, points: np.ndarray) -> tuple[np.ndarray, list[st
     return points, ([notice] if gap > 0 else [])
 
 
+def site_numbers(data: AlleleCounts) -> np.ndarray:
+    """Numbers that samples share if they come from one place, or else one population, at one time."""
+    places, keys = data.places, data.samples.get("population", data.samples.index).to_numpy(str)
+    if places and places.coordinates is not None:
+        keys = _merged(data, _sites(data, None)[1])[0].round(9) + 0.0
+    elif places:
+        keys = (places.distances() == 0).argmax(axis=1)
+    sites = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    times = pd.factorize(data.samples["time"])[0] if "time" in data.samples else 0 * sites
+    return np.unique([sites, times], axis=1, return_inverse=True)[1].ravel()
+
+
 def on_grid(
-    data: AlleleCounts, spacing: float | None, dimensions: int | None, *, usual_cells: int, most_cells: int = MAX_CELLS
+    data: AlleleCounts,
+    spacing: float | None,
+    dimensions: int | None,
+    *,
+    usual_cells: int,
+    most_cells: int = MAX_CELLS,
+    curved: bool = False,
 ) -> DemeLayout:
-    """Bin the samples into the cells of a grid."""
+    """Bin the samples into the cells of a grid; if it may be ``curved`` and the sites follow a curve, along that."""
     if spacing is not None and not 0 < spacing < np.inf:
         raise InputError(f"--spacing must be above 0; got {spacing}.")
     if dimensions not in (None, 1, 2, 3):
@@ -136,7 +156,9 @@ def on_grid(
     unit, sites = data.places.coordinate_unit, np.unique(points.round(9), axis=0)
     require_demes(len(sites), data.name, "place", "Check the coordinates")
     grid, regular = lay_grid(sites, spacing, dimensions, usual_cells)
-    if dimensions is None and len(grid.shape) == 2 and min(grid.shape) == 1:
+    if curved and (course := curve_through(sites)):
+        grid, regular = lay_curved_grid(sites, course, spacing, usual_cells)
+    elif dimensions is None and len(grid.shape) == 2 and min(grid.shape) == 1:
         grid, regular = lay_grid(sites, spacing or grid.spacing, 1, usual_cells)
     size, extent = " x ".join(f"{side:,}" for side in grid.shape), np.ptp(sites, axis=0).max()
     if math.prod(grid.shape) > most_cells or max(grid.shape) > MAX_SIDE:
@@ -157,11 +179,6 @@ def on_grid(
         f"{'line' if len(grid.shape) == 1 else 'grid'} with a spacing of {with_unit(steps, unit)} ({why}). "
         "Each cell is a deme.",
     ]
-    if len(grid.shape) == 1 and dimensions is None:
-        notices.append(
-            "The sites lie along a line, which is taken to be the habitat (a coast or a river). If they are a "
-            "transect across a plane, use --dimensions 2 --habitat window."
-        )
     if data.distances is not None:
         notices.append("A grid uses the coordinates, not your own distances.")
     names = ["_".join(map("{}{}".format, "xyz", index)) for index in np.ndindex(grid.shape)]

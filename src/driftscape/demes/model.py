@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from copy import copy
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
@@ -42,6 +42,8 @@ class DemeModel[Result: Fit](Model[Result]):
         By parameter, in the order of the sampler's coordinates.
     headline
         The reported quantities by which the effective number of loci is set.
+    habitat_error
+        A relative error of the main rates, from doubt about the habitat, that no parameter stands for.
     """
 
     headline: ClassVar[tuple[str, ...]]
@@ -51,6 +53,7 @@ class DemeModel[Result: Fit](Model[Result]):
     likelihood: Likelihood
     priors: dict[str, Prior]
     effective_loci: float | None
+    habitat_error = 0.0
     _found: tuple[np.ndarray, float] | None = None
 
     @abstractmethod
@@ -128,12 +131,16 @@ class DemeModel[Result: Fit](Model[Result]):
         if weight is None:
             weight = locus_weight(target, point, self._headline, self.frequencies)
             point = ascend(target.changed(weight=weight), point, clock)[0]
-            error = _FILTERED_ERROR if self.frequencies.filter_excess else _MODEL_ERROR
-            weight = with_model_error(target.changed(weight=weight), point, self._main_rates, error)
+            error = np.hypot(_FILTERED_ERROR if self.frequencies.filter_excess else _MODEL_ERROR, self.habitat_error)
+            weight = with_model_error(target.changed(weight=weight), point, self.main_rates, error)
             point = ascend(target.changed(weight=weight), point, clock)[0]
         found = target.decode(point), weight
         self._found = None if clock.stopped else found
         return found
+
+    def with_inbreeding(self, inbreeding: float) -> Self:
+        """The model with this inbreeding coefficient, if its own was inferred from a fit and so may differ."""
+        return self
 
     def resume(self, mode: np.ndarray, weight: float) -> None:
         """Take up the result of an earlier search."""
@@ -142,7 +149,7 @@ class DemeModel[Result: Fit](Model[Result]):
     def _headline(self, linked: np.ndarray) -> np.ndarray:
         return np.array([value for name, value in self.quantities(linked).items() if name in self.headline])
 
-    def _main_rates(self, linked: np.ndarray) -> np.ndarray:
+    def main_rates(self, linked: np.ndarray) -> np.ndarray:
         named = self.quantities(linked)
         return np.array([named["N"], named["m"]] if "N" in named else [named["Nm"]])
 

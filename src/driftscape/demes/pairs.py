@@ -25,7 +25,7 @@ class LagTable:
         if habitat.kind == "island":
             count = habitat.demes
             return [np.array([np.ones(count), np.r_[1, np.full(count - 1, -1 / (count - 1))]]) / count]
-        for side, (waves, weights) in zip(habitat.shape, habitat.axis_waves, strict=True):
+        for side, (waves, weights) in zip(habitat.full_shape, habitat.axis_waves, strict=True):
             if habitat.kind in ("torus", "window"):
                 lags = np.arange(side) if habitat.kind == "torus" else np.arange(1 - side, side)
                 factors.append(np.exp(1j * np.outer(lags, waves)) * weights)
@@ -37,12 +37,12 @@ class LagTable:
     @property
     def shape(self) -> tuple[int, ...]:
         """Of one layer of the table."""
-        if self.habitat.kind == "graph":
-            return self.habitat.shape * 2
+        if self.habitat.is_network:
+            return (self.habitat.demes,) * 2
         return tuple(len(factor) for factor in self.factors)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        if self.habitat.kind == "graph":
+        if self.habitat.is_network:
             modes = self.habitat.eigenmodes[1]
             return (modes * values.real[:, None]) @ modes.T
         table = values.reshape(len(values), *(factor.shape[1] for factor in self.factors))
@@ -53,7 +53,7 @@ class LagTable:
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
         """The gradient in the values: that in the real part, plus i times that in the imaginary part."""
         gradient = gradient.reshape(-1, *self.shape)
-        if self.habitat.kind == "graph":
+        if self.habitat.is_network:
             modes = self.habitat.eigenmodes[1]
             return ((gradient @ modes) * modes).sum(axis=1)
         for factor in self.factors:
@@ -63,14 +63,17 @@ class LagTable:
     def images(self, first: np.ndarray, second: np.ndarray) -> list[tuple[np.ndarray, int]]:
         """The entries, with their signs, that sum to the covariance of two demes. An edge acts as a mirror."""
         kind, shape = self.habitat.kind, self.habitat.shape
-        if kind in ("graph", "island"):
-            return [(first * shape[0] + second if kind == "graph" else (first != second).astype(int), 1)]
-        by_axis = []
-        for side, a, b in zip(shape, np.unravel_index(first, shape), np.unravel_index(second, shape), strict=True):
+        if self.habitat.is_network:
+            return [(first * self.habitat.demes + second, 1)]
+        if kind == "island":
+            return [((first != second).astype(int), 1)]
+        by_axis, margins = [], self.habitat.margins or [(0, 0)] * len(shape)
+        places = np.unravel_index(first, shape), np.unravel_index(second, shape)
+        for side, (before, _), a, b in zip(shape, margins, *places, strict=True):
             if kind in ("torus", "window"):
                 by_axis.append([((a - b) % side if kind == "torus" else a - b + side - 1, 1)])
             else:
-                by_axis.append([(np.abs(a - b), 1), (a + b + 2, -1) if kind == "open" else (a + b + 1, 1)])
+                by_axis.append([(np.abs(a - b), 1), (a + b + 2, -1) if kind == "open" else (a + b + 1 + 2 * before, 1)])
         return [
             (np.ravel_multi_index([lag for lag, _ in image], self.shape), int(np.prod([sign for _, sign in image])))
             for image in itertools.product(*by_axis)

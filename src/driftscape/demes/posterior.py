@@ -75,6 +75,17 @@ def locus_weight(
     return float(stats.norm.ppf(0.95) / stats.t.ppf(0.95, blocks - 1)) ** 2 / max(inflations)
 
 
+def log_variances(
+    target: RateTarget, point: np.ndarray, rates: Callable[[np.ndarray], np.ndarray]
+) -> Callable[[float], np.ndarray]:
+    """The posterior variance of the logarithm of each of ``rates``, as a function of the share of the loci counted."""
+    steps = STEP * np.eye(len(point))
+    slopes = [np.log(rates(target.decode(point + h)) / rates(target.decode(point - h))) / (2 * STEP) for h in steps]
+    # Without the Jacobian, a rate near zero would pass for one that the prior has fixed.
+    information, prior = target.information(point), target.changed(jacobian=True).prior_precision(point)
+    return lambda share: np.sum(slopes * np.linalg.solve(share * information + prior, slopes), axis=0)
+
+
 def with_model_error(
     target: RateTarget, point: np.ndarray, rates: Callable[[np.ndarray], np.ndarray], error: float
 ) -> float:
@@ -82,14 +93,7 @@ def with_model_error(
 
     The model is an approximation, so enough loci would otherwise give intervals narrower than its own bias.
     """
-    steps = STEP * np.eye(len(point))
-    slopes = [np.log(rates(target.decode(point + h)) / rates(target.decode(point - h))) / (2 * STEP) for h in steps]
-    # Without the Jacobian, a rate near zero would pass for one that the prior has fixed.
-    information, prior = target.information(point), target.changed(jacobian=True).prior_precision(point)
-
-    def variances(share: float) -> np.ndarray:
-        return np.sum(slopes * np.linalg.solve(share * information + prior, slopes), axis=0)
-
+    variances = log_variances(target, point, rates)
     informed = variances(0.5) > (1 + _INFORMED) * variances(1)
     for share in 0.95 ** np.arange(300):
         if (variances(share) >= variances(1) + error**2)[informed].all():

@@ -43,8 +43,11 @@ def predictive_groups(model: DemeModel[Any], outcome: Outcome, rng: np.random.Ge
 
 
 def log_likelihood(model: DemeModel[Any], outcome: Outcome, clock: Clock) -> dict[str, xr.Dataset]:
-    """Each block's gain over independent demes, scaled to the effective number of loci."""
-    weight, unstructured = model.locus_weight, _unstructured(model.frequencies)
+    """Each block's gain over independent demes, on a scale that the data alone set.
+
+    The fit's own effective loci would not do: ``az.compare`` would then favour the model that counts the most.
+    """
+    weight, unstructured = model.frequencies.evenness, _unstructured(model.frequencies)
 
     def gains(linked: np.ndarray) -> np.ndarray:
         if outcome.source != "chains" and not np.isfinite(model.likelihood(linked)[0]):

@@ -25,6 +25,7 @@ class DemeFacts(TypedDict):
     route: str
     unit: str
     check: NotRequired[dict[str, Any] | None]
+    inbreeding: NotRequired[float]
 
 
 class DemeRecord(Record, DemeFacts):
@@ -107,7 +108,11 @@ class DemeFit(Fit):
         return [*tables, ReportTable("Model comparison", COMPARISON_NOTE, frame)]
 
     def facts(self) -> dict[str, Any]:
-        checked = {"adequate": self.adequate, "check": self.record.get("check")}
+        checked = {
+            "adequate": self.adequate,
+            "check": self.record.get("check"),
+            "inbreeding": self.record.get("inbreeding"),
+        }
         return super().facts() | {"route": self.record["route"], "unit": self.record["unit"]} | checked
 
     def plot_map(self, **options: Any) -> np.ndarray:

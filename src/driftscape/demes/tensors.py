@@ -52,7 +52,7 @@ def covariance_between(
 ) -> Any:
     """The covariance of pairs of demes, from values by mode of shape (layers, modes), as ``Pairs`` gives it."""
     table = LagTable(habitat)
-    if habitat.kind == "graph":
+    if habitat.is_network:
         modes = habitat.eigenmodes[1]
         flat = ((modes * real[:, None]) @ modes.T).ravel()
     else:

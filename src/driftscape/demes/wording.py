@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from driftscape.demes.frequencies import INBRED
 from driftscape.results.fit import Fit
 from driftscape.results.wording import counting_in_words, priors_in_words
 from driftscape.wishart.information import MIN_BLOCKS
@@ -27,6 +28,8 @@ DEME_CAPTIONS = {
         "its 90% interval. The map fades far from the samples. frequencies.csv has more alleles.",
     ),
 }
+DOUBT = 0.1
+"""The probability from which another reading of the habitat is mentioned."""
 MEDIANS_NOTE = "The answer in words gives medians, which a long tail moves less."
 COMPARISON_NOTE = (
     "Each model's log-likelihood on loci that it was not fitted to, less the best model's, with the standard "
@@ -40,7 +43,7 @@ def _failure(check: dict[str, Any]) -> str:
     if "coverage" in check:
         return (
             f"Only {check['coverage']:.0%} of the last frequencies fell in their 90% forecast intervals. Selection, a "
-            "change of rates, extinction or inbreeding (try --nugget free) would do that."
+            "change of rates or extinction would do that."
         )
     broad = "A barrier, a cline or distinct populations would do that; driftscape compare looks for populations."
     if "scale_ratio" in check:
@@ -72,6 +75,24 @@ def with_check(fit: "DemeFit", paragraphs: list[str]) -> list[str]:
         f"{check['ratio']:.2f} ± {check['error']:.2f} times the variance expected at the others."
     )
     return [*paragraphs, passed]
+
+
+def edges_in_words(goes_on: float) -> str:
+    """What the data say of the habitat's edges, given the probability that it goes on beyond the samples."""
+    if DOUBT < goes_on < 1 - DOUBT:
+        return "The data cannot tell whether the habitat ends at the samples or goes on; the intervals allow for both."
+    return f"The data show that the habitat {'goes on beyond' if goes_on > 0.5 else 'ends near'} the outer samples."
+
+
+def inbreeding_in_words(fit: "DemeFit", counts: str) -> list[str]:
+    """What inbreeding does to the meaning of a quantity that ``counts`` individuals."""
+    inbreeding = fit.record.get("inbreeding", 0.0)
+    if inbreeding <= INBRED:
+        return []
+    return [
+        f"Individuals are inbred (F = {inbreeding:.2f}), which is allowed for. So {counts} is an effective number, of "
+        f"outbred diploids: if selfing is the cause, it stands for about {1 + inbreeding:.1f} times as many individuals."
+    ]
 
 
 def lead_in_words(lead: float, error: float) -> str:

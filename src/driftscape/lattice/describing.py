@@ -14,7 +14,6 @@ from driftscape.demes.pairs import Pairs
 from driftscape.lattice import checks, wording
 from driftscape.lattice.likelihood import Spectrum
 from driftscape.lattice.result import LatticeFacts
-from driftscape.results.scores import margin
 from driftscape.results.tree import Description
 from driftscape.sampling.clock import Clock
 from driftscape.sampling.outcome import Outcome
@@ -33,7 +32,7 @@ def describe(model: "Lattice", outcome: Outcome, seed: int, clock: Clock) -> Des
         groups["correlation"] = checks.by_distance(model, typical, np.random.default_rng([seed, 3]))
     if (tests := checks.normality(model, seed)) is not None:
         groups["normality"] = tests
-    check, test, window = None, None, None
+    check, test = None, None
     if outcome.source != "mode":
         misfit = worst_pattern(
             model.frequencies,
@@ -45,8 +44,6 @@ def describe(model: "Lattice", outcome: Outcome, seed: int, clock: Clock) -> Des
         groups |= mapped
     if check and check["passed"] and (ratio := checks.worst_scale(groups["spectrum"])):
         check |= {"passed": False, "scale_ratio": ratio}
-    if check and outcome.finished:
-        window = _as_window(model, clock)
     if rival := model.rival():
         test = model.autocorrelation_test()._asdict()
         if outcome.finished and model.frequencies.blocks >= MIN_BLOCKS:
@@ -59,20 +56,11 @@ def describe(model: "Lattice", outcome: Outcome, seed: int, clock: Clock) -> Des
         unit=model.layout.unit,
         check=check,
         island_test=test,
-        window=window,
+        habitat=model.extent,
         step=model.step_length,
         extent=None if points is None else float(np.linalg.norm(np.ptp(points, axis=0))),
     )
     return deme_description("lattice", model, model.habitat, outcome, groups, own, [], seed, clock)
-
-
-def _as_window(model: "Lattice", clock: Clock) -> dict[str, float] | None:
-    """How much better the map predicts as part of a wider habitat, and its Nm as such."""
-    window, weight = model.window(), model.locus_weight
-    if window is None:
-        return None
-    lead, error = margin(block_scores({"window": window, "bounded": model}, clock, weight), "window", "bounded")
-    return {"lead": lead, "error": error, "Nm": float(window.quantities(window.mode(clock, weight)[0])["Nm"])}
 
 
 def smoothed(model: "Lattice", outcome: Outcome) -> xr.Dataset:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 from matplotlib.axes import Axes
 
+from driftscape.demes.figures import observed_correlations
 from driftscape.drawing.style import COLOURS, FAINT, INK, axes_for, legend_above
 from driftscape.errors import InputError
 
@@ -22,7 +23,7 @@ def lattice_correlation(fit: "LatticeFit", *, ax: Axes | None = None) -> Axes:
     """Observed and fitted correlation between demes against their distance, with Kimura and Weiss's curve."""
     group = _group(fit, "correlation", "sampling places")
     ax, distance = axes_for(ax), group["distance"]
-    ax.errorbar(distance, group["observed"], 2 * group["error"], fmt="o", color=INK, ms=4, lw=1, label="Observed")
+    observed_correlations(ax, group, color=INK, lw=1, label="Observed")
     ax.plot(distance, group["fitted"], color=COLOURS[0], lw=2, label="Fitted, in this habitat")
     if "theory" in group:
         ax.plot(group["theory_distance"], group["theory"], "--", color=COLOURS[1], label="Theory, endless habitat")

@@ -25,23 +25,34 @@ class LatticeLikelihood(Likelihood):
     """Its parameters are the logarithms of Nm, Nm_inf, the nugget's ratio if there is one, and any axis weights.
 
     An island model has only Nm. The nugget is its ratio times the geometric mean of the modes' variances.
+    If the habitat is ``uncertain``, the last is the log of the true Nm and Nm_inf over those that fit in this one.
     """
 
-    def __init__(self, route: FieldRoute, *, island: bool, nugget: bool) -> None:
-        self.route, self.island, self.nugget = route, island, nugget and not island
+    def __init__(self, route: FieldRoute, *, island: bool, nugget: bool, uncertain: bool = False) -> None:
+        self.route, self.island, self.nugget, self.uncertain = route, island, nugget and not island, uncertain
         habitat = route.habitat
         self.roughness, self.per_migrant = habitat.roughness, 32 * len(habitat.roughness) / habitat.degree
         weights = habitat.mode_weights * (habitat.roughness.sum(axis=0) > 0)
         self.mode_weights = weights / weights.sum()
 
+    def apparent(self, linked: np.ndarray) -> np.ndarray:
+        """The parameters as they are in this habitat, from a vector of all."""
+        if not self.uncertain:
+            return linked
+        return linked[:-1] - linked[-1] * (np.arange(len(linked) - 1) < 2)
+
+    def _with_factor(self, gradient: np.ndarray) -> np.ndarray:
+        return np.append(gradient, -gradient[:2].sum()) if self.uncertain else gradient
+
     def shares(self, linked: np.ndarray) -> np.ndarray:
         """Of the migrants that move along each axis."""
-        given = linked[..., 2 + self.nugget :]
+        given = linked[..., 2 + self.nugget : linked.shape[-1] - self.uncertain]
         weights = np.exp(given) if given.shape[-1] else np.ones((*linked.shape[:-1], len(self.roughness)))
         return weights / weights.sum(axis=-1, keepdims=True)
 
     def spectrum(self, linked: np.ndarray) -> Spectrum:
-        theta1 = self.per_migrant * np.exp(linked[0]) * self.shares(linked) * (not self.island)
+        shares, linked = self.shares(linked), self.apparent(linked)
+        theta1 = self.per_migrant * np.exp(linked[0]) * shares * (not self.island)
         theta2 = 16 * np.exp(linked[0 if self.island else 1])
         variances = 1 / (theta2 + theta1 @ self.roughness)
         level = self.mode_weights @ np.log(variances)
@@ -54,12 +65,13 @@ class LatticeLikelihood(Likelihood):
         if self.island:
             return np.array([by_theta2])
         by_weights = by_theta1 - by_theta1.sum() * at.theta1 / at.theta1.sum()
-        return np.array([by_theta1.sum(), by_theta2, *([by_ratio] if self.nugget else []), *by_weights])[: len(linked)]
+        gradient = np.array([by_theta1.sum(), by_theta2, *([by_ratio] if self.nugget else []), *by_weights])
+        return self._with_factor(gradient[: len(linked) - self.uncertain])
 
     def slots(self, parameters: int) -> tuple[np.ndarray, np.ndarray]:
         """The graph's rates as they are where this model has no parameter, and the place of each that it has."""
         used = np.flatnonzero([not self.island, True, self.nugget, *[True] * len(self.roughness)])
-        return np.r_[np.zeros(3), np.ones(len(self.roughness))], used[:parameters]
+        return np.r_[np.zeros(3), np.ones(len(self.roughness))], used[: parameters - self.uncertain]
 
     def __call__(self, linked: np.ndarray) -> tuple[float, np.ndarray]:
         if isinstance(self.route.data, Periodogram):
@@ -74,10 +86,10 @@ class LatticeLikelihood(Likelihood):
         from driftscape.lattice.spectral_graph import compiled_density
 
         rates, slots = self.slots(len(linked))
-        rates[slots] = np.exp(linked)
+        rates[slots] = np.exp(self.apparent(linked))
         field = self.roughness, np.array(self.per_migrant), self.mode_weights, self.route.scales
         value, gradient = compiled_density()(rates, *field, data.noise, data.mean_power, np.array(data.loci))
-        return float(value) - data.gamma_excess, (gradient * rates)[slots]
+        return float(value) - data.gamma_excess, self._with_factor((gradient * rates)[slots])
 
     def by_block(self, linked: np.ndarray) -> np.ndarray:
         at = self.spectrum(linked)

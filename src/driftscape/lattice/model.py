@@ -2,19 +2,24 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from copy import copy
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.request import split_names
 from driftscape.demes import layout as layouts
-from driftscape.demes.diversity import relative_diversity
-from driftscape.demes.frequencies import Frequencies
+from driftscape.demes.diversity import added_covariance, relative_diversity
+from driftscape.demes.extent import MOST_SEARCHED, Extent, find_extent, searchable, unsought_error
+from driftscape.demes.frequencies import Frequencies, inbreeding_within, mean_ploidy, possible_inbreeding
 from driftscape.demes.habitat import MAX_CELLS, Habitat
 from driftscape.demes.kriging import choose_alleles
 from driftscape.demes.model import NUGGETS, DemeModel
+from driftscape.demes.pairs import LagTable, Pairs
+from driftscape.demes.posterior import log_variances
 from driftscape.demes.scales import SCALES, Transform
 from driftscape.demes.target import RateTarget
 from driftscape.demes.within import in_habitat
@@ -38,8 +43,12 @@ if TYPE_CHECKING:
 
     from driftscape.sampling.outcome import Outcome
 
-HABITATS = ("bounded", "torus", "window", "graph", "island")
-_USUAL_CELLS, _EDGES_MATTER, _NUGGET_KNEE = 600, 250, 0.5
+HABITATS = ("auto", "bounded", "torus", "window", "graph", "island")
+_USUAL_CELLS, _NUGGET_KNEE = 600, 0.5
+_NUGGET, _ANY_NUGGET = Prior("log", -3.3, 1.3), Prior("log", -3.3, 2.5)
+_FACTOR, _SLIGHT = "habitat_factor", 0.005  # an error in log Nm that is lost beside the model's own
+_SELFING_NUGGET = 1.5  # sites 20 dispersal distances apart hide structure that gives a ratio of about ln(20) / 2
+_REPORTED = ("Nm", "Nm_inf", "nugget_ratio")
 _MIGRANTS = Prior("log", 1.0, 2.5)
 
 
@@ -53,10 +62,11 @@ class Lattice(DemeModel[LatticeFit]):
     spacing
         The side of a cell, in km or the unit of x and y. By default it is chosen from the sites, and stated.
     habitat
-        ``"bounded"`` (reflecting edges), ``"torus"``, ``"window"`` (part of a wider habitat), ``"graph"`` (the
-        sampled sites alone) or ``"island"`` (no neighbours).
+        ``"auto"`` learns from the data where the habitat ends. The others fix it: ``"bounded"`` (at the edges of the
+        grid), ``"window"`` (nowhere), ``"torus"``, ``"graph"`` (the sampled sites alone) or ``"island"`` (no neighbours).
     dimensions
-        1, 2 or 3; by default 1 if the sites lie along a line, and otherwise 2. Three need a column ``z``.
+        1, 2 or 3. By default 2, unless the sites follow a line; an ``"auto"`` habitat is then whichever of a line
+        and a plane the data favour. Three need a column ``z``.
     anisotropic
         Whether each axis has its own rate.
     edges, deme_sizes
@@ -66,7 +76,7 @@ class Lattice(DemeModel[LatticeFit]):
     covariates
         Numeric columns of the samples table, on which every locus has its own regression.
     nugget
-        ``"free"``, a variance of each deme's own beyond sampling, as the last drift and inbreeding give; or ``"none"``.
+        ``"free"``, a variance of each deme's own beyond sampling, as the last drift and relatives give; or ``"none"``.
     map_loci
         The loci whose frequencies are mapped; by default those that vary most.
     priors
@@ -88,13 +98,16 @@ class Lattice(DemeModel[LatticeFit]):
     result, outputs = LatticeFit, LatticeFit.outputs
     headline = ("Nm", "Nm_inf")
     likelihood: LatticeLikelihood
+    extent: Extent | None
+    _variances: np.ndarray | None = None
+    _factor: Prior | None = None
 
     def __init__(
         self,
         data: AlleleCounts,
         *,
         spacing: float | None = None,
-        habitat: str = "bounded",
+        habitat: str = "auto",
         dimensions: int | None = None,
         anisotropic: bool = False,
         edges: Any = None,
@@ -116,10 +129,16 @@ class Lattice(DemeModel[LatticeFit]):
         counting = require_effective_loci(effective_loci)
         transform = None if (scale, power) == (SCALES[0], 1) else Transform(scale.replace(SCALES[0], "arcsine"), power)
         self.data, self.kind, self.spacing, self.effective_loci = data, habitat, spacing, effective_loci
+        self.anisotropic, self.nugget = bool(anisotropic), nugget
+        self.covariates, self.extent = split_names(covariates) if covariates else [], None
         cut_off: list[str] = []
         if within is None:
             self.layout, self.habitat = _lay_out(data, habitat, spacing, dimensions, edges, deme_sizes)
-        elif habitat not in ("bounded", "graph") or anisotropic or not (dimensions is edges is deme_sizes is None):
+        elif (
+            habitat not in ("auto", "bounded", "graph")
+            or anisotropic
+            or not (dimensions is edges is deme_sizes is None)
+        ):
             raise InputError(
                 "--within lays out the demes itself. Leave out --habitat, --dimensions, --anisotropic, --edges and "
                 "--deme-sizes."
@@ -128,16 +147,10 @@ class Lattice(DemeModel[LatticeFit]):
             self.kind, (self.layout, self.habitat, cut_off) = "graph", in_habitat(data, within, spacing, _USUAL_CELLS)
         if anisotropic and (habitat == "island" or len(self.habitat.shape) < 2):
             raise InputError(f"{data.name}: --anisotropic needs a grid with two or three axes.")
-        self.demes, units = np.unique(self.layout.demes, return_inverse=True)
-        self.covariates, self.design = split_names(covariates) if covariates else [], None
-        if self.covariates:
-            columns = [layouts.deme_column(data, self.layout, name, "--covariates") for name in self.covariates]
-            sampled = np.transpose(columns)[self.demes]
-            self.design = design_matrix(sampled - sampled.mean(axis=0))
-        frequencies = Frequencies(data, units, transform)
+        with single_threaded_blas():
+            self._settle(transform, any_dimensions=dimensions is None and not anisotropic)
+        frequencies = self.frequencies
         self.mapped = choose_alleles(frequencies, map_loci, self.habitat.demes)
-        self._route(frequencies)
-        self.anisotropic, self.nugget = bool(anisotropic), nugget
         self._shape(priors)
         self.notices = [*data.notices, *self.layout.notices, *frequencies.notices, *counting]
         if "time" in data.samples and (times := data.samples["time"].nunique()) > 1:
@@ -148,32 +161,134 @@ class Lattice(DemeModel[LatticeFit]):
             self.notices.append("On a grid this large, unequal samples enter through the mean noise of each mode.")
         self.warnings = cut_off + frequencies.warnings
 
-    def _route(self, frequencies: Frequencies) -> None:
-        habitat, names = self.habitat, [self.layout.names[deme] for deme in self.demes]
-        with single_threaded_blas():
-            self.diversity = relative_diversity(frequencies, habitat, self.demes)
-            self.frequencies = frequencies.with_diversity(self.diversity[self.demes])
-            self.route = FieldRoute.of(
-                self.frequencies,
-                frequencies.blocks,
-                habitat,
-                self.demes,
-                names,
-                design=self.design,
-                in_memory=frequencies.in_memory,
-                source=self.data.name,
-                diversity=self.diversity,
-            )
+    def _settle(self, transform: Transform | None, any_dimensions: bool) -> None:
+        """Learn from the data what the fit takes as given: inbreeding, and perhaps the habitat."""
+        measured = inbreeding_within(self.data, layouts.site_numbers(self.data))
+        self._sum(self.layout.demes, transform, measured or 0.0)
+        self._route()
+        error = 0.0
+        if measured is None and (hidden := self._inbreeding_from_nugget()):
+            inbreeding, error = hidden
+            self._sum(self.layout.demes, transform, inbreeding)
+            self._route()
+        shift, edge_error = self._find_extent(any_dimensions) if self.kind == "auto" else (0.0, 0.0)
+        error = float(np.hypot(error, edge_error))
+        self._factor = Prior("log", round(shift, 3), round(error, 3)) if error >= _SLIGHT else None
+
+    def _sum(self, groups: np.ndarray, transform: Transform | None, inbreeding: float) -> None:
+        """Sum the samples within groups, each of which lies in one deme."""
+        _, first, units = np.unique(groups, return_index=True, return_inverse=True)
+        self.frequencies = Frequencies(self.data, units, transform, inbreeding=inbreeding)
+        self.demes, self.design = self.layout.demes[first], None
+        if self.covariates:
+            columns = [layouts.deme_column(self.data, self.layout, name, "--covariates") for name in self.covariates]
+            sampled = np.transpose(columns)[self.demes]
+            self.design = design_matrix(sampled - sampled.mean(axis=0))
+
+    def _route(self, spectral: bool = True) -> None:
+        self.diversity = relative_diversity(self.frequencies, self.habitat, self.demes, self._variances)
+        self.frequencies = self.frequencies.with_diversity(self.diversity[self.demes])
+        self.route = FieldRoute.of(
+            self.frequencies,
+            self.frequencies.blocks,
+            self.habitat,
+            self.demes,
+            [self.layout.names[deme] for deme in self.demes],
+            design=self.design,
+            in_memory=self.frequencies.in_memory,
+            source=self.data.name,
+            diversity=self.diversity,
+            spectral=spectral,
+        )
+
+    def _trial(self, groups: np.ndarray | None = None) -> "Lattice":
+        """The model with its default priors, perhaps of other ``groups``, on a route that needs no compiling."""
+        other = copy(self)
+        if groups is not None:
+            other._sum(groups, self.frequencies.transform, self.frequencies.inbreeding)
+        if groups is not None or self.route.name == "spectral":
+            other._route(spectral=False)
+        other._shape(None)
+        return other
+
+    def _moved(self, mode: np.ndarray, habitat: Habitat, demes: np.ndarray) -> "Lattice":
+        """A trial with its units in these demes of another habitat. The sums over loci are not made again.
+
+        An edge is less diverse, so it strays less, which looks like a margin. So that effect is taken whole, at ``mode``.
+        """
+        other, pairs = copy(self), Pairs.of(LagTable(habitat), demes[:, None], demes)
+        excess, scales = np.zeros((len(demes),) * 2), np.ones(habitat.roughness.shape[1])
+        other.habitat, other.route = habitat, FieldRoute(habitat, demes, self.route.data, pairs, scales, excess)
+        other._shape(None)
+        variances = other.likelihood.spectrum(mode).variances
+        diversity = relative_diversity(self.frequencies, habitat, demes, variances)
+        excess += np.diag(
+            np.nan_to_num(self.frequencies.mean_noise) * (diversity[demes] / self.diversity[self.demes] - 1)
+        )
+        if np.ptp(diversity):
+            excess += added_covariance(habitat, diversity, 1 / variances, demes)
+        return other
+
+    def with_inbreeding(self, inbreeding: float) -> Self:
+        if inbreeding == self.frequencies.inbreeding:
+            return self
+        other = copy(self)
+        other._sum(self.layout.demes, self.frequencies.transform, inbreeding)
+        other._route()
+        other._shape({name: prior.own.distribution for name, prior in self.priors.items() if prior.own})
+        return other
+
+    def _inbreeding_from_nugget(self) -> tuple[float, float] | None:
+        """The inbreeding that a nugget shows if it is too large to be anything else, and the error of log Nm then."""
+        ploidy = mean_ploidy(self.data)
+        if round(ploidy) < 2 or self.kind == "island" or self.nugget == "none" or len(self.demes) > MOST_SEARCHED:
+            return None
+        trial = self._trial()
+        trial.priors["nugget_ratio"] = _ANY_NUGGET
+        mode, weight = trial.mode(Clock(cores=1))
+        target = trial.target(weight)
+        errors = log_variances(target, target.encode(mode), np.exp)(1) ** 0.5
+        if not mode[2] - errors[2] > np.log(_SELFING_NUGGET):
+            return None
+        # Inbreeding multiplies the noise by 1 + g, and the heterozygosity in a deme of S copies by 1 - g / (S - 1).
+        noise = self.frequencies.mean_noise / self.diversity[self.demes]
+        ratio, copies = trial.likelihood.spectrum(mode).nugget / np.nanmean(noise), np.nanmean(0.25 / noise)
+        return possible_inbreeding(ratio / (1 + (1 + ratio) / (copies - 1)) / (ploidy - 1)), float(errors[0])
+
+    def _find_extent(self, any_dimensions: bool) -> tuple[float, float]:
+        """Take the likeliest habitat. Returns the mean and standard deviation by which log Nm differs in others."""
+        choices = [self.layout]
+        if any_dimensions:
+            with suppress(InputError):  # the other way to lay out the sites may leave too few cells, or too many
+                choices += _other_layout(self.data, self.layout, self.spacing)
+        if len(self.demes) > MOST_SEARCHED or not (choices := list(filter(searchable, choices))):
+            return 0.0, unsought_error(self.habitat)
+        # A line and a plane are scored on the same values: those of the samples that share a cell in both.
+        shared = np.unique([layout.demes for layout in choices], axis=1, return_index=True, return_inverse=True)
+        first, groups = shared[1], shared[2].ravel()
+        trial = self._trial(None if np.array_equal(self.layout.demes[first], self.demes) else groups)
+        layout, self.habitat, mode, self.extent = find_extent(
+            trial, partial(trial._moved, trial.mode(Clock(cores=1))[0]), choices, first
+        )
+        self._variances = trial._moved(mode, self.habitat, layout.demes[first]).likelihood.spectrum(mode).variances
+        if layout is not self.layout:
+            self.layout = layout
+            self._sum(layout.demes, self.frequencies.transform, self.frequencies.inbreeding)
+        self._route()
+        return self.extent["shift"], self.extent["error"]
 
     def _shape(self, priors: Mapping[str, Any] | None) -> None:
         island = self.kind == "island"
-        self.likelihood = LatticeLikelihood(self.route, island=island, nugget=self.nugget == "free")
+        factor = None if island else self._factor
+        self.likelihood = LatticeLikelihood(
+            self.route, island=island, nugget=self.nugget == "free", uncertain=factor is not None
+        )
         defaults = {"Nm": _MIGRANTS} if island else {"Nm": _MIGRANTS, "Nm_inf": Prior("log", -1.0, 2.5)}
         if self.likelihood.nugget:
-            defaults["nugget_ratio"] = Prior("log", -3.3, 1.3)
+            defaults["nugget_ratio"] = _NUGGET
         for axis in "xyz"[: len(self.habitat.shape) * (self.anisotropic and not island)]:
             defaults[f"weight_{axis}"] = Prior("log", 0.0, 1.0)
-        self.priors, self._found = chosen_priors(defaults, priors), None
+        self.priors, self._found = chosen_priors(defaults, priors) | ({_FACTOR: factor} if factor else {}), None
 
     def rival(self) -> "Lattice | None":
         """Islands in place of stepping stones, or the reverse, on the same demes."""
@@ -184,16 +299,6 @@ class Lattice(DemeModel[LatticeFit]):
         other._shape(None)
         return other
 
-    def window(self) -> "Lattice | None":
-        """The same cells as part of a wider habitat, if they are bounded and few enough for edges to matter."""
-        if self.kind != "bounded" or len(self.demes) > _EDGES_MATTER or self.habitat.demes > _USUAL_CELLS:
-            return None
-        other = copy(self)
-        other.kind, other.habitat = "window", Habitat("window", self.habitat.shape)
-        other._route(self.frequencies)
-        other._shape({name: prior.own.distribution for name, prior in self.priors.items() if prior.own})
-        return other
-
     @property
     def engine(self) -> Engine:
         return "pymc" if self.route.name == "spectral" else "tuned"
@@ -201,7 +306,7 @@ class Lattice(DemeModel[LatticeFit]):
     @property
     def label(self) -> str:
         scale = self.frequencies.transform
-        words = [self.kind, " x ".join(map(str, self.habitat.shape)) + " demes"] + (
+        words = [self.kind.replace("auto", "fitted edges"), " x ".join(map(str, self.habitat.shape)) + " demes"] + (
             ["anisotropic"] if self.anisotropic else []
         )
         return ", ".join(words + ([f"{scale.name} scale"] if scale else []))
@@ -213,6 +318,7 @@ class Lattice(DemeModel[LatticeFit]):
         return {
             "habitat": self.kind,
             "shape": list(habitat.shape),
+            "extent": self.extent and {name: self.extent[name] for name in ("margins", "outline")},
             "spacing": round(grid.spacing, 9) if grid else self.spacing,
             "graph": f"{zlib.crc32(graph):08x}" if graph else None,
             "anisotropic": self.anisotropic,
@@ -230,7 +336,7 @@ class Lattice(DemeModel[LatticeFit]):
         if plain:
             return RateTarget(self.likelihood, self.priors, weight, {"nugget_ratio": _NUGGET_KNEE})
         # Below the roughness of the smoothest mode, Nm_inf hardly matters.
-        smoothest = self.habitat.roughness[0, 1] if self.kind == "graph" else 5 / max(self.habitat.shape) ** 2
+        smoothest = self.habitat.roughness[0, 1] if self.habitat.is_network else 5 / max(self.habitat.full_shape) ** 2
         return LatticeTarget(
             self.likelihood, self.priors, weight, {"nugget_ratio": _NUGGET_KNEE, "Nm_inf": 2 * smoothest}
         )
@@ -246,7 +352,7 @@ class Lattice(DemeModel[LatticeFit]):
         return starts[:1] if self.kind == "island" else starts
 
     def quantities(self, linked: np.ndarray) -> dict[str, np.ndarray]:
-        named = {name: np.exp(linked[..., index]) for index, name in enumerate(self.priors) if "weight" not in name}
+        named = {name: value for name, value in self.free_variables(linked).items() if name in _REPORTED}
         if self.kind != "island":
             steps = np.sqrt(named["Nm"] / (self.habitat.degree * named["Nm_inf"]))
             named["correlation_length"] = steps * self.step_length
@@ -254,6 +360,12 @@ class Lattice(DemeModel[LatticeFit]):
             shares = np.moveaxis(self.likelihood.shares(linked), -1, 0)
             named |= {f"Nm_{axis}": named["Nm"] * share for axis, share in zip("xyz", shares, strict=False)}
         return named
+
+    def _headline(self, linked: np.ndarray) -> np.ndarray:
+        return np.exp(self.likelihood.apparent(linked)[:2])
+
+    def main_rates(self, linked: np.ndarray) -> np.ndarray:
+        return self._headline(linked)[:1]
 
     @property
     def step_length(self) -> float:
@@ -297,9 +409,10 @@ class Lattice(DemeModel[LatticeFit]):
 def maps(data: AlleleCounts, **options: Any) -> Maps:
     """Reduce allele counts to a map of each locus, for a model of your own and ``driftscape.fit``.
 
-    The options are those of ``Lattice`` that lay out the demes, such as ``spacing`` and ``habitat``.
+    The options are those of ``Lattice`` that lay out the demes, such as ``spacing`` and ``habitat``, which is
+    by default ``"bounded"``.
     """
-    lattice = Lattice(data, **options)
+    lattice = Lattice(data, **{"habitat": "bounded", **options})
     return lattice._maps(lattice.demes, (lattice.habitat.demes,), lattice.habitat, None)
 
 
@@ -312,7 +425,15 @@ def _lay_out(
     if kind == "island" and spacing is None and (data.places is None or data.places.coordinates is None):
         sites = layouts.at_sites(data)
         return sites, Habitat(kind, (len(sites.names),))
-    layout = layouts.on_grid(data, spacing, dimensions, usual_cells=_USUAL_CELLS)
+    layout = layouts.on_grid(data, spacing, dimensions, usual_cells=_USUAL_CELLS, curved=dimensions == 1)
     assert layout.grid is not None
     # With unknown means, islands are the same model as a grid whose neighbours exchange nothing.
-    return layout, Habitat("bounded" if kind == "island" else kind, layout.grid.shape)
+    return layout, Habitat("bounded" if kind in ("auto", "island") else kind, layout.grid.shape)
+
+
+def _other_layout(data: AlleleCounts, layout: layouts.DemeLayout, spacing: float | None) -> list[layouts.DemeLayout]:
+    """A plane if the layout is a line; and otherwise a line, if the sites follow a curve."""
+    assert layout.grid is not None
+    straight = len(layout.grid.shape) == 1
+    other = layouts.on_grid(data, spacing, 2, usual_cells=_USUAL_CELLS, curved=not straight)
+    return [other] if other.grid and len(other.grid.shape) != len(layout.grid.shape) else []

@@ -18,6 +18,8 @@ def pymc_model(lattice: "Lattice") -> pm.Model:
     habitat, data, weight, likelihood = lattice.habitat, lattice.route.data, lattice.locus_weight, lattice.likelihood
     with pm.Model() as model:
         given = pt.stack([prior.to_pymc(name) for name, prior in lattice.priors.items()])
+        if likelihood.uncertain:
+            given = given[:-1] / given[-1] ** (np.arange(len(lattice.priors) - 1) < 2)
         unused, slots = likelihood.slots(len(lattice.priors))
         rates = pt.as_tensor(unused)[slots].set(given)
         variances, nugget = field_variances(rates, habitat.roughness, likelihood.per_migrant, likelihood.mode_weights)

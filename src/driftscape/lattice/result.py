@@ -13,12 +13,14 @@ from driftscape.results.parts import Figure, ReportTable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from driftscape.demes.extent import Extent
+
 _LEVEL = 0.025
 
 
 class LatticeFacts(DemeFacts):
     island_test: dict[str, Any] | None
-    window: NotRequired[dict[str, float] | None]
+    habitat: NotRequired["Extent | None"]
     step: float
     extent: float | None
 
@@ -81,7 +83,7 @@ class LatticeFit(DemeFit):
 
     def facts(self) -> dict[str, Any]:
         own = {"stepping_stones": self.stepping_stones, "supported": self.supported}
-        rivals = {"island_test": self.record["island_test"], "window": self.record.get("window")}
+        rivals = {"island_test": self.record["island_test"], "habitat": self.record.get("habitat")}
         return {**super().facts(), **own, **rivals}
 
     def _doubts(self) -> list[str]:

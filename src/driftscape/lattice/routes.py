@@ -23,6 +23,7 @@ class FieldRoute:
     """Scores the variance of each mode of a habitat, and a nugget, against the values at its sampled ``demes``.
 
     ``scales`` multiplies each mode's variance, for the heterozygosity of the demes that it moves.
+    ``excess`` is a fixed covariance, added on the direct route.
     """
 
     habitat: Habitat
@@ -30,6 +31,7 @@ class FieldRoute:
     data: Periodogram | Direct
     pairs: Pairs | None
     scales: np.ndarray
+    excess: np.ndarray | float = 0.0
 
     @classmethod
     def of(
@@ -44,6 +46,7 @@ class FieldRoute:
         in_memory: bool = True,
         source: str = "the data",
         diversity: np.ndarray | None = None,
+        spectral: bool = True,
     ) -> Self:
         """Take the spectral route if the map is complete and evenly sampled, or complete and too large for another.
 
@@ -53,7 +56,7 @@ class FieldRoute:
         scales = by_mode(habitat, diversity)
         if habitat.kind == "open":
             raise InputError("Open edges belong to the STAR model. For a lattice field use a window.")
-        if habitat.has_transform and design is None and len(demes) == habitat.demes:
+        if spectral and habitat.has_transform and design is None and len(demes) == habitat.demes:
             noises = (rows.noise / diversity for rows in pieces)
             spans = np.array([[noise.min(), noise.max()] for noise in noises])
             if np.isfinite(spans).all() and (np.ptp(spans) < 1e-12 or len(demes) > MAX_UNITS):
@@ -75,18 +78,27 @@ class FieldRoute:
     def table(self) -> LagTable:
         return LagTable(self.habitat)
 
+    @cached_property
+    def _sampled_modes(self) -> np.ndarray:
+        return self.habitat.eigenmodes[1][self.demes]
+
     def drift(self, variances: np.ndarray, nugget: float = 0.0) -> np.ndarray:
         """The covariance of the true frequencies, as the route takes it: by mode, or between the sampled demes."""
         variances = variances * self.scales
         if self.pairs is None:
             return variances[1:] + nugget
-        matrix = self.pairs(self.table(variances[None]))
+        if self.habitat.is_network:  # whose table has every pair of demes, sampled or not
+            matrix = (self._sampled_modes * variances) @ self._sampled_modes.T
+        else:
+            matrix = self.pairs(self.table(variances[None]))
         matrix.flat[:: len(matrix) + 1] += nugget
-        return matrix
+        return matrix + self.excess
 
     def pull_back(self, gradient: np.ndarray) -> tuple[np.ndarray, float]:
         """Turn a gradient in the direct route's ``drift`` into one in the modes' variances, and one in the nugget."""
         assert self.pairs is not None
+        if self.habitat.is_network:
+            return ((gradient @ self._sampled_modes) * self._sampled_modes).sum(axis=0) * self.scales, gradient.trace()
         return self.table.pull_back(self.pairs.pull_back(gradient))[0].real * self.scales, gradient.trace()
 
     def select(self, blocks: np.ndarray) -> "FieldRoute":

@@ -2,7 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from driftscape.demes.wording import DEME_CAPTIONS, MISFIT_WARNING, lead_in_words, loci_and_priors
+from driftscape.demes.wording import (
+    DEME_CAPTIONS,
+    DOUBT,
+    MISFIT_WARNING,
+    edges_in_words,
+    inbreeding_in_words,
+    lead_in_words,
+    loci_and_priors,
+)
 from driftscape.results.wording import RIBATET
 from driftscape.words import rounded, with_unit
 
@@ -50,17 +58,24 @@ def _contest(fit: "LatticeFit") -> str:
     return f"Stepping stones do not beat an island model ({evidence}): there is no clear isolation by distance."
 
 
-def _edges(fit: "LatticeFit") -> str:
-    """A caveat if the map predicts better as a window, and its Nm then lies outside the interval."""
-    window, (lower, _, upper) = fit.record.get("window"), fit.interval("Nm")
-    if fit.adequate is False and "scale_ratio" not in (fit.record["check"] or {}):  # no edges would mend a barrier
-        return ""
-    if not window or window["lead"] <= 2 * window["error"] or lower <= window["Nm"] <= upper:
-        return ""
-    return (
-        " That takes the edges of the map to be those of the habitat, but the loci are better predicted if the habitat "
-        f"goes on beyond them. Nm is then about {rounded(window['Nm'], 2)}: refit with --habitat window."
-    )
+def _habitat(fit: "LatticeFit") -> list[str]:
+    """What was learnt of the habitat: a line or a plane, and where it ends."""
+    found, line, unit = fit.record.get("habitat"), len(fit.record["settings"]["shape"]) == 1, fit.record["unit"]
+    if not found:
+        return []
+    sentences, rival = [], found["rival"]
+    taken, other = ("a line", "a plane") if line else ("a plane", "a line")
+    if rival and rival["probability"] > DOUBT:
+        sentences.append(
+            f"The sites follow a line, and the data cannot tell whether the habitat does. Nm is for {taken} "
+            f"(probability {1 - rival['probability']:.0%}); in {other} it would be about {rounded(rival['Nm'], 2)}, at "
+            f"a spacing of {with_unit(rounded(rival['spacing']), unit)}."
+        )
+    elif rival:
+        sentences.append(f"The sites follow a line, and the loci fit {taken} better than {other}.")
+    if line:  # whose ends hardly matter
+        return [*sentences, "On a line, Nm halves if the spacing doubles."]
+    return sentences if rival else [edges_in_words(found["goes_on"])]
 
 
 def answer(fit: "LatticeFit") -> list[str]:
@@ -93,7 +108,6 @@ def answer(fit: "LatticeFit") -> list[str]:
         return [f"{rates} of {fit.in_words('Nm')} is largely the prior's. {cure}.", _contest(fit)]
     who = "On average, a deme" if fit.adequate is False else "Each deme"
     rates = f"{who} takes Nm = {fit.in_words('Nm', 'migrants a generation')} from neighbours, at a spacing of {step}."
-    rates += _edges(fit)
     if fit.vague("Nm_inf"):
         lower, _, _ = fit.interval("correlation_length")
         far = (
@@ -109,6 +123,9 @@ def answer(fit: "LatticeFit") -> list[str]:
     paragraphs = [f"{rates} {far}"]
     if axes:
         paragraphs.append(f"By axis, Nm is: {'; '.join(axes)}.")
+    # A model that does not fit bends its edges to make up for that.
+    if found := (_habitat(fit) if fit.adequate is not False else []) + inbreeding_in_words(fit, "Nm"):
+        paragraphs.append(" ".join(found))
     return [*paragraphs, _contest(fit)]
 
 
@@ -125,15 +142,15 @@ def doubts(fit: "LatticeFit") -> list[str]:
         length = fit.interval("correlation_length")[1]
         if record["extent"] and length > record["extent"] / 2:
             found.append(
-                "The correlation length is over half the width of the map, so it and Nm_inf depend on what is assumed "
-                "beyond the edges: compare --habitat window with bounded."
+                "The correlation length is over half the width of the map, so these samples give it and Nm_inf only "
+                "roughly. Nm does not depend on them."
             )
         if length < record["step"] / 2:
             found.append("The correlation length is under half a cell: a finer --spacing would resolve it better.")
     if "nugget_ratio" in fit.parameter_names and fit.interval("nugget_ratio")[0] > _LARGE_NUGGET:
         found.append(
-            "Demes differ much more than exchange with neighbours explains. Inbreeding, relatives "
-            "in a sample, or structure within cells would do that. Nm describes only the smooth part of the map."
+            "Demes differ much more than exchange with neighbours explains. Relatives in a sample, small isolated "
+            "sites, or structure within cells would do that. Nm describes only the smooth part of the map."
         )
     return found
 
@@ -143,10 +160,17 @@ def methods(fit: "LatticeFit") -> tuple[str, list[str]]:
     cells = f", cells of {rounded(settings['spacing'])} {record['unit']}" if settings["spacing"] else ""
     power = f" (power {settings['power']:g})" if settings["power"] != 1 else ""
     covariates = f" Each locus was regressed on {', '.join(settings['covariates'])}." if settings["covariates"] else ""
+    edges = (
+        " Habitats with other edges were weighed by their likelihoods; the likeliest was used, and the spread of Nm "
+        "among them was added to its uncertainty."
+        if record.get("habitat")
+        else ""
+    )
     text = (
         "We fitted the Gaussian lattice field of Burr and Kurien (1991), an approximation to the stepping-stone model "
         f"of Kimura and Weiss (1964), to the {settings['scale']}{power} allele frequencies of "
-        f"{record['data']['demes']:,} sampled demes ({record['label']}{cells}).{covariates} {loci_and_priors(fit)}"
+        f"{record['data']['demes']:,} sampled demes ({record['label']}{cells}).{covariates}{edges} "
+        f"{loci_and_priors(fit)}"
     )
     return text, [
         "Burr T, Kurien TV (1991). Estimating and modeling gene flow for a spatially distributed species. Technical "

@@ -64,6 +64,7 @@ def describe(model: "STAR", outcome: Outcome, seed: int, clock: Clock) -> Descri
         last_time_check=forecast,
         rival_habitat=rival_habitat,
         rival_flow=rival_flow,
+        goes_on=model.goes_on,
     )
     hubs = []
     if model.kind == "graph" and not model.panel.one_time:

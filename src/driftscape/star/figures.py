@@ -8,7 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch
 
-from driftscape.demes.figures import DemeCanvas, allele_label, frequency_panels, is_line, of_locus, panels, profile
+from driftscape.demes.figures import (
+    DemeCanvas,
+    allele_label,
+    frequency_panels,
+    is_line,
+    observed_correlations,
+    of_locus,
+    panels,
+    profile,
+)
 from driftscape.drawing.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal
 from driftscape.errors import InputError
 
@@ -25,7 +34,7 @@ def correlogram(fit: "STARFit", *, ax: Axes | None = None) -> Axes:
     for colour, (_, own) in zip(COLOURS, table.groupby(table["lag_class"].round()), strict=False):
         lag = own["lag"].mean()
         label = f"Lag {('about ' if np.ptp(own['lag']) > 1e-9 else '')}{lag:.0f}"
-        ax.errorbar(own["distance"], own["observed"], 2 * own["error"], fmt="o", color=colour, ms=4, lw=0.8)
+        observed_correlations(ax, own, color=colour, lw=0.8)
         ax.plot(own["distance"], own["fitted"], color=colour, label=label)
     sides = ""
     if group.attrs["signed"]:

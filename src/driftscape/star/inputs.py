@@ -1,7 +1,6 @@
 """Checking the STAR model's options, and turning data into its generations, habitat and panel."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.request import split_names
 from driftscape.demes import layout as layouts
-from driftscape.demes.frequencies import Frequencies
+from driftscape.demes.frequencies import Frequencies, inbreeding_within
 from driftscape.demes.habitat import Habitat
 from driftscape.demes.model import NUGGETS
 from driftscape.demes.scales import SCALES, Transform
@@ -20,7 +19,7 @@ from driftscape.words import counted, listing
 
 HABITATS = ("bounded", "open", "torus", "window", "graph", "irregular")
 MAX_DEMES, MAX_GENERATIONS = 2500, 1_000_000
-_USUAL_CELLS, _MOST_HORIZONS, _INBRED = 100, 12, 0.05
+_USUAL_CELLS, _MOST_HORIZONS = 100, 12
 
 
 def require_options(
@@ -95,29 +94,6 @@ def informative(data: AlleleCounts) -> AlleleCounts:
     return data.select_samples(typed).relabelled(notice)
 
 
-def choose_nugget(given: str, frequencies: Frequencies) -> tuple[str, list[str], list[str]]:
-    """Whether the nugget is free or none, with the notices and warnings that inbreeding calls for."""
-    if given == "free":
-        return given, [], []
-    if not (inbred := _inbreeding(frequencies)) > _INBRED:
-        return "none", [], []
-    finding = f"Within demes, the genotypes show an inbreeding coefficient of {inbred:.2f}"
-    if given == "auto":
-        return "free", [f"{finding}, so a nugget is fitted."], []
-    return "none", [], [f"{finding}, which with --nugget none passes for drift, and lowers N."]
-
-
-def _inbreeding(frequencies: Frequencies) -> float:
-    """How much less heterozygous samples are than the units that they are summed into; zero if that is not seen."""
-    data = frequencies.data
-    if len(data.samples) > len(frequencies.units) and "pool_size" not in data.samples:
-        with suppress(InputError):  # haploid individuals
-            within = Frequencies(data, np.arange(len(data.samples))).heterozygosity
-            among = frequencies if frequencies.transform is None else Frequencies(data, frequencies.sample_units)
-            return 1 - within / among.heterozygosity
-    return 0.0
-
-
 def lay_out(
     data: AlleleCounts, kind: str | None, spacing: float | None, dimensions: int | None, edges: Any, sizes: str | None
 ) -> tuple[layouts.DemeLayout, Habitat | None]:
@@ -156,7 +132,8 @@ def panel_of(
     """Sum the samples of each deme in each generation."""
     keys, units = np.unique(np.column_stack([times, layout.demes]), axis=0, return_inverse=True)
     transform = None if scale == SCALES[0] else Transform(scale)
-    frequencies = Frequencies(data, units.ravel(), transform, one_time=not times.any())
+    inbreeding = inbreeding_within(data, units.ravel()) or 0.0
+    frequencies = Frequencies(data, units.ravel(), transform, one_time=not times.any(), inbreeding=inbreeding)
     names = [f"{layout.names[deme]} at {data.time_scale.label(first_time + time)}" for time, deme in keys]
     return DemeTimes(frequencies, keys[:, 1], keys[:, 0], names)
 

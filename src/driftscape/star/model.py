@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import logit
 
 from driftscape.data.counts import AlleleCounts
+from driftscape.demes.extent import weigh
 from driftscape.demes.habitat import Habitat
 from driftscape.demes.kriging import choose_alleles
 from driftscape.demes.model import DemeModel
@@ -27,7 +28,7 @@ from driftscape.star.likelihood import RateLinks, STARLikelihood
 from driftscape.star.moments.rates import YuleWalker, yule_walker
 from driftscape.star.quantities import default_priors, quantities
 from driftscape.star.result import STARFit
-from driftscape.star.routes import DemeTimes
+from driftscape.star.routes import SLOW, DemeTimes
 from driftscape.star.structure import Migration, Structure
 from driftscape.star.target import STARTarget
 from driftscape.words import counted
@@ -36,6 +37,9 @@ if TYPE_CHECKING:
     import pymc as pm
 
     from driftscape.sampling.outcome import Outcome
+
+_TRIED = SLOW / 3  # the cost of a gradient up to which other edges, and a nugget, are tried
+_CLEAR_GAIN = 2.0  # in log-likelihood; chance gives it one time in forty
 
 
 class STAR(DemeModel[STARFit]):
@@ -49,8 +53,8 @@ class STAR(DemeModel[STARFit]):
         As for ``Lattice``, with one or two dimensions.
     habitat
         ``"bounded"``, ``"open"`` (migrants cross the edges, from the pool), ``"torus"``, ``"window"``, ``"graph"``,
-        or ``"irregular"`` (the sites themselves, with exchange that falls with distance). By default bounded if the
-        sites lie on a grid or a spacing is given, and otherwise irregular.
+        or ``"irregular"`` (the sites themselves, with exchange that falls with distance). If the sites lie on a grid
+        or a spacing is given, the default is bounded or a window, as the data favour; otherwise it is irregular.
     migration
         ``"isotropic"``, ``"axes"`` or ``"directional"``; by default the last, unless it would be slow. A dict gives
         named classes of your own: on a grid each a list of offsets, and at irregular sites a matrix of weights.
@@ -65,8 +69,8 @@ class STAR(DemeModel[STARFit]):
     scale
         ``"standardised"``, or ``"arcsine"``, which rare alleles break.
     nugget
-        ``"free"`` lets samples vary more than binomial sampling explains, as with inbreeding; or ``"none"``.
-        ``"auto"`` is free if the genotypes show an inbreeding coefficient above 0.05.
+        ``"free"`` lets samples vary more than sampling and inbreeding explain, as with relatives or unequal pools;
+        or ``"none"``. ``"auto"`` is free if that fits clearly better.
     forecast
         How many generations after the last sample to forecast.
     route
@@ -84,6 +88,7 @@ class STAR(DemeModel[STARFit]):
     result, outputs = STARFit, STARFit.outputs
     headline = ("N", "m", "m_inf", "Nm", "flow_x", "flow_y")
     likelihood: STARLikelihood
+    goes_on: float | None
 
     def __init__(
         self,
@@ -116,16 +121,22 @@ class STAR(DemeModel[STARFit]):
         self.layout, laid_out = inputs.lay_out(data, habitat, spacing, dimensions, edges, deme_sizes)
         sizes = inputs.relative_sizes(data, self.layout, deme_sizes)
         panel = inputs.panel_of(data, self.layout, times, self.first_time, scale)
-        self.structure = Structure(self.layout, laid_out, panel, sizes, order, reach, classes)
+        self.structure = even = Structure(self.layout, laid_out, panel, sizes, order, reach, classes)
         if route != "spectral":  # which needs equal demes
             self.structure = self.structure.with_diversity()
         self.frequencies = self.panel.frequencies
         self.mapped = choose_alleles(self.frequencies, map_loci, len(self.layout.names) * len(panel.distinct_times))
-        self.nugget, why, caution = inputs.choose_nugget(nugget, self.frequencies)
+        self.nugget = "free" if nugget == "free" or (nugget == "auto" and "nugget_ratio" in (priors or ())) else "none"
+        self.notices = [*data.notices, *rounding, *self.layout.notices, *self.frequencies.notices, *counting]
+        self.warnings, self.goes_on = self.frequencies.warnings, None
         with single_threaded_blas():
-            self._shape(migration or self.structure.usual_migration(), priors, route)
-        self.notices = [*data.notices, *rounding, *self.layout.notices, *self.frequencies.notices, *counting, *why]
-        self.warnings = self.frequencies.warnings + caution
+            self._shape(migration or self.structure.usual_migration(), None, route)
+            if self.structure.costs(self.pattern).get("direct", np.inf) <= _TRIED:
+                if habitat is None and self.kind == "bounded" and route in (None, "direct"):
+                    self._try_window(even)
+                if nugget == "auto" and self.nugget == "none" and not panel.one_time:
+                    self._try_nugget()
+            self._shape(self.migration, priors, route)
         if not migration and self.migration == "isotropic" and self.structure.has_directions:
             self.notices.append(
                 "Migration is taken to be isotropic, since --migration directional would be far slower here."
@@ -136,6 +147,34 @@ class STAR(DemeModel[STARFit]):
             )
         if self.likelihood.route.name == "spectral" and not panel.evenness[1]:
             self.notices.append("On a grid this large, unequal samples enter through the mean noise at each time.")
+
+    def _trial(self, **changes: Any) -> "STAR":
+        """The model with some attributes changed, on a route that needs no compiling."""
+        other = copy(self)
+        vars(other).update(changes)
+        other._shape(self.migration, None, "direct")
+        return other
+
+    def _try_window(self, even: Structure) -> None:
+        """Take the map for part of a wider habitat if that is likelier. ``even`` has no loss of diversity at edges."""
+        assert self.habitat is not None
+        window = replace(even, habitat=Habitat("window", self.habitat.shape))
+        if not window.costs(window.pattern(self.migration)):
+            return
+        trials = [self._trial(), self._trial(structure=window)]
+        chances, modes = weigh(trials, np.ones(2), *trials[0].mode(Clock(cores=1)))
+        gap = np.abs(np.log(self.main_rates(modes[0]) / self.main_rates(modes[1]))).max()
+        self.goes_on, self.habitat_error = float(chances[1]), float(gap * chances.min() ** 0.5)
+        if self.goes_on > 0.5:
+            self.structure, self.frequencies = window, window.panel.frequencies
+
+    def _try_nugget(self) -> None:
+        plain, free, clock = self._trial(), self._trial(nugget="free"), Clock(cores=1)
+        mode, weight = free.mode(clock)
+        gain = weight * (free.likelihood(mode)[0] - plain.likelihood(plain.mode(clock, weight)[0])[0])
+        if gain > _CLEAR_GAIN:
+            self.nugget = "free"
+            self.notices.append("Samples vary more than sampling explains, as relatives do, so a nugget is fitted.")
 
     def _shape(self, migration: Migration, priors: Mapping[str, Any] | None, route: str | None = None) -> None:
         self.migration, self.pattern = migration, self.structure.pattern(migration)
@@ -264,9 +303,12 @@ class STAR(DemeModel[STARFit]):
 def maps(data: AlleleCounts, **options: Any) -> Maps:
     """Reduce allele counts to a map of each locus at each time, for a model of your own and ``driftscape.fit``.
 
-    The options are those of ``STAR`` that lay out the demes, such as ``spacing`` and ``habitat``.
+    The options are those of ``STAR`` that lay out the demes, such as ``spacing`` and ``habitat``. A grid is
+    by default bounded.
     """
     star = STAR(data, **options)
+    if star.goes_on is not None and star.kind == "window":
+        star = STAR(data, **options | {"habitat": "bounded"})
     times, demes = star.panel.distinct_times, len(star.layout.names)
     places = np.searchsorted(times, star.panel.times) * demes + star.panel.demes
     return star._maps(places, (len(times), demes), star.habitat, times)

@@ -23,6 +23,7 @@ class STARFacts(DemeFacts):
     last_time_check: dict[str, Any] | None
     rival_habitat: str | None
     rival_flow: NotRequired[list[float] | None]
+    goes_on: NotRequired[float | None]
 
 
 class STARRecord(DemeRecord, STARFacts):
@@ -103,6 +104,7 @@ class STARFit(DemeFit):
 
     def facts(self) -> dict[str, Any]:
         own = {"flow": self.flow, "directed": self.directed, "direction": self.direction}
+        own |= {"goes_on": self.record.get("goes_on")}
         return {**super().facts(), **own, "last_time_check": self.record["last_time_check"]}
 
     def _doubts(self) -> list[str]:

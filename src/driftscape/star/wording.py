@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from driftscape.demes.wording import DEME_CAPTIONS, MISFIT_WARNING, loci_and_priors
+from driftscape.demes.wording import DEME_CAPTIONS, MISFIT_WARNING, edges_in_words, inbreeding_in_words, loci_and_priors
 from driftscape.results.wording import RIBATET
 from driftscape.wishart.information import MIN_BLOCKS
 from driftscape.words import counted, rounded
@@ -117,6 +117,13 @@ def _span(fit: "STARFit", name: str) -> str:
 
 
 def answer(fit: "STARFit") -> list[str]:
+    goes_on = fit.record.get("goes_on")
+    found = [] if goes_on is None else [edges_in_words(goes_on)]
+    found += inbreeding_in_words(fit, "N" if "N" in fit.parameter_names else "Nm")
+    return _findings(fit) + ([" ".join(found)] if found else [])
+
+
+def _findings(fit: "STARFit") -> list[str]:
     if "N" not in fit.parameter_names:
         near, far = (
             f"{name} {_span(fit, name)}" if fit.vague(name) else f"{name} = {fit.in_words(name)}"

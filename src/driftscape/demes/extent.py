@@ -1,0 +1,161 @@
+"""Where the habitat ends, and whether it is a line or a plane, from the data.
+
+Demes at an edge have few neighbours and stray further, so the wrong edges move Nm by a quarter or more. Many habitats
+are fitted. The likeliest is used, and how much the others disagree with it goes into the interval.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+import shapely
+from scipy import ndimage
+from scipy.special import softmax
+
+from driftscape.demes.habitat import Habitat
+from driftscape.demes.layout import DemeLayout
+from driftscape.demes.model import DemeModel
+from driftscape.demes.posterior import ascend
+from driftscape.sampling.clock import Clock
+
+MOST_SEARCHED = 600
+"""Sampled cells. With more, edges matter little and trying them is slow."""
+
+_MARGINS = (1, 3, 9)  # beyond the last, in twelfths of the map but at least in cells, a margin is as good as endless
+_OUTLINES = (0.5, 1.5)  # cells beyond the samples' convex hull
+_MOST_CELLS, _MOST_LAND = 10_000, 1000  # for speed
+_LINE = 2 / 3  # the prior chance that sites along a line are so because the habitat is one
+_RESAMPLES = 400
+
+
+class Extent(TypedDict):
+    """What was found.
+
+    Attributes
+    ----------
+    margins, outline
+        Of the likeliest habitat: the cells beyond each side of the grid, and whether it follows the samples' outline.
+    goes_on
+        The probability that the habitat goes on beyond the samples, at some side.
+    shift, error
+        The mean and standard deviation of log Nm over the habitats of its dimensions, less its own.
+    rival
+        If both a line and a plane were tried, the ``probability`` of the one not taken, with its ``Nm`` and ``spacing``.
+    """
+
+    margins: list[list[int]]
+    outline: bool
+    goes_on: float
+    shift: float
+    error: float
+    rival: dict[str, float] | None
+
+
+class _Candidate(NamedTuple):
+    layout: DemeLayout
+    habitat: Habitat
+    prior: float
+
+
+def searchable(layout: DemeLayout) -> bool:
+    assert layout.grid is not None
+    return max(layout.grid.shape) <= MOST_SEARCHED and len(layout.names) <= _MOST_CELLS
+
+
+def unsought_error(habitat: Habitat) -> float:
+    """The error in log Nm if edges are assumed: about the share of the demes that lie at one of them."""
+    return 1 / min(habitat.shape)
+
+
+def _outlines(layout: DemeLayout, shape: tuple[int, ...]) -> Iterator[Habitat]:
+    """The cells in or near the convex hull of the sampled ones, if that leaves some out."""
+    cells = np.indices(shape).reshape(2, -1).T
+    gaps = shapely.distance(shapely.multipoints(cells[layout.demes]).convex_hull, shapely.points(cells))
+    for land in (gaps < reach for reach in _OUTLINES):
+        if land.sum() < min(len(land), _MOST_LAND) and ndimage.label(land.reshape(shape))[1] == 1:
+            yield Habitat("bounded", shape, land=land)
+
+
+def _candidates(layout: DemeLayout, outlines: bool, prior: float) -> list[_Candidate]:
+    """Habitats that end at the grid, end at the samples' outline, go on all round, and go on at some sides.
+
+    The four kinds are equally likely. Where the samples fill the grid, the first two are one.
+    """
+    assert layout.grid is not None
+    shape = layout.grid.shape
+    grid, around, partly = [Habitat("bounded", shape)], [], []
+    outlined = list(_outlines(layout, shape)) if outlines and len(shape) == 2 else []
+    for margin, sides in itertools.product(_MARGINS, itertools.product((0, 1), repeat=2 * len(shape))):
+        margins = np.reshape(sides, (-1, 2)) * margin * math.ceil(max(shape) / 12)
+        if all(sides):
+            around.append(Habitat("bounded", shape, margins=margins.tolist()))
+        elif any(sides) and len(shape) < 3:
+            partly.append(Habitat("bounded", shape, margins=margins.tolist()))
+    # A plane that is one cell wide is a line.
+    kinds = [[one for one in kind if min(one.full_shape) > 1] for kind in (grid, outlined or grid, around, partly)]
+    share, priors = prior / sum(map(bool, kinds)), defaultdict[Habitat, float](float)
+    for kind in kinds:
+        for habitat in kind:
+            priors[habitat] += share / len(kind)
+    return [_Candidate(layout, habitat, own) for habitat, own in priors.items()]
+
+
+def weigh(
+    models: Iterable[DemeModel[Any]], priors: np.ndarray, start: np.ndarray, weight: float
+) -> tuple[np.ndarray, ...]:
+    """The probability of each of some models of the same values and parameters, and its mode.
+
+    Probabilities are averaged over resampled blocks of loci (Bühlmann 2014), so that a few odd ones cannot settle it.
+    """
+    clock, scores, modes, heights, information = Clock(cores=1), [], [], [], None
+    for model in models:
+        target = model.target(weight).changed(jacobian=False)
+        point, information = ascend(target, target.encode(start), clock, information)
+        start = target.decode(point)
+        scores.append(-weight * model.likelihood.by_block(start).sum(axis=0) / 2)
+        heights.append(target.density(point)[0] - scores[-1].sum())
+        modes.append(start)
+    blocks = len(scores[0])
+    resampled = blocks * np.random.default_rng(0).dirichlet(np.ones(blocks), _RESAMPLES)
+    return softmax(resampled @ np.transpose(scores) + heights + np.log(priors), axis=1).mean(axis=0), np.array(modes)
+
+
+def find_extent(
+    trial: DemeModel[Any],
+    moved: Callable[[Habitat, np.ndarray], DemeModel[Any]],
+    layouts: list[DemeLayout],
+    samples: np.ndarray,
+) -> tuple[DemeLayout, Habitat, np.ndarray, Extent]:
+    """The likeliest habitat on one of the ``layouts``, and its mode. ``samples`` has one from each of the trial's units."""
+    outlines = "weight_x" not in trial.priors  # an outline's modes have no axes
+    candidates = [
+        candidate
+        for layout in layouts
+        for candidate in _candidates(
+            layout, outlines, _LINE if layout.grid and len(layout.grid.shape) == 1 else 1 - _LINE
+        )
+    ]
+    models = (moved(habitat, layout.demes[samples]) for layout, habitat, _ in candidates)
+    chances, modes = weigh(models, np.array([one.prior for one in candidates]), *trial.mode(Clock(cores=1)))
+    first = np.array([one.layout is layouts[0] for one in candidates])
+    alike = first if chances @ first > 0.5 else ~first
+    best, shares = (chances * alike).argmax(), chances * alike / (chances @ alike)
+    layout, habitat, _ = candidates[best]
+    gaps, rival = modes[:, 0] - modes[best, 0], None
+    if not alike.all():
+        other = np.where(alike, -1, chances).argmax()
+        grid = candidates[other].layout.grid
+        assert grid is not None
+        rival = {"probability": float(chances @ ~alike), "Nm": float(np.exp(modes[other, 0])), "spacing": grid.spacing}
+    extent = Extent(
+        margins=[list(pair) for pair in habitat.margins or [(0, 0)] * len(habitat.shape)],
+        outline=habitat.land is not None,
+        goes_on=float(shares @ [one.habitat.margins is not None for one in candidates]),
+        shift=float(shares @ gaps),
+        error=float(np.sqrt(shares @ (gaps - shares @ gaps) ** 2)),
+        rival=rival,
+    )
+    return layout, habitat, modes[best], extent
