@@ -67,20 +67,10 @@ def broken(scenario: str, seed: int) -> dict[str, Any]:
     return {"scenario": scenario, "check failed": not fit.adequate, "ratio": fit.record["check"]["ratio"]}
 
 
-def middle(seed: int) -> dict[str, Any]:
-    """The middle 5 x 5 demes of 9 x 9."""
-    data, truth = stepping_stones(seed, shape=(9, 9), margin=2, m=0.12, copies=(8, 8))
-    fit = ds.Lattice(data).fit(random_seed=seed, quick=True, cores=1, progress=False)
-    ratios = {"bounded": fit.interval("Nm")[1] / truth["Nm"], "window": fit.record["window"]["Nm"] / truth["Nm"]}
-    return {**ratios, "window advised": "--habitat window" in " ".join(fit.answer())}
-
-
 def misfit(study: Study) -> None:
     cases = [(name, 2000 + 100 * index + seed) for seed in range(5) for index, name in enumerate(BROKEN)]
     table = show_recovery(study, "Data that break the model", study.run(broken, cases, parallel=True))
     study.mark("90% or more fail the check", table.loc["all", "check failed"] >= 0.9)
-    found = study.run(middle, [(seed,) for seed in range(2500, 2505)], parallel=True)
-    study.show("A map cut from a wider habitat: Nm over the truth", found.mean().round(2).to_frame())
 
 
 def recovered(seed: int, **design: Any) -> dict[str, Any]:

@@ -23,7 +23,7 @@ def shift(shape, offset, kind):
     return matrix
 
 
-def lattice_covariance(kind, shape, theta1, theta2, offsets=None):
+def lattice_covariance(kind, shape, theta1, theta2, offsets=None, land=None):
     if kind == "window":
         wide = tuple(side + 2 * (60 if len(shape) == 1 else 13) for side in shape)
         inner = np.ravel_multi_index(np.indices(shape).reshape(len(shape), -1), wide)
@@ -33,6 +33,9 @@ def lattice_covariance(kind, shape, theta1, theta2, offsets=None):
         return np.linalg.inv(theta2 * eye + theta1 * 2 / (len(eye) - 1) * (len(eye) * eye - 1))
     offsets = np.eye(len(shape), dtype=int) if offsets is None else np.array(offsets)
     halves = [eye - (shift(shape, offset, kind) + shift(shape, -offset, kind)) / 2 for offset in offsets]
+    if land is not None:
+        halves = [half * np.outer(land, land) for half in halves]
+        halves = [half - np.diag(half.sum(axis=1)) for half in halves]
     return np.linalg.inv(theta2 * eye + np.tensordot(np.broadcast_to(theta1, len(halves)), halves, 1))
 
 

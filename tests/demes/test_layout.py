@@ -29,7 +29,9 @@ def test_a_jittered_lattice_with_holes_is_found(seed, spacing, jitter):
     rng = np.random.default_rng(seed)
     cells = np.indices((7, 6)).reshape(2, -1).T
     cells = cells[(rng.random(42) > 0.2) | (cells[:, 0] == cells[:, 1]) | (cells[:, 1] == 5)]
-    model = ds.Lattice(at((cells + rng.uniform(-jitter, jitter, cells.shape) + rng.normal(0, 50, 2)) * spacing))
+    model = ds.Lattice(
+        at((cells + rng.uniform(-jitter, jitter, cells.shape) + rng.normal(0, 50, 2)) * spacing), habitat="bounded"
+    )
     assert model.habitat.shape == (7, 6) and model.layout.grid.spacing == pytest.approx(spacing, rel=0.05)
     assert model.layout.demes.tolist() == np.ravel_multi_index(cells.T, (7, 6)).tolist()
 
@@ -51,11 +53,23 @@ def test_a_ring_round_the_pole_keeps_its_distances():
     assert Places(np.vstack([ring, plane.restore(flat)]), True).distances().diagonal(12).max() < 1e-3
 
 
-def test_a_slanting_transect_is_a_line_unless_told_otherwise():
+def test_a_slanting_transect_is_laid_out_along_itself():
     places = np.outer([0, 1, 2, 4, 5, 8], [3, 4])
-    line, strip = ds.Lattice(at(places)), ds.Lattice(at(places), dimensions=2, habitat="window")
+    line, strip = (ds.Lattice(at(places), dimensions=axes, habitat="window") for axes in (None, 2))
     assert (line.habitat.shape, strip.habitat.shape) == ((9,), (9, 1))
-    assert line.layout.grid.spacing == pytest.approx(5) and any("along a line" in text for text in line.notices)
+    assert line.layout.grid.spacing == pytest.approx(5)
+
+
+@pytest.mark.parametrize("turn", [0.6, 2.0, 3.0])
+def test_sites_on_a_curve_are_laid_out_along_it(turn):
+    steps = np.array([0, 1, 3, 4, 7, 8, 10, 13, 14, 17, 18, 20])
+    places = 100 / turn * np.column_stack([np.sin(turn * steps / 20), np.cos(turn * steps / 20)])
+    layout = ds.Lattice(at(places), dimensions=1).layout
+    assert layout.demes.tolist() == steps.tolist() and layout.grid.spacing == pytest.approx(5, rel=0.01)
+    np.testing.assert_allclose(layout.points[layout.demes], places, atol=0.8)
+    assert layout.apart(np.array([0]), np.array([20]))[0] == pytest.approx(100, rel=0.01)
+    middles = layout.grid.corners().mean(axis=1)
+    np.testing.assert_allclose((middles[1:] + middles[:-1]) / 2, layout.points, atol=0.8)
 
 
 def test_scattered_sites_are_binned_whatever_their_order():
@@ -64,7 +78,8 @@ def test_scattered_sites_are_binned_whatever_their_order():
     model, turned = ds.Lattice(data), ds.Lattice(data.select_samples(data.samples.index[::-1]))
     assert model.habitat.demes <= 600 and "chosen from the gaps" in model.notices[0]
     assert np.abs(model.layout.points[model.layout.demes] - places).max() <= model.layout.grid.spacing / 2 + 1e-9
-    assert turned.likelihood(np.zeros(3))[0] == pytest.approx(model.likelihood(np.zeros(3))[0])
+    linked = np.zeros(len(model.priors))
+    assert turned.likelihood(linked)[0] == pytest.approx(model.likelihood(linked)[0])
 
 
 def test_gabriel_edges_on_a_square_lattice_are_its_sides():
@@ -177,9 +192,9 @@ def test_without_drift_the_variance_is_the_stated_noise(transform, pooled):
 
 def test_loci_that_are_streamed_give_the_same_likelihood(monkeypatch):
     data = ds.simulate.lattice(shape=(3, 4), loci=50, missing=0.2, m_inf=0.1, random_seed=1).data
-    held = ds.Lattice(data).likelihood(np.zeros(3))
+    held = ds.Lattice(data, habitat="bounded").likelihood(np.zeros(3))
     monkeypatch.setattr("driftscape.demes.frequencies.IN_MEMORY", 0)
-    streamed = ds.Lattice(data).likelihood(np.zeros(3))
+    streamed = ds.Lattice(data, habitat="bounded").likelihood(np.zeros(3))
     assert [streamed[0], *streamed[1]] == pytest.approx([held[0], *held[1]])
 
 
@@ -193,8 +208,8 @@ def test_readings_of_one_site_are_merged_unless_a_spacing_is_given():
 
 def test_a_few_scattered_sites_are_no_grid():
     rng = np.random.default_rng(0)
-    kinds = [ds.STAR(at(np.tile(rng.random((5, 2)), (2, 1)), times=np.repeat([0, 1], 5))).kind for _ in range(20)]
-    assert set(kinds) == {"irregular"}
+    sets = [at(np.tile(rng.random((5, 2)), (2, 1)), times=np.repeat([0, 1], 5)) for _ in range(20)]
+    assert {ds.STAR(data, nugget="none").kind for data in sets} == {"irregular"}
 
 
 def test_sites_that_nearly_coincide_leave_a_gabriel_graph_whole():

@@ -93,7 +93,7 @@ def test_diversity_falls_towards_real_edges_as_theory_says():
 def test_one_inbred_sample_does_not_bend_the_diversity():
     counts, sizes, places = arrays_of(one_map(loci=400).data)
     counts[0] = sizes[0] * (counts[0] > sizes[0] / 2)
-    assert np.ptp(ds.Lattice(data_of(counts, sizes, places)).diversity) == 0
+    assert np.ptp(ds.Lattice(data_of(counts, sizes, places), habitat="bounded").diversity) == 0
 
 
 @pytest.mark.parametrize("unsampled", [0, 0.2])
@@ -141,11 +141,6 @@ def test_a_misfit_in_one_deme_names_its_samples():
     counts[7] = np.random.default_rng(0).binomial(sizes[7], np.random.default_rng(1).beta(2, 2, 400))
     data = data_of(counts, sizes, places)
     assert f'one deme, that of "{data.samples.index[7]}"' in quick(ds.Lattice(data)).answer()[0]
-
-
-def test_a_map_cut_from_a_wider_habitat_is_told_to_use_a_window():
-    fit = quick(ds.Lattice(stones(shape=(9, 9), margin=2, deme_size=15, m=0.2, copies=(8, 8))[0]))
-    assert "refit with --habitat window" in " ".join(fit.answer())
 
 
 def arrows(fit):

@@ -115,7 +115,8 @@ def test_ragged_counts():
     sizes = np.array([20, 10, 0, 40, 8, 20, 30, 12, 0, 16, 24, 50])
     counts, sampled = np.array([12, 5, 0, 14, 6, 11, 9, 0, 0, 10, 11, 13]), sizes > 0
     places = np.indices((3, 4)).reshape(2, -1).T[sampled]
-    model = ds.Lattice(data_of(counts[sampled, None], sizes[sampled, None], places), scale="arcsine", nugget="none")
+    data = data_of(counts[sampled, None], sizes[sampled, None], places)
+    model = ds.Lattice(data, habitat="bounded", scale="arcsine", nugget="none")
     value, gradient = model.likelihood(np.log([30 / 8, 5 / 16]))
     assert [value, *gradient / [30, 5]] == pytest.approx([2.1790312354, 0.0105651842, -0.0481281188], abs=1e-8)
     covariance, (values, noise, _) = lattice_covariance("bounded", (3, 4), 30, 5), model.frequencies.all_rows()

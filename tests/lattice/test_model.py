@@ -27,8 +27,20 @@ def varied():
     return with_columns(data, height=np.sin(np.arange(len(data.samples))), area=np.arange(len(data.samples)) + 5)
 
 
+def cut(keep, apart=False):
+    """A part of a Gaussian field, which goes on beyond it unless the part is ``apart``."""
+    cells, rng = np.indices((7, 9)).reshape(2, -1).T, np.random.default_rng(0)
+    kept = keep(*cells.T)
+    covariance = lattice_covariance("bounded", (7, 9), 100, 10, land=kept if apart else None)[np.ix_(kept, kept)]
+    fields = rng.multivariate_normal(np.zeros(kept.sum()), covariance, 300).T
+    return data_of(rng.binomial(400, np.sin(np.pi / 4 + fields) ** 2), 400, cells[kept])
+
+
 MODELS = {
-    "spectral": lambda **own: ds.Lattice(one_map().data, **own),
+    "spectral": lambda **own: ds.Lattice(one_map().data, habitat="bounded", **own),
+    "spectral, with uncertain edges": lambda **own: ds.Lattice(one_map(loci=200).data, **own),
+    "margins": lambda **own: ds.Lattice(cut(lambda x, y: (x > 1) & (y > 2) & (y < 7)), **own),
+    "outline": lambda **own: ds.Lattice(cut(lambda x, y: x + y < 7, apart=True), **own),
     "spectral torus, anisotropic": lambda **own: ds.Lattice(one_map().data, habitat="torus", anisotropic=True, **own),
     "ragged": lambda **own: ds.Lattice(varied(), **own),
     "window": lambda **own: ds.Lattice(varied(), habitat="window", anisotropic=True, nugget="none", **own),
@@ -42,7 +54,8 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_sampled_density_is_the_pymc_models(name):
-    model = MODELS[name](effective_loci=5)
+    model = MODELS[name](effective_loci=200 if name in ("margins", "outline") or "edges" in name else 5)
+    assert model.likelihood.uncertain or "edges" not in name
     by_block, selected = check_target(model)
     assert by_block == pytest.approx(selected)
     check_pymc(model)
@@ -51,12 +64,16 @@ def test_the_sampled_density_is_the_pymc_models(name):
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "graph"])
 def test_the_likelihood_is_that_of_dense_contrasts(name, monkeypatch):
-    monkeypatch.setattr("driftscape.lattice.model.relative_diversity", lambda _, habitat, __: np.ones(habitat.demes))
+    monkeypatch.setattr("driftscape.lattice.model.relative_diversity", lambda _, habitat, *__: np.ones(habitat.demes))
     model = MODELS[name]()
     linked, rows = somewhere(model), model.frequencies.all_rows()
     at = model.likelihood.spectrum(linked)
-    covariance = lattice_covariance(model.habitat.kind, model.habitat.shape, at.theta1, at.theta2)
-    covariance = covariance[np.ix_(model.demes, model.demes)] + at.nugget * np.eye(len(model.demes))
+    habitat, cells = model.habitat, np.transpose(np.unravel_index(model.demes, model.habitat.shape))
+    if name in ("margins", "outline"):
+        assert (habitat.margins if name == "margins" else habitat.land) is not None
+    covariance = lattice_covariance(habitat.kind, habitat.full_shape, at.theta1, at.theta2, land=habitat.land)
+    demes = np.ravel_multi_index((cells + np.array(habitat.margins or [(0, 0)])[:, 0]).T, habitat.full_shape)
+    covariance = covariance[np.ix_(demes, demes)] + at.nugget * np.eye(len(demes))
     assert model.likelihood(linked)[0] == pytest.approx(
         contrast_density(rows.values, covariance, rows.noise, model.design, rows.weights),
         rel=1e-4 if name == "window" else 1e-9,
@@ -76,7 +93,8 @@ def fit(simulation):
 def test_wright_fisher_migrants_are_recovered(fit):
     assert fit.converged and fit.supported and fit.stepping_stones and not fit.warnings
     means = fit.summary()["mean"]
-    assert means["Nm"] == pytest.approx(8, rel=0.12)
+    lower, middle, upper = fit.interval("Nm")
+    assert lower < 8 < upper and middle == pytest.approx(8, rel=0.12)
     assert means["Nm_inf"] == pytest.approx(2, rel=0.2)
     assert means["correlation_length"] == pytest.approx(1, rel=0.15)
     assert fit.comparison["elpd"].idxmax() == "stepping stones"
@@ -93,7 +111,8 @@ def test_mapped_intervals_hold_the_true_frequencies(simulation):
 
 def test_both_routes_smooth_alike(monkeypatch):
     def fitted():
-        return ds.Lattice(one_map(loci=200).data, effective_loci=1e7).fit(random_seed=1, quick=True, progress=False)
+        model = ds.Lattice(one_map(loci=200).data, habitat="bounded", effective_loci=1e7)
+        return model.fit(random_seed=1, quick=True, progress=False)
 
     spectral = fitted()
     monkeypatch.setattr(ds.Habitat, "has_transform", False)

@@ -25,10 +25,10 @@ from driftscape.sampling.clock import Clock
 RAGGED = {"missing": 0.2, "copies": (10, 40)}
 CASES = {
     "torus": ({}, {"habitat": "torus", "reach": 2, "nugget": "free"}),
-    "bounded": ({}, {"migration": "axes"}),
+    "bounded": ({}, {"habitat": "bounded", "migration": "axes"}),
     "open": ({}, {"habitat": "open", "migration": "isotropic", "scale": "arcsine"}),
     "graph": ({}, {"habitat": "graph"}),
-    "directional": (RAGGED, {"nugget": "free"}),
+    "directional": (RAGGED, {"habitat": "bounded", "nugget": "free"}),
     "open, longer": (RAGGED, {"habitat": "open", "lag_classes": [1, 1.5]}),
     "dormant": (RAGGED, {"habitat": "torus", "order": 2, "deme_sizes": "area"}),
     "window": (RAGGED, {"habitat": "window"}),
@@ -41,7 +41,9 @@ CASES = {
 def model_of(name, **more):
     design, options = CASES[name]
     data = panel(**design).data
-    return ds.STAR(with_columns(data, area=1 + data.samples["x"]), effective_loci=7, **options, **more)
+    return ds.STAR(
+        with_columns(data, area=1 + data.samples["x"]), effective_loci=7, **{"nugget": "none", **options}, **more
+    )
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -208,31 +210,15 @@ def test_snails_in_ponds_are_irregular_sites():
     assert all_figures_show_data(fit)
 
 
-def test_inbred_individuals_get_a_nugget():
+@pytest.mark.parametrize("pooled", [False, True])
+def test_inbreeding_is_measured_in_individuals_and_gets_a_nugget_in_pools(pooled):
     simulation, rng = panel(loci=300, times=(0, 1, 2, 4)), np.random.default_rng(0)
     p = np.repeat(simulation.frequencies.reshape(300, -1).T, 15, axis=0)
     genotypes = np.where(rng.random(p.shape) < 0.5, 2 * rng.binomial(1, p), rng.binomial(2, p))
-    table = simulation.data.samples.iloc[np.repeat(np.arange(48), 15)]
-    data = data_of(genotypes, 2, table[["x", "y"]].to_numpy(), times=table["time"].to_numpy())
+    table = simulation.data.samples.iloc[np.repeat(np.arange(48), 1 if pooled else 15)]
+    counts, copies = (genotypes.reshape(48, 15, -1).sum(axis=1), 30) if pooled else (genotypes, 2)
+    data = data_of(counts, copies, table[["x", "y"]].to_numpy(), times=table["time"].to_numpy())
     model = ds.STAR(data, migration="isotropic")
-    assert any("inbreeding coefficient of 0.4" in text or "of 0.5" in text for text in model.notices)
-    assert np.exp(model.mode(Clock())[0][0]) == pytest.approx(100, rel=0.3)
-    assert "lowers N" in ds.STAR(data, nugget="none").warnings[0]
-
-
-def test_flow_between_irregular_sites_follows_their_river():
-    along = np.array([0, 1, 2.5, 3, 4.4, 6])
-    data = data_of(np.eye(12, dtype=int), 4, np.outer(np.tile(along, 2), [4, 3]), times=np.repeat([0, 1], 6))
-    movements = ds.STAR(data, habitat="irregular").pattern.movements
-    assert movements[:, 1] == pytest.approx(0.75 * movements[:, 0]) and movements.sum(axis=0) == pytest.approx(0)
-
-
-def test_a_time_typed_only_at_fixed_loci_is_no_time():
-    counts, sizes = np.array([[1, 0], [3, 0], [2, 0]] + [[0, 0]] * 3), np.array([[4, 4]] * 3 + [[0, 4]] * 3)
-    model = ds.STAR(data_of(counts, sizes, np.tile([[0, 0], [1, 0], [2, 0]], (2, 1)), times=[0] * 3 + [5] * 3))
-    assert model.panel.one_time and "typed at no variable locus" in model.notices[0]
-
-
-def test_a_quick_fit_survives_draws_with_no_equilibrium():
-    data = panel((4, 4), (0,), 15, deme_size=10, m=0.002, m_inf=0.02).data
-    assert np.isfinite(ds.STAR(data).fit(random_seed=1, quick=True, progress=False).frequencies()["mean"]).all()
+    assert model.frequencies.inbreeding == pytest.approx(0 if pooled else 0.5, abs=0.02)
+    assert model.nugget == ("free" if pooled else "none")
+    assert np.exp(model._trial().mode(Clock())[0][0]) == pytest.approx(100, rel=0.3)

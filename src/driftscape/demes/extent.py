@@ -19,6 +19,7 @@ from driftscape.demes.habitat import Habitat
 from driftscape.demes.layout import DemeLayout
 from driftscape.demes.model import DemeModel
 from driftscape.demes.posterior import ascend
+from driftscape.demes.wording import DOUBT
 from driftscape.sampling.clock import Clock
 
 MOST_SEARCHED = 600
@@ -27,7 +28,6 @@ MOST_SEARCHED = 600
 _MARGINS = (1, 3, 9)  # beyond the last, in twelfths of the map but at least in cells, a margin is as good as endless
 _OUTLINES = (0.5, 1.5)  # cells beyond the samples' convex hull
 _MOST_CELLS, _MOST_LAND = 10_000, 1000  # for speed
-_LINE = 2 / 3  # the prior chance that sites along a line are so because the habitat is one
 _RESAMPLES = 400
 
 
@@ -41,9 +41,9 @@ class Extent(TypedDict):
     goes_on
         The probability that the habitat goes on beyond the samples, at some side.
     shift, error
-        The mean and standard deviation of log Nm over the habitats of its dimensions, less its own.
+        The mean and standard deviation of log Nm over the habitats, less its own.
     rival
-        If both a line and a plane were tried, the ``probability`` of the one not taken, with its ``Nm`` and ``spacing``.
+        If a line and a plane were both tried, the ``probability``, ``Nm`` and ``spacing`` of the one not taken.
     """
 
     margins: list[list[int]]
@@ -79,7 +79,7 @@ def _outlines(layout: DemeLayout, shape: tuple[int, ...]) -> Iterator[Habitat]:
             yield Habitat("bounded", shape, land=land)
 
 
-def _candidates(layout: DemeLayout, outlines: bool, prior: float) -> list[_Candidate]:
+def _candidates(layout: DemeLayout, outlines: bool) -> list[_Candidate]:
     """Habitats that end at the grid, end at the samples' outline, go on all round, and go on at some sides.
 
     The four kinds are equally likely. Where the samples fill the grid, the first two are one.
@@ -96,7 +96,7 @@ def _candidates(layout: DemeLayout, outlines: bool, prior: float) -> list[_Candi
             partly.append(Habitat("bounded", shape, margins=margins.tolist()))
     # A plane that is one cell wide is a line.
     kinds = [[one for one in kind if min(one.full_shape) > 1] for kind in (grid, outlined or grid, around, partly)]
-    share, priors = prior / sum(map(bool, kinds)), defaultdict[Habitat, float](float)
+    share, priors = 1 / sum(map(bool, kinds)), defaultdict[Habitat, float](float)
     for kind in kinds:
         for habitat in kind:
             priors[habitat] += share / len(kind)
@@ -120,7 +120,8 @@ def weigh(
         modes.append(start)
     blocks = len(scores[0])
     resampled = blocks * np.random.default_rng(0).dirichlet(np.ones(blocks), _RESAMPLES)
-    return softmax(resampled @ np.transpose(scores) + heights + np.log(priors), axis=1).mean(axis=0), np.array(modes)
+    chances = softmax(resampled @ np.transpose(scores) + heights + np.log(priors), axis=1)
+    return chances.mean(axis=0), np.array(modes)
 
 
 def find_extent(
@@ -131,31 +132,28 @@ def find_extent(
 ) -> tuple[DemeLayout, Habitat, np.ndarray, Extent]:
     """The likeliest habitat on one of the ``layouts``, and its mode. ``samples`` has one from each of the trial's units."""
     outlines = "weight_x" not in trial.priors  # an outline's modes have no axes
-    candidates = [
-        candidate
-        for layout in layouts
-        for candidate in _candidates(
-            layout, outlines, _LINE if layout.grid and len(layout.grid.shape) == 1 else 1 - _LINE
-        )
-    ]
+    candidates = [candidate for layout in layouts for candidate in _candidates(layout, outlines)]
     models = (moved(habitat, layout.demes[samples]) for layout, habitat, _ in candidates)
     chances, modes = weigh(models, np.array([one.prior for one in candidates]), *trial.mode(Clock(cores=1)))
     first = np.array([one.layout is layouts[0] for one in candidates])
     alike = first if chances @ first > 0.5 else ~first
-    best, shares = (chances * alike).argmax(), chances * alike / (chances @ alike)
+    best, other = (chances * alike).argmax(), np.where(alike, -1, chances).argmax()
     layout, habitat, _ = candidates[best]
-    gaps, rival = modes[:, 0] - modes[best, 0], None
+    rival, gaps = None, modes[:, 0] - modes[best, 0]
     if not alike.all():
-        other = np.where(alike, -1, chances).argmax()
-        grid = candidates[other].layout.grid
-        assert grid is not None
+        own, grid = layout.grid, candidates[other].layout.grid
+        assert own is not None and grid is not None
         rival = {"probability": float(chances @ ~alike), "Nm": float(np.exp(modes[other, 0])), "spacing": grid.spacing}
+        if len(grid.shape) == 1:  # on a line, Nm goes with the spacing
+            gaps[~alike] += np.log(grid.spacing / own.spacing)
+        if rival["probability"] <= DOUBT:  # a remote chance of a very different Nm is no part of a 90% interval
+            chances = chances * alike / (chances @ alike)
     extent = Extent(
         margins=[list(pair) for pair in habitat.margins or [(0, 0)] * len(habitat.shape)],
         outline=habitat.land is not None,
-        goes_on=float(shares @ [one.habitat.margins is not None for one in candidates]),
-        shift=float(shares @ gaps),
-        error=float(np.sqrt(shares @ (gaps - shares @ gaps) ** 2)),
+        goes_on=float(chances @ [one.habitat.margins is not None for one in candidates]),
+        shift=float(chances @ gaps),
+        error=float(np.sqrt(chances @ (gaps - chances @ gaps) ** 2)),
         rival=rival,
     )
     return layout, habitat, modes[best], extent

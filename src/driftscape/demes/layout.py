@@ -288,5 +288,5 @@ def require_no_dimensions(dimensions: int | None) -> None:
 def require_graph_options(habitat: str, **options: Any) -> None:
     """Refuse an option that a grid would ignore."""
     for name, value in options.items():
-        if value is not None and habitat in (*GRIDS, "island"):
-            raise InputError(f"--{name.replace('_', '-')} does not go with a {habitat} habitat. Add --habitat graph.")
+        if value is not None and habitat in (*GRIDS, "auto", "island"):
+            raise InputError(f"--{name.replace('_', '-')} does not go with --habitat {habitat}. Add --habitat graph.")

@@ -132,7 +132,7 @@ class DemeModel[Result: Fit](Model[Result]):
             weight = locus_weight(target, point, self._headline, self.frequencies)
             point = ascend(target.changed(weight=weight), point, clock)[0]
             error = np.hypot(_FILTERED_ERROR if self.frequencies.filter_excess else _MODEL_ERROR, self.habitat_error)
-            weight = with_model_error(target.changed(weight=weight), point, self.main_rates, error)
+            weight = with_model_error(target.changed(weight=weight), point, self._main_rates, error)
             point = ascend(target.changed(weight=weight), point, clock)[0]
         found = target.decode(point), weight
         self._found = None if clock.stopped else found
@@ -149,7 +149,7 @@ class DemeModel[Result: Fit](Model[Result]):
     def _headline(self, linked: np.ndarray) -> np.ndarray:
         return np.array([value for name, value in self.quantities(linked).items() if name in self.headline])
 
-    def main_rates(self, linked: np.ndarray) -> np.ndarray:
+    def _main_rates(self, linked: np.ndarray) -> np.ndarray:
         named = self.quantities(linked)
         return np.array([named["N"], named["m"]] if "N" in named else [named["Nm"]])
 

@@ -29,7 +29,7 @@ DEME_CAPTIONS = {
     ),
 }
 DOUBT = 0.1
-"""The probability from which another reading of the habitat is mentioned."""
+"""The probability from which another reading of the habitat counts, and is mentioned."""
 MEDIANS_NOTE = "The answer in words gives medians, which a long tail moves less."
 COMPARISON_NOTE = (
     "Each model's log-likelihood on loci that it was not fitted to, less the best model's, with the standard "
@@ -91,7 +91,7 @@ def inbreeding_in_words(fit: "DemeFit", counts: str) -> list[str]:
         return []
     return [
         f"Individuals are inbred (F = {inbreeding:.2f}), which is allowed for. So {counts} is an effective number, of "
-        f"outbred diploids: if selfing is the cause, it stands for about {1 + inbreeding:.1f} times as many individuals."
+        f"outbred diploids: if selfing is the cause, it stands for {1 + inbreeding:.1f} times as many individuals."
     ]
 
 

@@ -62,8 +62,8 @@ class Lattice(DemeModel[LatticeFit]):
     spacing
         The side of a cell, in km or the unit of x and y. By default it is chosen from the sites, and stated.
     habitat
-        ``"auto"`` learns from the data where the habitat ends. The others fix it: ``"bounded"`` (at the edges of the
-        grid), ``"window"`` (nowhere), ``"torus"``, ``"graph"`` (the sampled sites alone) or ``"island"`` (no neighbours).
+        ``"auto"`` learns from the data where the habitat ends. The others fix it: ``"bounded"`` (at the grid's
+        edges), ``"window"`` (nowhere), ``"torus"``, ``"graph"`` (the sites alone) or ``"island"`` (no neighbours).
     dimensions
         1, 2 or 3. By default 2, unless the sites follow a line; an ``"auto"`` habitat is then whichever of a line
         and a plane the data favour. Three need a column ``z``.
@@ -214,7 +214,7 @@ class Lattice(DemeModel[LatticeFit]):
     def _moved(self, mode: np.ndarray, habitat: Habitat, demes: np.ndarray) -> "Lattice":
         """A trial with its units in these demes of another habitat. The sums over loci are not made again.
 
-        An edge is less diverse, so it strays less, which looks like a margin. So that effect is taken whole, at ``mode``.
+        An edge is less diverse, so it strays less, which would pass for a margin. That is allowed for at ``mode``.
         """
         other, pairs = copy(self), Pairs.of(LagTable(habitat), demes[:, None], demes)
         excess, scales = np.zeros((len(demes),) * 2), np.ones(habitat.roughness.shape[1])
@@ -364,7 +364,7 @@ class Lattice(DemeModel[LatticeFit]):
     def _headline(self, linked: np.ndarray) -> np.ndarray:
         return np.exp(self.likelihood.apparent(linked)[:2])
 
-    def main_rates(self, linked: np.ndarray) -> np.ndarray:
+    def _main_rates(self, linked: np.ndarray) -> np.ndarray:
         return self._headline(linked)[:1]
 
     @property

@@ -67,9 +67,9 @@ def _habitat(fit: "LatticeFit") -> list[str]:
     taken, other = ("a line", "a plane") if line else ("a plane", "a line")
     if rival and rival["probability"] > DOUBT:
         sentences.append(
-            f"The sites follow a line, and the data cannot tell whether the habitat does. Nm is for {taken} "
-            f"(probability {1 - rival['probability']:.0%}); in {other} it would be about {rounded(rival['Nm'], 2)}, at "
-            f"a spacing of {with_unit(rounded(rival['spacing']), unit)}."
+            f"The sites follow a line, and the data cannot tell whether the habitat does, so the interval allows for "
+            f"both. It is more likely {taken} ({1 - rival['probability']:.0%}). In {other}, Nm would be about "
+            f"{rounded(rival['Nm'], 2)}, at a spacing of {with_unit(rounded(rival['spacing']), unit)}."
         )
     elif rival:
         sentences.append(f"The sites follow a line, and the loci fit {taken} better than {other}.")

@@ -132,7 +132,7 @@ class STAR(DemeModel[STARFit]):
         with single_threaded_blas():
             self._shape(migration or self.structure.usual_migration(), None, route)
             if self.structure.costs(self.pattern).get("direct", np.inf) <= _TRIED:
-                if habitat is None and self.kind == "bounded" and route in (None, "direct"):
+                if habitat is None and self.kind == "bounded" and route is None:
                     self._try_window(even)
                 if nugget == "auto" and self.nugget == "none" and not panel.one_time:
                     self._try_nugget()
@@ -162,8 +162,9 @@ class STAR(DemeModel[STARFit]):
         if not window.costs(window.pattern(self.migration)):
             return
         trials = [self._trial(), self._trial(structure=window)]
-        chances, modes = weigh(trials, np.ones(2), *trials[0].mode(Clock(cores=1)))
-        gap = np.abs(np.log(self.main_rates(modes[0]) / self.main_rates(modes[1]))).max()
+        # Bounded has the higher prior since it also serves better for a habitat that ends at only some sides.
+        chances, modes = weigh(trials, np.array([2, 1]), *trials[0].mode(Clock(cores=1)))
+        gap = np.abs(np.log(self._main_rates(modes[0]) / self._main_rates(modes[1]))).max()
         self.goes_on, self.habitat_error = float(chances[1]), float(gap * chances.min() ** 0.5)
         if self.goes_on > 0.5:
             self.structure, self.frequencies = window, window.panel.frequencies
