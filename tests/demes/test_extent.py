@@ -50,9 +50,9 @@ def test_edges_are_found(margin, goes_on):
 def test_doubt_about_the_edges_widens_the_interval():
     model = ds.Lattice(one_map((4, 4), loci=15, copies=200).data, effective_loci=15, nugget="none")
     draws = quick(model).idata["posterior"]
-    own, apparent = np.log(draws["Nm"]), np.log(draws["Nm"] / draws["habitat_factor"])
-    assert model.extent["error"] > 0.03
-    assert float(own.var() - apparent.var()) == pytest.approx(model.extent["error"] ** 2, rel=0.35)
+    factor, apparent = np.log(draws["habitat_factor"]), np.log(draws["Nm"] / draws["habitat_factor"])
+    assert model.extent["error"] > 0.03 and float(factor.std()) == pytest.approx(model.extent["error"], rel=0.1)
+    assert abs(np.corrcoef(factor[0], apparent[0])[0, 1]) < 0.1
 
 
 @pytest.mark.slow

@@ -46,7 +46,7 @@ def lattice(draws: int, thin: bool, **options: Any) -> None:
     """How many migrants? Fit the stepping-stone lattice field to one map of DATA."""
     run = Invocation.from_options(options)
     data = run.read(options)
-    with run.progress.working(f"Placing {len(data.samples):,} samples in demes"):
+    with run.progress.working(f"Placing {len(data.samples):,} samples in demes, and finding their habitat"):
         from driftscape.lattice.model import Lattice
 
         model = Lattice(data, **options)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
+import pandas as pd
 import shapely
 from scipy import ndimage
 from scipy.special import softmax
@@ -27,7 +28,7 @@ MOST_SEARCHED = 600
 
 _MARGINS = (1, 3, 9)  # beyond the last, in twelfths of the map but at least in cells, a margin is as good as endless
 _OUTLINES = (0.5, 1.5)  # cells beyond the samples' convex hull
-_MOST_CELLS, _MOST_LAND = 10_000, 1000  # for speed
+_MOST_PAIRS, _MOST_LAND = 1_000_000, 1000  # for speed: sampled cells times all, and the cells in an outline
 _RESAMPLES = 400
 
 
@@ -61,13 +62,15 @@ class _Candidate(NamedTuple):
 
 
 def searchable(layout: DemeLayout) -> bool:
+    """Whether the grid is small enough to try many habitats on."""
     assert layout.grid is not None
-    return max(layout.grid.shape) <= MOST_SEARCHED and len(layout.names) <= _MOST_CELLS
+    sampled = len(np.unique(layout.demes))
+    return max(sampled, *layout.grid.shape) <= MOST_SEARCHED and sampled * len(layout.names) <= _MOST_PAIRS
 
 
-def unsought_error(habitat: Habitat) -> float:
-    """The error in log Nm if edges are assumed: about the share of the demes that lie at one of them."""
-    return 1 / min(habitat.shape)
+def unsought_error(sampled: int) -> float:
+    """The error in log Nm if edges are assumed: the share of the sampled demes that lie along one side."""
+    return sampled**-0.5
 
 
 def _outlines(layout: DemeLayout, shape: tuple[int, ...]) -> Iterator[Habitat]:
@@ -128,15 +131,19 @@ def find_extent(
     trial: DemeModel[Any],
     moved: Callable[[Habitat, np.ndarray], DemeModel[Any]],
     layouts: list[DemeLayout],
-    samples: np.ndarray,
+    units: np.ndarray,
 ) -> tuple[DemeLayout, Habitat, np.ndarray, Extent]:
-    """The likeliest habitat on one of the ``layouts``, and its mode. ``samples`` has one from each of the trial's units."""
+    """The likeliest habitat on one of the ``layouts``, and its mode.
+
+    ``units`` has the trial's unit of each sample. All layouts are scored on those, so that none wins by finer cells.
+    """
     outlines = "weight_x" not in trial.priors  # an outline's modes have no axes
     candidates = [candidate for layout in layouts for candidate in _candidates(layout, outlines)]
-    models = (moved(habitat, layout.demes[samples]) for layout, habitat, _ in candidates)
+    demes = {layout: pd.Series(layout.demes).groupby(units).quantile(0.5, "lower").to_numpy() for layout in layouts}
+    models = (moved(habitat, demes[layout]) for layout, habitat, _ in candidates)
     chances, modes = weigh(models, np.array([one.prior for one in candidates]), *trial.mode(Clock(cores=1)))
     first = np.array([one.layout is layouts[0] for one in candidates])
-    alike = first if chances @ first > 0.5 else ~first
+    alike = first if chances @ first > 0.45 else ~first  # data that say nothing leave the first
     best, other = (chances * alike).argmax(), np.where(alike, -1, chances).argmax()
     layout, habitat, _ = candidates[best]
     rival, gaps = None, modes[:, 0] - modes[best, 0]

@@ -164,22 +164,21 @@ class Lattice(DemeModel[LatticeFit]):
     def _settle(self, transform: Transform | None, any_dimensions: bool) -> None:
         """Learn from the data what the fit takes as given: inbreeding, and perhaps the habitat."""
         measured = inbreeding_within(self.data, layouts.site_numbers(self.data))
-        self._sum(self.layout.demes, transform, measured or 0.0)
+        self._sum(transform, measured or 0.0)
         self._route()
         error = 0.0
         if measured is None and (hidden := self._inbreeding_from_nugget()):
             inbreeding, error = hidden
-            self._sum(self.layout.demes, transform, inbreeding)
+            self._sum(transform, inbreeding)
             self._route()
         shift, edge_error = self._find_extent(any_dimensions) if self.kind == "auto" else (0.0, 0.0)
         error = float(np.hypot(error, edge_error))
         self._factor = Prior("log", round(shift, 3), round(error, 3)) if error >= _SLIGHT else None
 
-    def _sum(self, groups: np.ndarray, transform: Transform | None, inbreeding: float) -> None:
-        """Sum the samples within groups, each of which lies in one deme."""
-        _, first, units = np.unique(groups, return_index=True, return_inverse=True)
-        self.frequencies = Frequencies(self.data, units, transform, inbreeding=inbreeding)
-        self.demes, self.design = self.layout.demes[first], None
+    def _sum(self, transform: Transform | None, inbreeding: float) -> None:
+        """Sum the samples within demes."""
+        self.demes, units = np.unique(self.layout.demes, return_inverse=True)
+        self.frequencies, self.design = Frequencies(self.data, units, transform, inbreeding=inbreeding), None
         if self.covariates:
             columns = [layouts.deme_column(self.data, self.layout, name, "--covariates") for name in self.covariates]
             sampled = np.transpose(columns)[self.demes]
@@ -201,12 +200,10 @@ class Lattice(DemeModel[LatticeFit]):
             spectral=spectral,
         )
 
-    def _trial(self, groups: np.ndarray | None = None) -> "Lattice":
-        """The model with its default priors, perhaps of other ``groups``, on a route that needs no compiling."""
+    def _trial(self) -> "Lattice":
+        """The model with its default priors, on a route that needs no compiling."""
         other = copy(self)
-        if groups is not None:
-            other._sum(groups, self.frequencies.transform, self.frequencies.inbreeding)
-        if groups is not None or self.route.name == "spectral":
+        if self.route.name == "spectral":
             other._route(spectral=False)
         other._shape(None)
         return other
@@ -233,7 +230,7 @@ class Lattice(DemeModel[LatticeFit]):
         if inbreeding == self.frequencies.inbreeding:
             return self
         other = copy(self)
-        other._sum(self.layout.demes, self.frequencies.transform, inbreeding)
+        other._sum(self.frequencies.transform, inbreeding)
         other._route()
         other._shape({name: prior.own.distribution for name, prior in self.priors.items() if prior.own})
         return other
@@ -261,19 +258,15 @@ class Lattice(DemeModel[LatticeFit]):
         if any_dimensions:
             with suppress(InputError):  # the other way to lay out the sites may leave too few cells, or too many
                 choices += _other_layout(self.data, self.layout, self.spacing)
-        if len(self.demes) > MOST_SEARCHED or not (choices := list(filter(searchable, choices))):
-            return 0.0, unsought_error(self.habitat)
-        # A line and a plane are scored on the same values: those of the samples that share a cell in both.
-        shared = np.unique([layout.demes for layout in choices], axis=1, return_index=True, return_inverse=True)
-        first, groups = shared[1], shared[2].ravel()
-        trial = self._trial(None if np.array_equal(self.layout.demes[first], self.demes) else groups)
-        layout, self.habitat, mode, self.extent = find_extent(
-            trial, partial(trial._moved, trial.mode(Clock(cores=1))[0]), choices, first
-        )
-        self._variances = trial._moved(mode, self.habitat, layout.demes[first]).likelihood.spectrum(mode).variances
+        if not (choices := list(filter(searchable, choices))):
+            return 0.0, unsought_error(len(self.demes))
+        trial, units = self._trial(), np.searchsorted(self.demes, self.layout.demes)
+        moved = partial(trial._moved, trial.mode(Clock(cores=1))[0])
+        layout, self.habitat, mode, self.extent = find_extent(trial, moved, choices, units)
+        self._variances = moved(self.habitat, 0 * self.demes).likelihood.spectrum(mode).variances
         if layout is not self.layout:
             self.layout = layout
-            self._sum(layout.demes, self.frequencies.transform, self.frequencies.inbreeding)
+            self._sum(self.frequencies.transform, self.frequencies.inbreeding)
         self._route()
         return self.extent["shift"], self.extent["error"]
 

@@ -143,7 +143,7 @@ def doubts(fit: "LatticeFit") -> list[str]:
         if record["extent"] and length > record["extent"] / 2:
             found.append(
                 "The correlation length is over half the width of the map, so these samples give it and Nm_inf only "
-                "roughly. Nm does not depend on them."
+                "roughly."
             )
         if length < record["step"] / 2:
             found.append("The correlation length is under half a cell: a finer --spacing would resolve it better.")

@@ -309,7 +309,8 @@ def maps(data: AlleleCounts, **options: Any) -> Maps:
     """
     star = STAR(data, **options)
     if star.goes_on is not None and star.kind == "window":
-        star = STAR(data, **options | {"habitat": "bounded"})
+        options["habitat"] = "bounded"
+        star = STAR(data, **options)
     times, demes = star.panel.distinct_times, len(star.layout.names)
     places = np.searchsorted(times, star.panel.times) * demes + star.panel.demes
     return star._maps(places, (len(times), demes), star.habitat, times)

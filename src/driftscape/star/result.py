@@ -104,8 +104,8 @@ class STARFit(DemeFit):
 
     def facts(self) -> dict[str, Any]:
         own = {"flow": self.flow, "directed": self.directed, "direction": self.direction}
-        own |= {"goes_on": self.record.get("goes_on")}
-        return {**super().facts(), **own, "last_time_check": self.record["last_time_check"]}
+        found = {"last_time_check": self.record["last_time_check"], "goes_on": self.record.get("goes_on")}
+        return {**super().facts(), **own, **found}
 
     def _doubts(self) -> list[str]:
         return wording.doubts(self)
