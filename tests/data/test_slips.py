@@ -161,6 +161,11 @@ def test_dart_samples_named_like_columns_about_loci(file, stars):
     assert list(data.census.variable_by_contig) == ["100", "101"]
 
 
+def test_dart_with_an_empty_column_under_its_stars(file):
+    data = read(file("*,*,*,p,p\nAlleleID,,SNP,a,b\n100|F|0-9:A>G,,9:A>G,0,2\n101|F|0-9:A>G,,9:A>G,2,1\n"))
+    assert list(data.samples.index) == ["a", "b"]
+
+
 def test_only_a_fence_around_the_file_is_skipped(file):
     table = "sample,s,t\na,0,2\n```b,1,1\nc,2,0\n"
     assert list(read(file(table)).samples.index) == ["a", "```b", "c"]

@@ -75,6 +75,8 @@ def read_dart(file: InputFile) -> AlleleCounts:
     written = top[header][1]
     table = table_from_rows(file, written, [*top[header + 1 :], *rows], separator)
     stars = len(list(takewhile("*".__eq__, top[header - 1][1]))) if header else 0
+    if stars and set(written[stars : stars + 1]) & set(table.written):  # the table has lost any empty columns
+        stars = table.written.index(written[stars])
     known = [index for index, heading in enumerate(table.written[:200]) if _ABOUT_LOCI.fullmatch(squeeze(heading))]
     leading = max([stars, 1, *(index + 1 for index in known if not _is_sample(table, index, bool(stars)))])
     if leading >= len(table.written):
