@@ -62,7 +62,7 @@ def test_the_s_of_a_utm_zone():
     ],
 )
 def test_a_lone_place_at_zero_is_a_gap(columns, options):
-    with pytest.raises(InputError, match=r'for 1 sample: "b"\. .*0, 0 counts as blank'):
+    with pytest.raises(InputError, match=r'for 1 sample: "b"\. .*took the place .* as blank'):
         read(COUNTS, samples=sheet(**columns), **options)
     assert list(read(COUNTS, samples=sheet(**columns), skip_invalid=True, **options).samples.index) == ["a", "c", "d"]
 

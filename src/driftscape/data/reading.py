@@ -306,7 +306,7 @@ def _complete(counts: AlleleCounts, request: Request) -> AlleleCounts:
             f"There is no {what} for {counted(int(lacking.sum()), 'sample')}: {listing(counts.samples.index[lacking])}."
         )
         if not request.skip_invalid or lacking.all():
-            problem += " A lone place at 0, 0 counts as blank." if what in ("longitude", "x") else ""
+            problem += "".join(f" {notice}" for notice in request.notices if "took the place" in notice)
             raise InputError(f"{problem} Fill that in, or give --skip-invalid to leave those samples out.")
         counts = counts.select_samples(~lacking).relabelled(f"{problem} They were left out.")
     return counts.relabelled(samples=settle_columns(counts.samples))

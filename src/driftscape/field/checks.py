@@ -107,7 +107,7 @@ def predictive_groups(
         above = (np.where(ties, 0.5, replicas[name] > seen[name]).sum(axis=0) + 0.5) / (len(draws) + 1)
         screen |= {name: seen[name], f"{name}_expected": np.median(replicas[name], axis=0), f"{name}_tail": above}
         # Both statistics end at zero, so the lower tail is exponential in their logarithm.
-        low = _upper_tail(*(-np.log(values.clip(1e-12)) for values in (seen[name], replicas[name])), 1 - above)
+        low = _upper_tail(-np.log(seen[name].clip(1e-12)), -np.log(replicas[name].clip(1e-12)), 1 - above)
         chances.append(2 * np.minimum(_upper_tail(seen[name], replicas[name], above), low))
     screen["q_value"] = false_discovery_control(np.ravel(chances).clip(0, 1)).reshape(2, -1).min(axis=0)
     screen["outlier"] = (screen["q_value"] <= FALSE_DISCOVERIES).astype(np.int8)

@@ -41,8 +41,8 @@ def between_loci(fit: "BetaFieldFit") -> pd.DataFrame:
     table = fit.correlations().query("distance == 0 and locus != other_locus").drop(columns="distance")
     if fit.idata["posterior"].sizes["draw"] < 2:
         return table
-    draws = np.arctanh(fit.idata["posterior"]["correlation"].clip(-0.9999, 0.9999))  # which is nearer to normal
-    return table.assign(**_discoveries((draws.mean(("chain", "draw")) / draws.std(("chain", "draw"))).to_numpy()))
+    draws = np.arctanh(fit.idata["posterior"]["correlation"].to_numpy().clip(-0.9999, 0.9999))  # nearer to normal
+    return table.assign(**_discoveries(draws.mean(axis=(0, 1)) / draws.std(axis=(0, 1))))
 
 
 def correlation_nearby(fit: "BetaFieldFit", k: int) -> tuple[float, float, float]:
