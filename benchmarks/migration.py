@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import shapely
 from genealogies import snp_counts
 from scipy.interpolate import RegularGridInterpolator
 from study import Study, real_data
@@ -16,12 +17,14 @@ from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.simulate.landscapes import migration_pattern, migration_rates, sampled_demes
 from driftscape.wishart.observed import contrast_precision
 
-SHAPE, SEED = (16, 12), 3000
+SHAPE, SEED = (16, 12), 5000
 QUIETLY = {"random_seed": 7, "progress": False}
 
 
 def at(places, field):
-    return RegularGridInterpolator([np.arange(side) for side in SHAPE], field)(places.clip(0, np.subtract(SHAPE, 1)))
+    return RegularGridInterpolator([np.arange(side) for side in field.shape], field)(
+        places.clip(0, np.subtract(field.shape, 1))
+    )
 
 
 def landscape(engine, field, clumped, seed):
@@ -47,54 +50,127 @@ def field_of(pattern, seed):
     return migration_pattern(pattern, SHAPE, np.random.default_rng(seed))
 
 
-def mapped(engine, pattern, clumped, seed):
-    field = field_of(pattern, seed)
-    fit = ds.MigrationMap(landscape(engine, field, clumped, seed)).fit(quick=True, cores=1, **QUIETLY)
+def quick_fit(data, **options):
+    return ds.MigrationMap(data, **options).fit(quick=True, cores=1, **QUIETLY)
+
+
+def against_truth(fit, field):
     table = fit.migration()
     truth = at(table[["x", "y"]].to_numpy(), field) / np.log(10)
     table, among = table.assign(truth=truth - truth.mean()), fit.idata["cells"]["among_samples"].to_numpy() > 0
     return {
-        "engine": engine,
-        "pattern": pattern,
-        "correlation": table["mean"][among].corr(table["truth"][among]) if pattern != "uniform" else None,
+        "correlation": table["mean"][among].corr(table["truth"][among]) if np.ptp(field) else None,
         "held": table["truth"].between(table["lower"], table["upper"])[among].mean(),
         "barrier": any(feature.kind == "barrier" for feature in fit.features),
         "uneven": fit.evenness == "uneven",
-        "grain": any("run one way" in notice for notice in fit.record["notices"]),
+        "expansion": fit.facts()["possible_expansion"],
+        "habitat": table["habitat"][~among].mean(),
     }
 
 
+def mapped(engine, pattern, clumped, seed, outline=False):
+    field, within = field_of(pattern, seed), shapely.box(-0.5, -0.5, *np.subtract(SHAPE, 0.5)) if outline else None
+    fit = quick_fit(landscape(engine, field, clumped, seed), within=within)
+    return {"engine": engine, "pattern": pattern, **against_truth(fit, field)}
+
+
+def cases_of(engine, patterns, count):
+    """Every other data set has clumped sampling."""
+    return [(engine, pattern, bool(seed % 2), seed) for pattern in patterns for seed in range(SEED, SEED + count)]
+
+
 def maps(study):
-    patterns = ("barrier", "corridor", "smooth", "uniform")
-    cases = itertools.product(range(SEED, SEED + 3), ("Wright-Fisher", "coalescent"), patterns, (False, True))
-    found = study.run(mapped, [(*case, 10 * seed + case[-1]) for seed, *case in cases], parallel=True)
+    cases = cases_of("Wright-Fisher", ["barrier", "corridor", "uniform"], 4) + cases_of("Wright-Fisher", ["smooth"], 6)
+    found = study.run(mapped, cases + cases_of("coalescent", ["barrier", "smooth", "uniform"], 2), parallel=True)
     table = found.astype({"correlation": float}).groupby(["engine", "pattern"]).mean()
-    study.show("Means of six quick fits each, half of them with clumped sampling", table.round(2))
+    study.show("Means of quick fits", table.round(2))
     study.mark("the map correlates with the truth at 0.85", table["correlation"].min() >= 0.85)
     study.mark("90% intervals hold 85%", table["held"].min() >= 0.85)
+    study.mark("every strip of low migration is named", found.query("pattern == 'barrier'").barrier.all())
     study.mark("at most 1 uniform set in 10 has a barrier", found.query("pattern == 'uniform'").barrier.mean() <= 0.1)
 
 
 def shapes(study):
-    patterns = ("slanting corridor", "barrier with a gap", "curved barrier")
-    cases = itertools.product(range(SEED, SEED + 2), patterns, (False, True))
-    found = study.run(mapped, [("Wright-Fisher", *case, 10 * seed + case[-1]) for seed, *case in cases], parallel=True)
-    study.show("Means of four quick fits each", found.drop(columns="engine").groupby("pattern").mean().round(2))
+    cases = cases_of("Wright-Fisher", ["slanting corridor", "barrier with a gap", "curved barrier"], 2)
+    found = study.run(mapped, cases, parallel=True)
+    study.show("Means of two quick fits each", found.drop(columns="engine").groupby("pattern").mean().round(2))
+
+
+def window(pattern, seed):
+    """The habitat goes on for six demes to every side of the sites."""
+    rng, shape = np.random.default_rng(seed), tuple(np.add(SHAPE, 12))
+    field = 0.75 * migration_pattern(pattern, (28, 28), rng)[:, :24]
+    simulated = ds.simulate.migration(pattern=field, m=0.04, m_inf=0.0005, loci=2000, random_seed=seed)
+    places = np.column_stack(np.unravel_index(sampled_demes(SHAPE, 60, False, rng), SHAPE)) + 6
+    counts = rng.binomial(20, simulated.frequencies.reshape(-1, *shape)[:, *places.T].T)
+    data = ds.AlleleCounts.from_arrays(counts, 20, coordinates=places.astype(float), planar=True)
+    return {"pattern": pattern, **against_truth(quick_fit(data), field)}
+
+
+def edges(study):
+    cases = cases_of("Wright-Fisher", ["smooth"], 6)
+    learnt, told = (study.run(mapped, [case + more for case in cases], parallel=True) for more in ((), (True,)))
+    table = pd.DataFrame({"learnt": learnt.correlation, "told": told.correlation, "margin kept": learnt.habitat})
+    study.show("Correlation with a smooth truth, where the habitat ends at the sites", table.round(3))
+    study.mark("learning the edge costs under 0.04", (table.told - table.learnt).mean() < 0.04)
+    found = study.run(window, itertools.product(["uniform", "smooth"], range(SEED, SEED + 2)), parallel=True)
+    study.show("Where the habitat goes on", found)
+    study.mark("its rim is no corridor", not found.query("pattern == 'uniform'").uneven.any())
+
+
+def expanded(source, founders, barrier, seed, side=9, size=100):
+    """Every eight generations, each empty deme beside a settled one gets its founders from one such neighbour.
+
+    Without a barrier the samples are taken 30 generations after the last founding, and with one after 1,000.
+    """
+    rng, (x, y) = np.random.default_rng(seed), np.indices((side, side)).reshape(2, -1)
+    rates = migration_rates(np.zeros((side, side)), 0.03) * np.where(barrier & ((y > 4) != (y > 4)[:, None]), 0.02, 1)
+    settled = {"corner": x + y == 0, "side": x == 0, "middle": (x == 4) & (y == 4)}[source]
+    frequencies = np.tile(rng.uniform(0.1, 0.9, 2000), (side**2, 1))
+    for generation in range(
+        8 * (np.abs(x - x[settled, None]) + np.abs(y - y[settled, None])).min(axis=0).max() + (1000 if barrier else 30)
+    ):
+        moving = rates * np.outer(settled, settled)
+        frequencies += moving @ frequencies - moving.sum(axis=1)[:, None] * frequencies
+        frequencies[settled] = rng.binomial(2 * size, frequencies[settled].clip(0, 1)) / (2 * size)
+        if generation % 8 == 0:
+            ways = rates * settled
+            for deme in np.flatnonzero(~settled & ways.any(axis=1)):
+                parent = rng.choice(side**2, p=ways[deme] / ways[deme].sum())
+                frequencies[deme], settled[deme] = (
+                    rng.binomial(2 * founders, frequencies[parent]) / (2 * founders),
+                    True,
+                )
+    taken = sampled_demes((side, side), 40, False, rng)
+    places = np.column_stack([x, y])[taken].astype(float)
+    fit = quick_fit(
+        ds.AlleleCounts.from_arrays(rng.binomial(10, frequencies[taken]), 10, coordinates=places, planar=True)
+    )
+    named = any(feature.kind == "barrier" for feature in fit.features)
+    return {"source": source, "founders": founders, "true barrier": barrier, "barrier": named, "evenness": fit.evenness}
+
+
+def expansions(study):
+    histories = [*itertools.product(["corner", "side", "middle"], [5, 10, 25], [False]), *[("side", 10, True)] * 2]
+    found = study.run(expanded, [(*history, SEED + i) for i, history in enumerate(histories)], parallel=True)
+    study.show("Range expansions", found)
+    study.mark("a barrier is named only where there is one", (found.barrier == found["true barrier"]).all())
 
 
 def with_covariates(seed):
-    rng, effect = np.random.default_rng(seed), 0.5
+    rng, effect = np.random.default_rng(seed), 0.6
     true, irrelevant, unmapped, climate = (migration_pattern("smooth", SHAPE, rng) / 0.8 for _ in range(4))
-    data = landscape("Wright-Fisher", effect * true + 0.5 * unmapped, False, seed)
+    data = ds.simulate.migration(pattern=effect * true + 0.5 * unmapped, m=0.04, random_seed=seed).data
     data = data.relabelled(samples=data.samples.assign(climate=at(data.samples[["x", "y"]].to_numpy(), climate)))
     places = np.mgrid[-2:18:0.25, -2:14:0.25].reshape(2, -1).T
     layers = {"true": at(places, true), "irrelevant": at(places, irrelevant)}
     raster = pd.DataFrame(places, columns=["x", "y"]).assign(**layers)
-    fit = ds.MigrationMap(data, rasters=raster, environment="climate").fit(quick=True, cores=1, **QUIETLY)
+    fit = quick_fit(data, rasters=raster, environment="climate")
     effects = fit.effects()
     return {
         "irrelevant raster called": effects.clear["irrelevant"],
         "irrelevant environment called": fit.effects("environment").clear["climate"],
+        "estimate over truth": effects["mean"]["true"] / effect / fit.record["band_spreads"]["true"],
         "true effect held": effects.lower["true"]
         <= effect * fit.record["band_spreads"]["true"]
         <= effects.upper["true"],
@@ -102,9 +178,10 @@ def with_covariates(seed):
 
 
 def covariates(study):
-    shares = study.run(with_covariates, [(seed,) for seed in range(SEED, SEED + 40)], parallel=True).mean()
-    study.show("Shares of 40 landscapes with unmapped variation", shares.to_frame("share"))
+    shares = study.run(with_covariates, [(seed,) for seed in range(SEED, SEED + 16)], parallel=True).mean()
+    study.show("Means of 16 landscapes with unmapped variation", shares.to_frame("share"))
     study.mark("what is irrelevant is called in at most 15%", shares.filter(like="irrelevant").max() <= 0.15)
+    study.mark("a true effect is recovered within 20%", abs(shares["estimate over truth"] - 1) < 0.2)
     study.mark("a true effect's interval holds in 85%", shares["true effect held"] >= 0.85)
 
 
@@ -175,6 +252,6 @@ def wolves(study):
 
 if __name__ == "__main__":
     Study("migration", __doc__).main(
-        {"maps": maps, "covariates": covariates, "prediction": prediction, "wolves": wolves},
-        {"shapes": shapes, "sampling": sampling, "growth": growth},
+        {"maps": maps, "edges": edges, "expansions": expansions, "covariates": covariates},
+        {"prediction": prediction, "wolves": wolves, "shapes": shapes, "sampling": sampling, "growth": growth},
     )

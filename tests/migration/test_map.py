@@ -104,3 +104,34 @@ def test_eight_loci_of_frogs_support_no_barrier_whatever_the_rasters():
     genotypes, sites = (shared_path(f"spotted_frogs/ralu_{name}_allpops.csv") for name in ("loci", "coords"))
     model = ds.MigrationMap(ds.read(genotypes, samples=sites), rasters=shared_path("spotted_frogs/covariates.tif"))
     assert model.fit(**QUICKLY).answer()[0].startswith("The data cannot tell")
+
+
+@pytest.mark.slow
+def test_the_map_learns_that_the_habitat_ends_at_the_sites():
+    fit = ds.MigrationMap(ds.simulate.migration(pattern="uniform", shape=(8, 6), sites=48, random_seed=1).data).fit(
+        **QUICKLY
+    )
+    table = fit.migration()
+    beyond = shapely.distance(shapely.box(-0.5, -0.5, 7.5, 5.5), shapely.points(fit.centres))
+    assert fit.evenness == "even" and table["habitat"][beyond > 0.3].mean() < 0.5 < table["habitat"][beyond == 0].mean()
+
+
+@pytest.mark.slow
+def test_rows_that_were_settled_apart_have_no_barrier_between_them():
+    rng, columns = np.random.default_rng(1), []
+    frequencies = np.tile(rng.uniform(0.1, 0.9, 2000), (6, 1))
+    for _ in range(6):
+        columns.append(frequencies := rng.binomial(20, frequencies) / 20)
+    places = np.indices((6, 6)).reshape(2, -1).T.astype(float)
+    data = ds.AlleleCounts.from_arrays(rng.binomial(10, np.vstack(columns)), 10, coordinates=places, planar=True)
+    fit = ds.MigrationMap(data).fit(**QUICKLY)
+    assert not fit.features and fit.facts()["possible_expansion"] and "after an expansion" in fit.answer()[0]
+    assert all_figures_show_data(fit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sites", [4, 15])
+def test_sites_along_a_straight_line_give_a_map_without_barriers(sites):
+    data = ds.simulate.lattice(shape=(sites,), loci=1500, m=0.2, m_inf=0.005, random_seed=1).data
+    fit = ds.MigrationMap(data.relabelled(samples=data.samples.assign(x=np.arange(sites), y=0.0))).fit(**QUICKLY)
+    assert fit.evenness != "uneven" and all_figures_show_data(fit)

@@ -100,6 +100,8 @@ class AlleleCounts:
         Turns generations back into the times that the user gave.
     blur
         The side of the cells to whose middles the places were moved, in km or the unit of x and y.
+    crs
+        The projection from which x and y were turned into degrees, if there was one.
     """
 
     samples: pd.DataFrame
@@ -116,6 +118,7 @@ class AlleleCounts:
     group_column: str | None = None
     time_scale: TimeScale = field(default_factory=TimeScale)
     blur: float | None = None
+    crs: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("notices", "warnings"):

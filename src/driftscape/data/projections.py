@@ -151,6 +151,7 @@ def _transformed(table: Table, points: np.ndarray, systems: list[str], names: Se
                     f"{table.name}: {listing(np.asarray(names)[outside])} fall outside the area of {crs.name}. "
                     "Is it the right projection, and are x and y the right way round?"
                 )
+    table.request.projection = systems[0] if len(set(systems)) == 1 else None
     return degrees
 
 

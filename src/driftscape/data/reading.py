@@ -192,7 +192,7 @@ def read(
         counts = counts.relabelled(f"{counted(untyped, 'locus', 'loci')} missing in every sample will be left out.")
     if request.drop_relatives:
         counts = drop_relatives(counts)
-    counts = counts.with_places_checked().relabelled(time_scale=request.time_scale)
+    counts = counts.with_places_checked().relabelled(time_scale=request.time_scale, crs=request.projection)
     if request.groups is not None:
         counts = counts.grouped_by(request.groups)
     warnings = [*counts.warnings, *sample_warnings(counts, planar)]

@@ -108,6 +108,8 @@ class Request:
     roles: dict[str, str] = field(init=False)
     """``columns`` as a mapping."""
     time_scale: TimeScale = field(init=False, default_factory=TimeScale)
+    projection: str | None = field(init=False, default=None)
+    """The one system that x and y were found to be in."""
     roles_found: set[str] = field(init=False, default_factory=set)
     sheets: list["Table"] = field(init=False, default_factory=list)
     """The samples tables, which some formats need before they can be read."""

@@ -6,22 +6,26 @@ from functools import cached_property
 import numpy as np
 import shapely
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
 from driftscape.data.counts import AlleleCounts
-from driftscape.data.places import Places
 from driftscape.errors import InputError
 from driftscape.landscape import hexagons
 from driftscape.landscape.projection import Projection
-from driftscape.landscape.regions import Region, Within, region_of
+from driftscape.landscape.regions import FARTHEST_KM, Region, Within, region_of, sites_of
 from driftscape.words import counted, listing, rounded, with_unit
 
-_MOST_TRIED, _PROBED = 400_000, 150  # cells of a box; and along each side of the box that measures an area
-_WIDER_COASTS = (1, 2.5, 6)
-_FAR_OUTSIDE, _COAST_ERROR_KM = 2.0, 10.0  # in cells; and how far a shore may be misplaced or a sample rounded
+FEWEST_SAMPLED = 4  # cells: fewer have too few pairs to tell one way from another
+
+_MOST_ACROSS = 2000  # cells along the box round a habitat, all of which are listed
+_FAR_OUTSIDE, _COAST_ERROR_KM = 1.5, 10.0  # in cells; and how far a shore may be misplaced or a sample rounded
 _SMALLEST_COASTED_KM = 5.0
 _GAPS_OUTSIDE, _NARROWEST, _WIDEST = 1.25, 0.04, 0.15  # the margin: in gaps between sites, and as shares of their span
+_OUTLINE_KEPT = 0.5  # spans beyond the sites: what lies further off has little effect on them
+_OWN_CELL = 0.25  # of a hexagon: a smaller piece is counted with a cell beside it
+_PARTED = 0.75  # default cells part this share of the sites that the finest would
+_ROUTE_CELLS = 2500  # in which a way round is sought
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +37,11 @@ class HabitatCells:
     centres
         On the plane, shape (cells, 2).
     edges
-        The pairs of cells that exchange migrants. Any ``bridges`` between pieces of the habitat come last.
+        The pairs of cells that exchange migrants.
     of_samples
         The cell of each sample.
+    beyond
+        How far each cell lies outside what is known to be habitat: an outline, or else the area among the sites.
     habitat
         In words.
     """
@@ -44,8 +50,8 @@ class HabitatCells:
     spacing: float
     centres: np.ndarray
     edges: np.ndarray
-    bridges: int
     of_samples: np.ndarray
+    beyond: np.ndarray
     region: Region | None
     habitat: str
     notices: list[str]
@@ -63,6 +69,11 @@ class HabitatCells:
     def adjacency(self) -> sparse.csr_array:
         return _adjacency(self.edges, len(self))
 
+    @property
+    def sampled(self) -> int:
+        """How many cells hold samples."""
+        return len(np.unique(self.of_samples))
+
     def shares(self, points: np.ndarray, own_cells: np.ndarray) -> np.ndarray:
         """Each point of the plane as a blend of its own cell and up to two open neighbours; shape (points, cells)."""
         own = sparse.csr_array((np.ones(len(points)), (np.arange(len(points)), own_cells)), (len(points), len(self)))
@@ -74,52 +85,63 @@ class HabitatCells:
         return shares / shares.sum(axis=1, keepdims=True)
 
 
-def sites_of(data: AlleleCounts) -> Places:
-    places = data.places
-    if places is None or places.coordinates is None:
-        raise InputError(f"{data.name}: a habitat needs coordinates. Give a table of them with --samples.")
-    return Places(places.coordinates, places.geographic)
-
-
 def lay_cells(
-    data: AlleleCounts, within: Within | None, spacing: float | None, usual: int, most: int, wide: bool = False
+    data: AlleleCounts,
+    within: Within | None,
+    spacing: float | None,
+    usual: int,
+    most: int,
+    wide: bool = False,
+    finest: int = 0,
+    most_sampled: float = np.inf,
 ) -> HabitatCells:
-    """About the ``usual`` number of cells, unless a ``spacing`` is given.
+    """Unless a ``spacing`` is given, about the ``usual`` number of cells, or up to ``finest`` if that parts the sites.
 
-    Without an outline, they cover the area around the sites. ``wide`` leaves more room there, to go round obstacles.
+    They cover the habitat around the sites. ``wide`` leaves more room there, to go round obstacles.
     """
     if spacing is not None and not 0 < spacing < np.inf:
         raise InputError(f"--spacing must be above 0; got {spacing}.")
-    places = sites_of(data)
-    assert places.coordinates is not None
-    projection, region = Projection.about(places), None if within is None else region_of(within, places, data.name)
-    points = projection.flatten(places.coordinates)
-    sites = np.unique(points, axis=0)
-    if len(sites) < 3:
-        raise InputError(f"{data.name}: the samples are at only {counted(len(sites), 'place')}. Check the coordinates.")
-    if not np.isfinite(points).all() or (places.geographic and np.linalg.norm(points, axis=1).max() > 12_000):
-        raise InputError(
-            f"{data.name}: the places span the whole globe, which no flat map shows. Take a part with --where."
-        )
-    builder = _Builder(data, projection, region, points, spacing, usual, most)
-    if region is not None and region.border is not None:
-        border = projection.flatten(region.border)
-        return builder.cells(shapely.MultiPoint(border[np.isfinite(border).all(axis=1)]).convex_hull)
-    span = float(np.ptp(sites, axis=0).max())
-    if region is not None and span < _SMALLEST_COASTED_KM:
-        raise InputError(
-            f"{data.name}: the sites span {rounded(span)} km, and our coastlines are good only to about 1 km. "
-            "Give an outline to --within, or leave it out."
-        )
-    gap = float(np.median(KDTree(sites).query(sites, 2)[0][:, 1]))
-    # Genes also travel outside the outermost sites. With no room for that, a map's rim would look like a corridor.
-    room = _WIDEST * span if wide else float(np.clip(_GAPS_OUTSIDE * gap, _NARROWEST * span, _WIDEST * span))
-    margin = max(0.5 * gap, room, 0.6 * (spacing or 0))
-    for factor in _WIDER_COASTS if region else (1,):
-        cells = builder.cells(shapely.MultiPoint(sites).convex_hull.buffer(factor * margin))
-        if not cells.warnings:
-            return cells
-    return builder.cells(shapely.MultiPoint(sites).convex_hull.buffer(margin))  # more room did not join the pieces
+    habitat = _Habitat(data, None if within is None else region_of(within, data), spacing, wide)
+
+    def within_limits(cells: HabitatCells) -> HabitatCells:
+        while cells.sampled > most_sampled or len(cells) > most:
+            cells = habitat.cells(_round(1.1 * cells.spacing))
+        return cells
+
+    def by_default() -> HabitatCells:
+        tried, sites = [habitat.about(usual)], len(habitat.sites)
+        while 2 * len(tried[-1]) <= (1.2 * finest if tried[-1].sampled >= min(sites, FEWEST_SAMPLED) else most):
+            if tried[-1].sampled >= max(_PARTED * sites, min(sites, FEWEST_SAMPLED)):
+                break
+            finer = habitat.about(2 * len(tried[-1]))
+            if finer.spacing >= tried[-1].spacing:
+                break
+            tried.append(finer)
+        best = max(cells.sampled for cells in tried)
+        enough = max(_PARTED * best, min(best, FEWEST_SAMPLED))
+        return within_limits(next(cells for cells in tried if cells.sampled >= enough))
+
+    if spacing is None:
+        return habitat.checked(by_default())
+    count = habitat.shape.area / hexagons.AREA / spacing**2
+    cells = habitat.cells(spacing) if count <= most and habitat.across / spacing <= _MOST_ACROSS else None
+    if cells is None or len(cells) > most:
+        problem = f"about {len(cells) if cells else count:,.0f} cells, past the limit of {most:,}"
+        problem = problem if cells or count > most else f"over {_MOST_ACROSS:,} cells from end to end"
+    elif cells.sampled > most_sampled:
+        problem = f"{cells.sampled:,} sampled cells, past the limit of {most_sampled:,}"
+    elif len(cells) < 3:
+        problem, cells = "fewer than 3 cells", None
+    else:
+        return habitat.checked(cells)
+    suitable = within_limits(cells) if cells else by_default()
+    raise InputError(
+        f"{data.name}: a spacing of {spacing:g} {habitat.unit} gives {problem}. Try --spacing {suitable.spacing:g}."
+    )
+
+
+def _round(spacing: float) -> float:
+    return float(f"{spacing:.2g}")
 
 
 def _adjacency(edges: np.ndarray, size: int) -> sparse.csr_array:
@@ -127,100 +149,145 @@ def _adjacency(edges: np.ndarray, size: int) -> sparse.csr_array:
     return one_way + one_way.T
 
 
-@dataclass
-class _Builder:
-    data: AlleleCounts
-    projection: Projection
-    region: Region | None
-    points: np.ndarray
-    spacing: float | None
-    usual: int
-    most: int
+def _nearest(shapes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    tree, places = shapely.STRtree(shapes), shapely.points(points)
+    found = np.full(len(points), -1)
+    holders, held = shapely.STRtree(places).query(shapes, "intersects")  # far quicker than distances to a long coast
+    found[held] = holders
+    found[found < 0] = tree.nearest(places[found < 0])
+    return found
 
-    @property
-    def unit(self) -> str:
-        return "map units" if self.projection.centre is None else "km"
 
-    def _inside(self, points: np.ndarray) -> np.ndarray:
-        coordinates = self.projection.restore(points)
-        on_globe = np.isfinite(coordinates).all(axis=-1)
-        return on_globe & self.region.contains(coordinates) if self.region and points.size else on_globe
+class _Habitat:
+    """The ``parts`` of a region that hold the samples, on the plane, with the ways between them."""
 
-    def _spacing(self, area: shapely.Geometry) -> float:
-        low, high = np.reshape(area.bounds, (2, 2))
-        step = np.sqrt(area.area) / _PROBED
-        step = max(step, np.sqrt(np.prod(high - low) / _MOST_TRIED))
-        probes = hexagons.covering(low, high, step)
-        held = self._inside(probes[shapely.intersects_xy(area, *probes.T)]).sum()
-        if not held:
-            raise self._missed(np.arange(len(self.points)))
-        suitable = float(f"{step * np.sqrt(held / self.usual):.2g}")
-        spacing = self.spacing or suitable
-        if (count := held * (step / spacing) ** 2) > self.most or np.prod((high - low) / spacing) > 10 * _MOST_TRIED:
+    def __init__(self, data: AlleleCounts, region: Region | None, spacing: float | None, wide: bool) -> None:
+        places = sites_of(data)
+        assert places.coordinates is not None
+        self.data, self.region, self.projection = data, region, Projection.about(places)
+        self.points, self.unit = self.projection.flatten(places.coordinates), "km" if places.geographic else "map units"
+        self.sites = sites = np.unique(self.points, axis=0)
+        if len(sites) < 3:
             raise InputError(
-                f"{self.data.name}: a spacing of {spacing:g} {self.unit} gives about {count:,.0f} cells, past the "
-                f"limit of {self.most:,}. Try --spacing {suitable:g}."
+                f"{data.name}: the samples are at only {counted(len(sites), 'place')}. Check the coordinates."
             )
-        return spacing
+        if not np.isfinite(sites).all() or (places.geographic and np.linalg.norm(sites, axis=1).max() > 12_000):
+            raise InputError(
+                f"{data.name}: the places span the whole globe, which no flat map shows. Take a part with --where."
+            )
+        self.is_drawn = region is not None and region.outline is not None
+        span, gap = float(np.ptp(sites, axis=0).max()), float(np.median(KDTree(sites).query(sites, 2)[0][:, 1]))
+        if region and not self.is_drawn and span < _SMALLEST_COASTED_KM:
+            raise InputError(
+                f"{data.name}: the sites span {rounded(span)} km, and our coastlines are good only to about 1 km. "
+                "Give an outline to --within, or leave it out."
+            )
+        # Genes may also travel outside the outermost sites.
+        room = _WIDEST * span if wide else float(np.clip(_GAPS_OUTSIDE * gap, _NARROWEST * span, _WIDEST * span))
+        margin = max(0.5 * gap, room, 0.6 * (spacing or 0))
+        reach = max(margin, _OUTLINE_KEPT * span) if self.is_drawn else margin
+        self.among_sites = shapely.MultiPoint(sites).convex_hull
+        area, self.notices = self.among_sites.buffer(reach), list(region.notices) if region else []
+        self.parts = self._sampled_parts(area)
+        if ways := self._ways_round(area, reach):
+            self.among_sites = shapely.union_all([self.among_sites, *ways])
+            area |= self.among_sites.buffer(margin)
+            self.parts = self._sampled_parts(area)
+            self.notices.append("The habitat was widened to hold the way round from some sites to the others.")
+        self.shape = shapely.multipolygons(self.parts)
+        self.across = float(np.ptp(np.reshape(self.shape.bounds, (2, 2)), axis=0).max())
+        self.name = region.name if region else "the area"
+        if not self.is_drawn or self._cut_short(self.parts, area):
+            self.name += " around the sites"
 
-    def cells(self, area: shapely.Geometry) -> HabitatCells:
-        shapely.prepare(area)
-        spacing = self._spacing(area)
-        centres = hexagons.covering(np.array(area.bounds[:2]), np.array(area.bounds[2:]), spacing)
-        sampled = np.isin(np.arange(len(centres)), KDTree(centres).query(self.points)[1])
-        centres = centres[shapely.intersects_xy(area, *centres.T) | sampled]
-        centres, edges = self._in_region(centres, spacing)
-        of_samples, notices = self._placed(centres, spacing)
-        pieces = connected_components(_adjacency(edges, len(centres)))[1]
-        kept = np.isin(pieces, pieces[of_samples])
-        numbers = np.cumsum(kept) - 1
-        centres, edges, of_samples = centres[kept], numbers[edges[kept[edges[:, 0]]]], numbers[of_samples]
-        bridges, joining, warnings = self._bridges(centres, pieces[kept], of_samples, spacing)
-        if not kept.all():
-            notices.append(f"Left out {counted(int((~kept).sum()), 'cell')} of the habitat that no sample can reach.")
+    def _sampled_parts(self, area: shapely.Geometry) -> np.ndarray:
         if self.region is None:
-            habitat = "the area around the sites"
-        else:
-            habitat = self.region.name + (" around the sites" if self.region.border is None else "")
-        edges, told = np.vstack([edges, bridges]), (notices + joining, warnings)
-        return HabitatCells(
-            self.projection, spacing, centres, edges, len(bridges), of_samples, self.region, habitat, *told
-        )
+            on_globe = area & shapely.Point(0, 0).buffer(FARTHEST_KM) if self.projection.centre else area
+            return hexagons.polygons_in(on_globe)
+        if not len(parts := self.region.parts_in(area, self.projection, self.sites)):
+            raise self._missed(np.arange(len(self.points)))
+        return parts[np.unique(_nearest(parts, self.sites))]
 
-    def _in_region(self, centres: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-        """The cells that have a part in the region, and the pairs of them with an open way between."""
-        probes = centres[:, None] + spacing * hexagons.inner_points(1)
-        inside = self._inside(probes)
-        anchors = probes[np.arange(len(probes)), inside.argmax(axis=1)]
-        kept = inside.mean(axis=1) > 0.25
-        centres, anchors = centres[kept], anchors[kept]
-        if len(centres) < 3:
-            raise InputError(f"{self.data.name}: the habitat holds fewer than 3 cells. Use a smaller --spacing.")
-        edges = hexagons.pairs_within(centres, spacing)
-        steps = np.linspace(0, 1, 7)[1:-1, None, None]
-        between = (1 - steps) * anchors[edges[:, 0]] + steps * anchors[edges[:, 1]]
-        return centres, edges[self._inside(between).all(axis=0)]
+    @staticmethod
+    def _cut_short(parts: np.ndarray, area: shapely.Geometry) -> int:
+        """How many of the parts go on outside an area."""
+        return int(shapely.intersects(area.boundary.buffer(1e-6 * area.length), parts).sum())
 
-    def _placed(self, centres: np.ndarray, spacing: float) -> tuple[np.ndarray, list[str]]:
-        """Each sample's cell, and a notice of those that had to be moved into the habitat."""
-        gaps, cells = KDTree(centres).query(self.points)
-        outside, moved = ~self._inside(self.points), gaps > spacing / np.sqrt(3) * 1.001
-        is_coast = self.region is not None and self.region.border is None
-        if (far := outside & (gaps > max(_FAR_OUTSIDE * spacing, _COAST_ERROR_KM if is_coast else 0))).any():
+    def _ways_round(self, area: shapely.Geometry, reach: float) -> list[shapely.Geometry]:
+        """Chains of pieces along the shortest ways between those parts that are joined further afield."""
+        ends, parts = shapely.get_coordinates(shapely.point_on_surface(self.parts)), self.parts
+        joined = parts
+        while self._cut_short(parts, area) > 1 and not (self.projection.centre and reach > FARTHEST_KM):
+            assert self.region is not None
+            reach *= 2.5
+            area = self.among_sites.buffer(reach)
+            parts = self.region.parts_in(area, self.projection, self.sites)
+            parts = parts[np.unique(_nearest(parts, ends))]
+            joined = parts if len(parts) < len(joined) else joined
+        ways = []
+        for number, part in enumerate(joined if len(joined) < len(ends) else ()):
+            if len(own := ends[_nearest(joined, ends) == number]) > 1:
+                pieces = hexagons.pieces_of(part, np.sqrt(shapely.envelope(part).area / _ROUTE_CELLS))
+                stops = _nearest(pieces.shapes, own)
+                for before in dijkstra(pieces.steps, indices=stops[1:], return_predecessors=True)[1]:
+                    for piece in stops:
+                        while piece >= 0:
+                            ways.append(pieces.shapes[piece])
+                            piece = before[piece]
+        return ways
+
+    def about(self, count: int) -> HabitatCells:
+        """A thin habitat, such as a river, takes more cells than its area would."""
+        spacing = max(np.sqrt(self.shape.area / hexagons.AREA / count), 2 * self.across / _MOST_ACROSS)
+        while len(cells := self.cells(_round(spacing))) > 1.4 * count:
+            spacing *= (len(cells) / count) ** 0.75
+        return cells
+
+    def cells(self, spacing: float) -> HabitatCells:
+        shape = shapely.multipolygons([_without_specks(part, spacing) for part in self.parts])
+        pieces = hexagons.pieces_of(shape, spacing)
+        chosen = _own_cells(pieces)
+        centres = pieces.centres[chosen]
+        sources = dijkstra(pieces.steps, indices=chosen, min_only=True, return_predecessors=True)[2]
+        owners = np.where(sources < 0, -1, np.searchsorted(chosen, sources))
+        edges = _edges(shape, pieces, chosen, owners)
+        of_samples = owners[_nearest(pieces.shapes, self.points)]
+        of_samples = np.where(of_samples < 0, KDTree(centres).query(self.points)[1], of_samples)
+        islands = connected_components(_adjacency(edges, len(centres)))[1]
+        bridges, notices, warnings = self._bridges(centres, islands, of_samples, spacing)
+        beyond = shapely.distance(self.among_sites, shapely.points(centres)) * (not self.is_drawn)
+        told = self.region, self.name, self.notices + notices, warnings
+        return HabitatCells(self.projection, spacing, centres, np.vstack([edges, bridges]), of_samples, beyond, *told)
+
+    def checked(self, cells: HabitatCells) -> HabitatCells:
+        """With a notice of the samples that had to be moved into the habitat."""
+        if self.region is None:
+            return cells
+        shapely.prepare(self.shape)
+        gaps, outside = np.zeros(len(self.points)), ~shapely.intersects_xy(self.shape, *self.points.T)
+        gaps[outside] = shapely.distance(self.shape, shapely.points(self.points[outside]))
+        if (far := gaps > max(_FAR_OUTSIDE * cells.spacing, 0 if self.is_drawn else _COAST_ERROR_KM)).any():
             raise self._missed(np.flatnonzero(far))
-        if not (shifted := outside | moved).any():
-            return cells, []
-        assert self.region is not None
-        return cells, [
-            f"{counted(int(shifted.sum()), 'sample')} just outside {self.region.name}, or on a part too small for a "
-            f"cell, went to the nearest cell, at most {with_unit(rounded(gaps[shifted].max(), 2), self.unit)} away: "
-            f"{listing(self.data.samples.index[shifted], 3)}."
-        ]
+        large = self.parts[shapely.area(self.parts) > cells.spacing**2]
+        if self.is_drawn and len(large) > 1:
+            part = _nearest(large, self.points)
+            raise InputError(
+                f"{self.region.name} is in pieces, and the samples lie in {len(large)} of them, with no way between: "
+                f"{listing(self.data.samples.index[part != np.bincount(part).argmax()], 3)} are cut off. Join the "
+                "pieces where migrants could cross, or leave out --within."
+            )
+        if outside.any():
+            cells.notices.append(
+                f"{counted(int(outside.sum()), 'sample')} just outside {self.region.name}, by at most "
+                f"{with_unit(rounded(gaps.max(), 2), self.unit)}, went to the nearest cell: "
+                f"{listing(self.data.samples.index[outside], 3)}."
+            )
+        return cells
 
     def _missed(self, samples: np.ndarray) -> InputError:
         assert self.region is not None
         cure = "Check their coordinates, leave them out with --drop-samples, or give another --within."
-        if len(samples) == len(self.points) and self.region.border is not None:
+        if len(samples) == len(self.points) and self.is_drawn:
             cure = "Check that both have longitude (or x) first, and the same units."
         return InputError(
             f"{self.data.name}: {counted(len(samples), 'sample lies', 'samples lie')} well outside {self.region.name}: "
@@ -228,32 +295,58 @@ class _Builder:
         )
 
     def _bridges(
-        self, centres: np.ndarray, pieces: np.ndarray, of_samples: np.ndarray, spacing: float
+        self, centres: np.ndarray, islands: np.ndarray, of_samples: np.ndarray, spacing: float
     ) -> tuple[np.ndarray, list[str], list[str]]:
-        """Edges that join the sampled pieces where they are closest, with a notice or a warning."""
-        main = np.bincount(pieces[of_samples]).argmax()
-        joined, bridges, gaps = pieces == main, [], []
+        """Edges that join the islands where they are closest, with a notice or a warning."""
+        joined, bridges, gaps = islands == np.bincount(islands[of_samples]).argmax(), [], []
         if joined.all():
             return np.empty((0, 2), int), [], []
         names = self.data.samples.index[~joined[of_samples]]
-        name = self.region.name if self.region else "the habitat"
-        drawn = self.region.piece_of(self.projection.restore(self.points)) if self.region else np.zeros(1, int)
-        if len(np.unique(drawn)) > 1:
-            apart = self.data.samples.index[drawn != np.bincount(drawn).argmax()]
-            raise InputError(
-                f"{name} is in pieces, and the samples lie in {len(np.unique(drawn))} of them, with no way between: "
-                f"{listing(apart, 3)} are cut off. Join the pieces where migrants could cross, or leave out --within."
-            )
         while not joined.all():
             lengths, nearest = KDTree(centres[joined]).query(centres[~joined])
             best = lengths.argmin()
             bridges.append([np.flatnonzero(joined)[nearest[best]], np.flatnonzero(~joined)[best]])
             gaps.append(lengths[best])
-            joined |= pieces == pieces[bridges[-1][1]]
+            joined |= islands == islands[bridges[-1][1]]
         text = (
-            f"The cells of {name} fall into {len(bridges) + 1} pieces with samples, which were joined where they are "
-            f"closest, across at most {with_unit(rounded(max(gaps), 2), self.unit)}. Otherwise {listing(names, 3)} "
-            "would be cut off."
+            f"The samples lie in {len(bridges) + 1} pieces of {self.name}, with no way between. These were joined "
+            f"where they are closest, across at most {with_unit(rounded(max(gaps), 2), self.unit)}, each by one step "
+            f"between cells. Otherwise {listing(names, 3)} would be cut off."
         )
-        is_wide = max(gaps) > 1.01 * spacing and self.region is not None and self.region.border is None
-        return np.array(bridges), [] if is_wide else [text], [text] if is_wide else []
+        if max(gaps) <= 1.01 * spacing:
+            return np.array(bridges), [text], []
+        return np.array(bridges), [], [f"{text} If migrants cross elsewhere, give an outline that holds their way."]
+
+
+def _without_specks(part: shapely.Polygon, spacing: float) -> shapely.Polygon:
+    """Genes go round a pond or an islet within one step."""
+    holes = shapely.get_rings(part)[1:]
+    return shapely.Polygon(part.exterior, list(holes[2 * shapely.minimum_bounding_radius(holes) > spacing]))
+
+
+def _own_cells(pieces: hexagons.Pieces) -> np.ndarray:
+    """The pieces that become cells: the main one of a hexagon, unless it is a sliver beside a larger cell."""
+    hexagon = np.unique(pieces.centres, axis=0, return_inverse=True)[1]
+    central, large = shapely.intersects_xy(pieces.shapes, *pieces.centres.T), pieces.shares > _OWN_CELL
+    # A centre that lies in a channel is on neither side of it.
+    large &= central | ((np.bincount(hexagon, large)[hexagon] == 1) & (pieces.shares < 1 - _OWN_CELL))
+    order, is_main = np.argsort(-pieces.shares - large, kind="stable"), np.zeros(len(large), bool)
+    is_main[order[np.unique(hexagon[order], return_index=True)[1]]] = True
+    return np.flatnonzero(is_main & (large | (pieces.steps @ (is_main & large) == 0)))
+
+
+def _edges(shape: shapely.Geometry, pieces: hexagons.Pieces, chosen: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """Between neighbours with a straight way inside the habitat; and along a winding way where there is no other."""
+    touching = np.column_stack(pieces.steps.nonzero())
+    pairs = owners[touching]
+    pairs = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0)
+    shapes, anchors = pieces.shapes[chosen], pieces.centres[chosen]
+    off = ~shapely.intersects_xy(shapes, *anchors.T)
+    anchors[off] = shapely.get_coordinates(shapely.point_on_surface(shapes[off]))
+    straight = np.asarray(pieces.steps[chosen[pairs[:, 0]], chosen[pairs[:, 1]]] > 0) if len(pairs) else off[:0]
+    doubtful = straight & (pieces.shares[chosen][pairs] < 1).any(axis=1)
+    shapely.prepare(shape)
+    straight[doubtful] = shapely.covers(shape, shapely.linestrings(anchors[pairs[doubtful]]))
+    near = _adjacency(pairs[straight], len(chosen)) + sparse.eye_array(len(chosen))
+    short_way = (near[pairs[:, 0]] @ near).multiply(near[pairs[:, 1]] @ near).sum(axis=1) > 0  # of four steps at most
+    return pairs[straight | ~short_way]

@@ -1,4 +1,4 @@
-"""The optional libraries that read GIS files, and moving coordinates between their systems and the data's."""
+"""The optional libraries that read GIS files, and the coordinate systems of those files."""
 
 import os
 from importlib import import_module
@@ -6,8 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pyproj import CRS, Transformer
 
 from driftscape.errors import InputError
+
+DEGREES = "EPSG:4326"
 
 
 def optional(library: str, path: Path) -> Any:
@@ -30,25 +33,15 @@ def existing_file(source: str | os.PathLike[str], what: str) -> Path:
     return path
 
 
-def into_system(coordinates: np.ndarray, geographic: bool, crs: Any, middle: float) -> np.ndarray:
-    """The data's coordinates as a file has them. Planar ones are taken to be in its system already.
-
-    In a file of degrees, longitudes are taken within half a turn of its ``middle``.
-    """
-    if not geographic:
-        return coordinates
-    if crs is not None and not crs.is_geographic:
-        from pyproj import Transformer
-
-        change = Transformer.from_crs("EPSG:4326", crs, always_xy=True)
-        return np.stack(change.transform(coordinates[..., 0], coordinates[..., 1]), axis=-1)
-    return np.stack([(coordinates[..., 0] - middle + 180) % 360 - 180 + middle, coordinates[..., 1]], axis=-1)
+def assumed_system(name: str, bounds: Any, samples_crs: str | None, notices: list[str]) -> CRS | None:
+    """That of a file which names none: degrees if its bounds could be, and otherwise the one that the samples had."""
+    if samples_crs is None or (np.abs(bounds) <= [361, 91, 361, 91]).all():
+        return None
+    notices.append(f"{name} names no coordinate system, and was taken to be in {samples_crs}, as the samples were.")
+    return CRS.from_user_input(samples_crs)
 
 
-def from_system(points: np.ndarray, geographic: bool, crs: Any) -> np.ndarray:
-    """The inverse of ``into_system``."""
-    if not geographic or crs is None or crs.is_geographic:
-        return points
-    from pyproj import Transformer
-
-    return np.column_stack(Transformer.from_crs(crs, "EPSG:4326", always_xy=True).transform(*points.T))
+def transformed(points: np.ndarray, source: CRS | str, target: CRS | str) -> np.ndarray:
+    """Points, on the last axis and with longitude first, from one system into another."""
+    change = Transformer.from_crs(source, target, always_xy=True)
+    return np.stack(change.transform(points[..., 0], points[..., 1]), axis=-1)

@@ -10,8 +10,8 @@ from scipy.spatial.distance import pdist, squareform
 from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError
 from driftscape.landscape import hexagons
-from driftscape.landscape.cells import HabitatCells, lay_cells, sites_of
-from driftscape.landscape.regions import Within, region_of
+from driftscape.landscape.cells import HabitatCells, lay_cells
+from driftscape.landscape.regions import Within, region_of, sites_of
 
 MAX_PLACES_WITHIN = 1500
 _CELLS, _DIMENSIONS, _ROUNDS = 20_000, 8, 100
@@ -28,7 +28,7 @@ def with_distances_within(data: AlleleCounts, within: Within | None) -> AlleleCo
     if data.distances is not None:
         raise InputError(f"{data.name} already has distances of its own. Give --distances or --within, not both.")
     known = _measured.setdefault(data, {})  # so that several models of these data share their sums
-    if (identity := region_of(within, sites_of(data), data.name).identity) not in known:
+    if (identity := region_of(within, data).identity) not in known:
         known[identity] = _measure(data, within)
     return known[identity]
 

@@ -2,99 +2,117 @@
 
 import os
 import zlib
-from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import shapely
+from shapely.affinity import translate
 
-from driftscape.data.places import Places, unwrap_longitudes
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.places import Places
 from driftscape.errors import InputError
 from driftscape.landscape.coasts import shores
-from driftscape.landscape.gis import from_system, into_system
+from driftscape.landscape.hexagons import polygons_in
 from driftscape.landscape.outlines import read_outline
+from driftscape.landscape.projection import Projection
 
 type Within = str | os.PathLike[str] | np.ndarray | shapely.Geometry | Any
 
+FARTHEST_KM = 12_500.0  # on the plane, whose rim at 12,742 km is the one point opposite its centre
+_CANALS = ((-79.72, 9.11), (32.32, 30.62))  # of Panama and Suez, where the coastlines part the continents
+_SPECK = 2e-5  # of an area: less than one of the finest cells that cover it
+_TURNS = (-720, -360, 0, 360, 720)
+_STEPS = 200  # across an area: lines that are straight in degrees are bent in steps of this size
 
-class Region(ABC):
-    """An area, asked about in the data's own coordinates.
 
-    Attributes
-    ----------
-    name, identity
-        What messages call it; and what tells it from another.
-    border
-        Points all along its edge, if it is bounded.
-    """
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The land or the sea, or else an ``outline`` in the data's coordinates. ``identity`` tells it from another."""
 
     name: str
     identity: str
-    border: np.ndarray | None = None
+    outline: shapely.Geometry | None = None
+    notices: list[str] = field(default_factory=list)
 
-    @abstractmethod
-    def contains(self, coordinates: np.ndarray) -> np.ndarray:
-        """Whether each point, on the last axis, lies inside."""
+    def parts_in(self, area: shapely.Geometry, projection: Projection, sites: np.ndarray) -> np.ndarray:
+        """The separate polygons of the region in an area of the plane, perhaps without islands far from the sites."""
+        flat = self.outline
+        if projection.centre is not None:
+            area, halves = area & shapely.Point(0, 0).buffer(FARTHEST_KM), []
+            for half in _halves(area, projection):
+                if self.outline is None:
+                    shape = self._coast(half, _SPECK * area.area, projection.restore(sites))
+                else:
+                    shape = shapely.union_all(polygons_in([translate(self.outline, turn) & half for turn in _TURNS]))
+                dense = shapely.segmentize(polygons_in(shape), half.length / _STEPS)
+                halves += list(polygons_in(shapely.make_valid(shapely.transform(dense, projection.flatten))))
+            flat = shapely.union_all(halves)
+        inside = shapely.intersection(flat, area)
+        if self.outline is not None:  # pieces that meet at a corner, or along the date line, are one
+            inside = shapely.buffer(inside, 1e-8 * area.length, join_style="bevel")
+        return polygons_in(inside)
 
-    def piece_of(self, coordinates: np.ndarray) -> np.ndarray:
-        """The number of the nearest of the separate pieces that the user drew."""
-        return np.zeros(len(coordinates), int)
+    def _coast(self, half: shapely.Geometry, speck: float, sites: np.ndarray) -> shapely.Geometry:
+        """Lakes are neither land nor sea. Obstacles of under ``speck`` km² are left out."""
+        low, high = np.reshape(half.bounds, (2, 2))
 
+        def rings(levels: tuple[int, ...], smallest: float) -> np.ndarray:
+            found = shores("i", low, high, smallest)
+            return np.array(
+                [shapely.Polygon(ring) for level, ring in found if level in levels and len(ring) > 3], object
+            )
 
-class Coast(Region):
-    """Lakes count as land for the sea, and for the land as water."""
+        def union(polygons: np.ndarray) -> shapely.Geometry:
+            near = shapely.clip_by_rect(polygons, *(low - 1), *(high + 1))
+            return shapely.union_all(polygons_in(shapely.make_valid(near)))
 
-    def __init__(self, side: str) -> None:
-        self.identity, self.name, self._is_land = side, f"the {side}", side == "land"
+        def copies(points: Any) -> shapely.Geometry:
+            return shapely.MultiPoint(np.vstack([np.add(points, [turn, 0]) for turn in _TURNS]))
 
-    def contains(self, coordinates: np.ndarray) -> np.ndarray:
-        flat = coordinates.reshape(-1, 2)
-        known = np.flatnonzero(np.isfinite(flat).all(axis=1))
-        x, y = unwrap_longitudes(flat[known, 0]), flat[known, 1]
-        levels = np.zeros(len(x), int)
-        for level, ring in shores("i", np.array([x.min(), y.min()]), np.array([x.max(), y.max()])):
-            (west, south), (east, north) = ring.min(axis=0), ring.max(axis=0)
-            near = np.flatnonzero((x >= west) & (x <= east) & (y >= south) & (y <= north))
-            if len(near) and len(ring) > 3:
-                polygon = shapely.Polygon(ring)
-                shapely.prepare(polygon)
-                inside = near[shapely.intersects_xy(polygon, x[near], y[near])]
-                levels[inside] = np.maximum(levels[inside], level % 4 or 4)
-        found = np.zeros(len(flat), bool)
-        found[known] = levels % 2 == 1 if self._is_land else levels == 0
-        return found.reshape(coordinates.shape[:-1])
-
-
-class Outline(Region):
-    def __init__(self, source: Within, geographic: bool) -> None:
-        self.name, self._shape, self._crs = read_outline(source, geographic)
-        self.identity, self._geographic = f"outline {zlib.crc32(shapely.to_wkb(self._shape)):08x}", geographic
-        west, south, east, north = self._shape.bounds
-        self._middle = (west + east) / 2
-        shapely.prepare(self._shape)
-        dense = shapely.segmentize(self._shape, max(east - west, north - south) / 200)
-        self.border = from_system(shapely.get_coordinates(dense), geographic, self._crs)
-
-    def _own(self, coordinates: np.ndarray) -> np.ndarray:
-        return into_system(coordinates, self._geographic, self._crs, self._middle)
-
-    def contains(self, coordinates: np.ndarray) -> np.ndarray:
-        return shapely.intersects_xy(self._shape, *np.moveaxis(self._own(coordinates), -1, 0))
-
-    def piece_of(self, coordinates: np.ndarray) -> np.ndarray:
-        # Pieces that meet at a corner, or on the two sides of the date line, are one.
-        reach = 1e-6 * np.ptp(np.reshape(self._shape.bounds, (2, 2)), axis=0).max()
-        pieces = shapely.get_parts(self._shape.buffer(reach))
-        return shapely.STRtree(pieces).nearest(shapely.points(self._own(coordinates)))
+        isthmuses = copies(_CANALS).buffer(0.1)
+        if self.identity == "sea":
+            return half - union(np.append(rings((1, 5), speck), isthmuses))
+        land = rings((1, 5), 0)
+        land = land[shapely.distance(shapely.envelope(land), copies([*sites, *_CANALS])) < 1]  # in degrees
+        return ((union(np.append(land, isthmuses)) - union(rings((2,), speck))) | union(rings((3,), speck))) & half
 
 
-def region_of(within: Within, places: Places, source: str) -> Region:
+def _halves(area: shapely.Geometry, projection: Projection) -> list[shapely.Geometry]:
+    """Boxes of degrees, west and east of the centre, that hold an area. Neither meets itself on the plane."""
+    assert projection.centre is not None
+    longitude, latitude = projection.centre
+    rim = projection.restore(shapely.get_coordinates(shapely.segmentize(area, area.length / _STEPS)))
+    rim[:, 0] = (rim[:, 0] - longitude + 180) % 360 - 180
+    reach, south, north = np.abs(rim[:, 0]).max(), rim[:, 1].min(), rim[:, 1].max()
+    for pole in (-90, 90):
+        if shapely.intersects_xy(area, *projection.flatten(np.array([0.0, pole]))):
+            reach, south, north = 180, min(south, pole), max(north, pole)
+    spare = 0.02 * (north - south)
+    reach, south, north = min(1.02 * reach, 180), max(south - spare, -90), min(north + spare, 90)
+    return [
+        shapely.box(longitude, south, longitude + side * reach, north)
+        - shapely.Point(longitude + side * 180, -latitude).buffer(10)  # the plane tears here
+        for side in (-1, 1)
+    ]
+
+
+def sites_of(data: AlleleCounts) -> Places:
+    places = data.places
+    if places is None or places.coordinates is None:
+        raise InputError(f"{data.name}: a habitat needs coordinates. Give a table of them with --samples.")
+    return Places(places.coordinates, places.geographic)
+
+
+def region_of(within: Within, data: AlleleCounts) -> Region:
     """``"land"``, ``"sea"``, or an outline: a file, a shapely polygon, or the coordinates of its corners."""
+    places = sites_of(data)
     if not (isinstance(within, str) and within.lower() in ("land", "sea")):
-        return Outline(within, places.geographic)
+        name, outline, notices = read_outline(within, places, data.crs)
+        return Region(name, f"outline {zlib.crc32(shapely.to_wkb(outline)):08x}", outline, notices)
     if not places.geographic:
         raise InputError(
-            f"{source}: --within {within.lower()} needs longitude and latitude, and the places are x and y. "
+            f"{data.name}: --within {within.lower()} needs longitude and latitude, and the places are x and y. "
             "Name their projection with --crs, or give an outline in their units."
         )
-    return Coast(within.lower())
+    return Region(f"the {within.lower()}", within.lower())

@@ -8,8 +8,9 @@ import xarray as xr
 
 from driftscape.graph.checking import against_data
 from driftscape.graph.target import GraphTarget
-from driftscape.landscape.cells import sites_of
+from driftscape.landscape.regions import sites_of
 from driftscape.migration.inputs import DriftCovariance
+from driftscape.migration.pymc_model import habitat_of
 from driftscape.migration.result import MigrationFacts
 from driftscape.migration.unexplained import unexplained_pairs
 from driftscape.results.record import DataSize
@@ -24,6 +25,7 @@ _ADVICE = "Strong barriers are slow to sample. A larger --spacing gives fewer ce
 _DIMS = {
     "effect": ("band",),
     "resemblance": ("band",),
+    "edge": ("edge_part",),
     "environment": ("environment_column",),
     "nugget": ("sample",),
     "variance": ("sample",),
@@ -50,7 +52,7 @@ def describe(
     fitted = groups["fitted"]["covariance"].to_numpy()
     groups["observed_data"]["heterozygosity"] = "sample", summed.heterozygosity
     groups["observed_data"]["noise"] = "sample", summed.noise
-    groups["cells"] = _cells_group(model)
+    groups["cells"] = _cells_group(model, free)
     pairs = (
         unexplained_pairs(fitted, summed.blocks, model.sample_cells, cells, places.distances())
         if outcome.finished
@@ -90,14 +92,16 @@ def describe(
     )
 
 
-def _cells_group(model: "MigrationMap") -> xr.Dataset:
+def _cells_group(model: "MigrationMap", free: dict[str, np.ndarray]) -> xr.Dataset:
     cells, sampled = model.cells, np.unique(model.sample_cells)
     around = shapely.MultiPoint(cells.centres[sampled]).convex_hull.buffer(0.3 * cells.spacing)
+    edge = np.median(free["edge"], axis=(0, 1)) if "edge" in free else np.empty(0)
     return xr.Dataset(
         {
             "centre": (("cell", "axis"), cells.centres),
             "edges": (("edge", "end"), cells.edges),
             "among_samples": ("cell", shapely.intersects_xy(around, *cells.centres.T).astype(np.int8)),
+            "habitat": ("cell", habitat_of(model.margin @ edge).clip(max=1)),
             "cell_of_sample": ("sample", model.sample_cells),
         },
         {"cell": np.arange(len(cells)), "sample": model.summed.names},

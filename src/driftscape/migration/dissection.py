@@ -30,7 +30,7 @@ class Dissection(NamedTuple):
         For each node of a rim, its row in the patch that takes it over.
     entries
         In the rows of each patch's own cells: the row, the column, and the term that is added there. The terms are
-        the edges' conductances, the leak, and one.
+        the edges' conductances, the cells' leaks, and one.
     factors
         What multiplies the term of each entry.
     """
@@ -98,8 +98,8 @@ def _entries(edges: np.ndarray, blends: np.ndarray) -> list[np.ndarray]:
         (b, b, each, 1.0),
         (a, b, each, -1.0),
         (b, a, each, -1.0),
-        (cells, cells, len(edges), 1.0),
-        (corners, len(cells) + places, len(edges) + 1, blends[places, corners]),
+        (cells, cells, len(edges) + cells, 1.0),
+        (corners, len(cells) + places, len(edges) + len(cells), blends[places, corners]),
     ]
     return [np.concatenate(part) for part in zip(*(np.broadcast_arrays(*kind) for kind in kinds), strict=True)]
 

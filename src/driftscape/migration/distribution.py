@@ -14,7 +14,7 @@ from driftscape.wishart.distribution import ProjectedWishart
 def migration_covariance(edges: np.ndarray, log_conductance: Any, leak: Any, cells: np.ndarray) -> Any:
     """The covariance between samples when migration varies over a graph of cells, as a PyTensor matrix.
 
-    It is the inverse of ``Laplacian(conductance) + leak * I``, at the samples' cells. An edge's conductance is the
+    It is the inverse of ``Laplacian(conductance) + diag(leak)``, at the samples' cells. An edge's conductance is the
     geometric mean of those of its two cells. It has first derivatives only, and no form for JAX.
 
     Parameters
@@ -24,7 +24,7 @@ def migration_covariance(edges: np.ndarray, log_conductance: Any, leak: Any, cel
     log_conductance
         One value for each cell. On the scale of ``driftscape.Lattice``, an edge carries ``conductance / 16`` migrants.
     leak
-        The pull towards the mean; on that scale, ``16 Nm_inf``.
+        The pull towards the mean; on that scale, ``16 Nm_inf``. One value, or one for each cell.
     cells
         The cell of each sample. Or, for samples that lie between cells, their shares in each: shape (samples, cells).
     """
@@ -39,7 +39,7 @@ def migration_covariance(edges: np.ndarray, log_conductance: Any, leak: Any, cel
         raise InputError("Each sample's shares in the cells must be positive and sum to one.")
     places, index = np.unique(blends, axis=0, return_inverse=True)
     root = pt.exp(pt.as_tensor(log_conductance) / 2)
-    terms = pt.concatenate([root[edges[:, 0]] * root[edges[:, 1]], pt.stack([leak, 1.0])])
+    terms = pt.concatenate([root[edges[:, 0]] * root[edges[:, 1]], leak * np.ones(size), np.ones(1)])
     between: Any = GraphCovariance()(terms, *dissection(edges, places))
     return between[0].ravel()[(index[:, None] * len(places) + index).ravel()].reshape((len(index), len(index)))
 

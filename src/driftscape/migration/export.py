@@ -12,6 +12,7 @@ from PIL.TiffTags import ASCII, DOUBLE, SHORT
 from scipy.spatial import KDTree
 from shapely.affinity import translate
 from shapely.geometry import mapping
+from shapely.geometry.polygon import orient
 
 from driftscape.data.places import unwrap_longitudes
 from driftscape.files import plain
@@ -42,18 +43,18 @@ def geojson(fit: "MigrationFit") -> bytes:
 
 
 def _on_globe(ring: np.ndarray) -> Any:
-    """A cell in degrees. GeoJSON wants it cut at the date line, and closed through a pole that it holds."""
+    """A cell in degrees. RFC 7946 wants it anticlockwise, cut at the date line, and closed through a pole in it."""
     closed = np.vstack([ring, ring[:1]])
     closed[:, 0] = np.unwrap(closed[:, 0], period=360)
     if abs(closed[-1, 0] - closed[0, 0]) > 180:
         pole = 90 * np.sign(ring[0, 1])
         closed = np.vstack([closed, [closed[-1, 0], pole], [closed[0, 0], pole]])
     polygon = shapely.Polygon(closed)
-    if np.abs(closed[:, 0]).max() <= 180:
-        return polygon
     world = shapely.box(-180, -90, 180, 90)
-    parts = shapely.get_parts([translate(polygon, turn) & world for turn in (-360, 0, 360)])
-    return shapely.union_all([part for part in parts if part.area > 0])
+    whole = shapely.union_all([translate(polygon, turn) & world for turn in (-360, 0, 360)])
+    parts = shapely.get_parts(whole)
+    wound = [orient(part) for part in parts if part.area > 0]
+    return wound[0] if len(wound) == 1 else shapely.MultiPolygon(wound)
 
 
 def geotiff(fit: "MigrationFit") -> bytes:

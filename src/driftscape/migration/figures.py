@@ -44,14 +44,14 @@ def migration_map(fit: "MigrationFit", *, ax: Axes | None = None, fade: bool = T
     scale = ScalarMappable(Normalize(-limit, limit), _SCALE)
     doubt = (table["upper"] - table["lower"]).fillna(0).to_numpy() / 2
     # Unknown is where the interval is wide both beside the colours and beside the estimate.
-    shown = (
-        np.clip(2 - 2 * doubt / np.maximum(0.9 * limit, 1.5 * table["mean"].abs().to_numpy()), 0.05, 1)[:, None]
-        if fade
-        else 1
-    )
+    known = np.clip(2 - 2 * doubt / np.maximum(0.9 * limit, 1.5 * table["mean"].abs().to_numpy()), 0.05, 1)
+    if fit._seams:
+        known[~np.isin(table.index, [cell for feature in fit.features for cell in feature.cells])] *= 0.4
+    shown = known[:, None] if fade else 1
     colours = shown * scale.to_rgba(table["mean"].to_numpy())[:, :3] + (1 - shown) * np.array(to_rgb(_UNKNOWN))
     widths = np.ptp(corners[..., 0], axis=1)
     whole = widths < 50 * np.nanmedian(widths)  # a cell on the map's seam would be drawn right across it
+    whole &= table["habitat"].to_numpy() > 0.5
     ax.add_collection(
         PolyCollection(list(corners[whole]), facecolors=colours[whole], edgecolors="face", linewidths=0.3, zorder=0.5)
     )
@@ -125,19 +125,9 @@ def migration_effects(fit: "MigrationFit", *, ax: Axes | Sequence[Axes] | None =
 
 def fitted_distances(fit: "MigrationFit", *, ax: Axes | None = None) -> Axes:
     """Observed against fitted genetic distances, with the pairs that no map explains."""
-    ax, noise = axes_for(ax, 5.5, 5.2), fit.idata["observed_data"]["noise"].to_numpy()
-    # A sample with little diversity has that much less sampling noise.
-    diversity = fit.idata["observed_data"]["heterozygosity"].to_numpy()
-    if (known := np.isfinite(diversity)).any():
-        noise = noise * np.where(known, diversity / np.average(diversity[known], weights=1 / noise[known]), 1)
-
-    def distances(group: str) -> np.ndarray:
-        covariance = fit.idata[group]["covariance"].to_numpy()
-        own = covariance.diagonal() - noise
-        return 2 * (own[:, None] + own - 2 * covariance)
-
-    observed, fitted = distances("observed_data"), distances("fitted")
-    pairs = np.array(np.tril_indices(len(noise), -1))
+    ax = axes_for(ax, 5.5, 5.2)
+    observed, fitted = fit._genetic_distances("observed_data"), fit._genetic_distances("fitted")
+    pairs = np.array(np.tril_indices(len(fitted), -1))
     shown = tuple(pairs[:, np.random.default_rng(0).permutation(pairs.shape[1])[:_MOST_PAIRS]])
     size = float(np.clip(150 / np.sqrt(len(shown[0])), 1.5, 6))
     ax.plot(

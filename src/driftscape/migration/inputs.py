@@ -15,6 +15,7 @@ from driftscape.data.values import is_number
 from driftscape.demes.direct import pair_sums
 from driftscape.demes.frequencies import Frequencies
 from driftscape.errors import InputError
+from driftscape.landscape.cells import FEWEST_SAMPLED
 from driftscape.modelling.covariance import Covariance
 from driftscape.wishart.blocks import require_shared_loci
 from driftscape.words import counted, listing
@@ -27,14 +28,10 @@ _MOST_ENVIRONMENTS, _DECAY = 20, 2.0  # in standard deviations of an environment
 def as_fitted(data: AlleleCounts, cells: np.ndarray, environment: Sequence[str]) -> tuple[AlleleCounts, np.ndarray]:
     """The samples as they are or, if they are many or hold little, summed by cell; and the cell of each."""
     count, sampled = len(data.samples), len(np.unique(cells))
-    if sampled < 4:
+    if sampled < FEWEST_SAMPLED:
         raise InputError(
-            f"{data.name}: the samples fall in only {counted(sampled, 'cell')}, and a map needs at least 4. "
-            "Check the coordinates, or use a smaller --spacing."
-        )
-    if sampled > MAX_SAMPLED_CELLS:
-        raise InputError(
-            f"{data.name}: {sampled:,} sampled cells are past the limit of {MAX_SAMPLED_CELLS}. Use a larger --spacing."
+            f"{data.name}: the samples fall in only {counted(sampled, 'cell')}, and a map needs at least "
+            f"{FEWEST_SAMPLED}. Check the coordinates, or use a smaller --spacing."
         )
     single_copies = (data.census.called_copies <= data.census.typed_loci).all()
     if sampled == count or (count <= min(_MOST_APART, data.census.free_alleles / _LOCI_EACH) and not single_copies):

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.request import split_names
-from driftscape.landscape.cells import lay_cells, sites_of
+from driftscape.landscape.cells import lay_cells
 from driftscape.landscape.rasters import covariates_of
-from driftscape.landscape.regions import Within
+from driftscape.landscape.regions import Within, sites_of
 from driftscape.migration import inputs
 from driftscape.migration.grain import Grain, Grains
 from driftscape.migration.patterns import SmoothPatterns
@@ -39,6 +40,8 @@ MOST_VARIATION = 1.6
 
 _CELLS_A_SITE, _FEWEST_CELLS, _MOST_CELLS = 9, 250, 1000
 _ERRORS_FROM_ZERO = 10
+_SIDES, _SURELY_HABITAT = 12, 0.3  # of the rim; and how far round the sites, in cells, which their blends reach
+_ALL_ROUND, _ONE_SIDE = 3.0, 2.0  # prior standard deviations at the rim: a twentieth of the habitat is as good as none
 
 
 class MigrationMap(Model[MigrationFit]):
@@ -50,11 +53,15 @@ class MigrationMap(Model[MigrationFit]):
         Allele counts with coordinates, from ``driftscape.read``.
     within
         The habitat: ``"land"``, ``"sea"``, or an outline (a file, a shapely polygon, or an array of corners). By
-        default it is the area around the sites.
+        default it is the area around the sites, and the fit learns how far that goes on.
     spacing
         Between the centres of cells, in km or the unit of x and y. By default there are 250 to 1,000 cells.
     rasters
         Files, or tables of coordinates and named columns, whose effect on migration is estimated.
+    classes, quantities
+        Bands of the rasters whose numbers stand for classes, or are amounts. By default their values tell.
+    no_data
+        Values that mark gaps in the rasters, beside those that the files declare and the usual codes.
     environment
         Columns of the samples table. For each, the model estimates how much a difference in it adds to FST.
     priors
@@ -82,6 +89,9 @@ class MigrationMap(Model[MigrationFit]):
         within: Within | None = None,
         spacing: float | None = None,
         rasters: Any = (),
+        classes: Sequence[str] | str | None = None,
+        quantities: Sequence[str] | str | None = None,
+        no_data: Sequence[float] | float = (),
         environment: Sequence[str] | str | None = None,
         priors: Mapping[str, Any] | None = None,
         effective_loci: float | None = None,
@@ -91,7 +101,9 @@ class MigrationMap(Model[MigrationFit]):
         self.data, self.environment = data, inputs.environment_columns(data, split_names(environment or ()))
         self._lay_out(within, spacing)
         sources = [rasters] if isinstance(rasters, str | os.PathLike | pd.DataFrame) else list(rasters or ())
-        self.covariates = covariates_of(sources, self.cells, data)
+        self.covariates = covariates_of(
+            sources, self.cells, data, split_names(classes or ()), split_names(quantities or ()), np.ravel(no_data)
+        )
         fitted, self.sample_cells = inputs.as_fitted(data, self.cells.of_samples, self.environment)
         alike = [inputs.likeness(fitted.samples, name) for name in self.environment]
         self.likeness, self.environment_spreads = np.array([matrix for matrix, _ in alike]), [sd for _, sd in alike]
@@ -115,7 +127,9 @@ class MigrationMap(Model[MigrationFit]):
     def _lay_out(self, within: Within | None, spacing: float | None) -> None:
         sites = len(np.unique(sites_of(self.data).coordinates, axis=0))  # type: ignore[arg-type]
         usual = int(np.clip(_CELLS_A_SITE * sites, _FEWEST_CELLS, _MOST_CELLS))
-        self.cells = lay_cells(self.data, within, spacing, usual, MAX_MAP_CELLS)
+        self.cells = lay_cells(
+            self.data, within, spacing, usual, MAX_MAP_CELLS, finest=_MOST_CELLS, most_sampled=inputs.MAX_SAMPLED_CELLS
+        )
 
     def _layout_notices(self, spacing: float | None) -> list[str]:
         cells, samples = self.cells, self.data.samples
@@ -169,9 +183,30 @@ class MigrationMap(Model[MigrationFit]):
         return other
 
     @property
+    def points(self) -> np.ndarray:
+        """The samples on the plane of the cells."""
+        return self.cells.projection.flatten(sites_of(self.summed.data).coordinates)  # type: ignore[arg-type]
+
+    @cached_property
+    def margin(self) -> np.ndarray:
+        """What each weight in ``edge`` adds to the log of how much habitat a cell stands for; shape (cells, weights).
+
+        Beyond the sites, the habitat may end at once or go on past the last cell. One weight acts all round, and each
+        of the others on one side. With an outline there are none.
+        """
+        cells = self.cells
+        depth = (cells.beyond - _SURELY_HABITAT * cells.spacing).clip(0)
+        if not depth.any():
+            return np.empty((len(cells), 0))
+        rim = shapely.MultiPoint(cells.centres).convex_hull.buffer(cells.spacing).exterior
+        side = _SIDES * shapely.line_locate_point(rim, shapely.points(cells.centres), normalized=True)
+        tents = (1 - np.abs((side[:, None] - np.arange(_SIDES) + 1) % _SIDES - 1)).clip(0)
+        return (depth / depth.max())[:, None] * np.column_stack([np.full(len(cells), _ALL_ROUND), _ONE_SIDE * tents])
+
+    @property
     def shares(self) -> np.ndarray:
         """Each sample as a blend of the cells around it. Moving it to the nearest centre would invent barriers."""
-        points = self.cells.projection.flatten(sites_of(self.summed.data).coordinates)  # type: ignore[arg-type]
+        points = self.points
         if len(np.unique(points, axis=0)) > inputs.MAX_SAMPLED_CELLS:
             points = pd.DataFrame(points).groupby(self.sample_cells).transform("mean").to_numpy()
         return self.cells.shares(points, self.sample_cells)
@@ -201,6 +236,7 @@ class MigrationMap(Model[MigrationFit]):
             "cell": np.arange(len(self.cells)),
             "shared_cell": sampled[sizes > 1],
             "pattern": np.arange(len(self.patterns.roughness)),
+            "edge_part": np.arange(self.margin.shape[1]),
             "band": list(self.covariates.values),
             "environment_column": self.environment,
         }
@@ -230,6 +266,8 @@ class MigrationMap(Model[MigrationFit]):
         wide = f"HalfNormal({self.own_scale:g})"
         priors["pattern_weight"] = "Normal(0, 1)"
         priors[self.own_variable] = wide if self.own_variable == "nugget" else f"that of drift + {wide}"
+        if self.margin.size:
+            priors["edge"] = "Normal(0, 1)"
         if "effect" in priors:
             priors["resemblance"] = "Normal(0, 1)"
         if len(set(self.sample_cells)) < len(self.sample_cells):

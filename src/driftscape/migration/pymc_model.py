@@ -19,6 +19,12 @@ if TYPE_CHECKING:
 PER_MIGRANT = 4 / np.sqrt(3)
 """The conductance of a hexagon's edge at which genes spread as among square demes that each take one migrant."""
 _EDGE = 0.1
+_MOST_HABITAT = 12.0  # cells' worth: a margin of a tenth of the span then stands for more than a whole span
+
+
+def habitat_of(linked: Any) -> Any:
+    """How many cells' worth of habitat a cell stands for: one at zero."""
+    return _MOST_HABITAT / (1 + (_MOST_HABITAT - 1) * np.e**-linked)
 
 
 def pymc_model(migration: "MigrationMap", loci: float) -> pm.Model:
@@ -39,12 +45,15 @@ def pymc_model(migration: "MigrationMap", loci: float) -> pm.Model:
             unmapped = pm.Data("allowances", migration.allowances) * pm.Normal("resemblance", dims="band")
             u += pt.dot(migration.design, given["effect"] + unmapped)
         # Nm_inf is given for the whole habitat, so that its prior suits any size of cell.
-        leak = 16 * given["Nm_inf_total"] / pm.Data("cells", float(len(cells)))
+        leak = 16 * given["Nm_inf_total"] / pm.Data("cells", float(len(cells))) * np.ones(len(cells))
+        if migration.margin.size:
+            habitat = habitat_of(pt.dot(migration.margin, pm.Normal("edge", dims="edge_part")))
+            u, leak = u + pt.log(habitat), leak * habitat
 
         # Cells may be smaller than the real demes, and would then differ too much from their neighbours. So half of
         # the variance that a cell has given its neighbours is taken out, and the free terms put back what is there.
         touched = np.flatnonzero(shares.any(axis=0))
-        own = -0.5 / (leak + _total_conductance(u, cells.adjacency[touched], touched))
+        own = -0.5 / (leak[touched] + _total_conductance(u, cells.adjacency[touched], touched))
         drift = migration_covariance(cells.edges, u, leak, shares)
         drift += _shared_out(own, shares[:, touched])
         if len(shared := migration.coords["shared_cell"]):

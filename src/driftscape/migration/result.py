@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from driftscape.landscape import hexagons
 from driftscape.landscape.projection import Projection
 from driftscape.migration import wording
-from driftscape.migration.features import Feature, features_of
+from driftscape.migration.features import Expansion, Feature, features_of
 from driftscape.results.covariance_fit import CHECK_CAPTIONS, Checked, CovarianceFit, CovarianceRecord
 from driftscape.results.fit import Fit
 from driftscape.results.parts import Figure, ReportTable
@@ -84,19 +85,65 @@ class MigrationFit(CovarianceFit):
         return self.record["source"] != "mode"
 
     def migration(self) -> pd.DataFrame:
-        """A row a cell: its centre; the mean and 90% interval of log10 migration over the map's average; and the
-        probability that it is below that average."""
+        """A row a cell: its centre; the mean and 90% interval of log10 migration over the map's average; the
+        probability that it is below that average; and how far it counts as ``habitat``, from 0 to 1."""
         draws, table = self._draws, pd.DataFrame(self.projection.restore(self.centres), columns=self.axis_names)
         spread = np.vstack([np.quantile(draws, [0.05, 0.95], axis=0), (draws < 0).mean(axis=0)])
         lower, upper, below = spread if self.has_intervals else spread * np.nan
-        return table.assign(mean=draws.mean(axis=0), lower=lower, upper=upper, below_average=below)
+        habitat = self.idata["cells"].get("habitat", 1.0)
+        return table.assign(mean=draws.mean(axis=0), lower=lower, upper=upper, below_average=below, habitat=habitat)
 
     @cached_property
     def features(self) -> list[Feature]:
         """The barriers and corridors that the data support, largest first, each with its ``kind`` and ``cells``."""
+        return [patch for patch in self._patches if patch not in self._seams]
+
+    @cached_property
+    def _patches(self) -> list[Feature]:
         if not self.has_intervals:
             return []
         return features_of(self._draws, self.idata["cells"]["edges"].to_numpy(), self._among_samples)
+
+    @cached_property
+    def _seams(self) -> list[Feature]:
+        """The patches that a range expansion could have left."""
+        if self._expansion is None:
+            return []
+        members, reach = self._members, 0.55 * self.record["settings"]["spacing"]
+        differences = 2 * members @ self._genetic_distances("observed_data") @ members.T
+        return [
+            patch
+            for patch in self._patches
+            if self._expansion.could_leave(shapely.MultiPoint(self.centres[patch.cells]).buffer(reach), differences)
+        ]
+
+    @cached_property
+    def _members(self) -> np.ndarray:
+        """What averages over the samples of each cell. Single gene copies have no diversity, and take no part."""
+        cells, known = self.idata["cells"]["cell_of_sample"].to_numpy(), np.isfinite(self._heterozygosity)
+        members = (np.unique(cells[known])[:, None] == cells) & known
+        return members / members.sum(axis=1, keepdims=True)
+
+    @property
+    def _heterozygosity(self) -> np.ndarray:
+        """Each sample's, over the mean."""
+        own, noise = (self.idata["observed_data"][name].to_numpy() for name in ("heterozygosity", "noise"))
+        known = np.isfinite(own)
+        return own / np.average(own[known], weights=1 / noise[known]) if known.any() else own
+
+    @cached_property
+    def _expansion(self) -> Expansion | None:
+        diversity, noise = np.nan_to_num(self._heterozygosity), self.idata["observed_data"]["noise"].to_numpy()
+        # At equilibrium, a sample lacks in diversity just what the map gives it in drift.
+        unexplained = diversity + 4 * (self.idata["fitted"]["covariance"].to_numpy().diagonal() - noise * diversity)
+        sites = self._members @ self.centres[self.idata["cells"]["cell_of_sample"].to_numpy()]
+        return Expansion.shown_by(sites, self._members @ diversity, self._members @ unexplained)
+
+    def _genetic_distances(self, group: str) -> np.ndarray:
+        """Between samples, as observed or as fitted. One with little diversity has that much less sampling noise."""
+        covariance, noise = self.idata[group]["covariance"].to_numpy(), self.idata["observed_data"]["noise"].to_numpy()
+        own = covariance.diagonal() - noise * np.nan_to_num(self._heterozygosity, nan=1)
+        return 2 * (own[:, None] + own - 2 * covariance)
 
     def barriers(self) -> pd.DataFrame:
         """A row for each barrier or corridor: its middle, its length, the nearest sample, and its migration as a
@@ -146,7 +193,7 @@ class MigrationFit(CovarianceFit):
             return "undecided"
         if self.features or self.effects()["clear"].any():
             return "uneven"
-        return "even" if self.typical_factor[2] < 10**_EVEN else "undecided"
+        return "even" if not self._seams and self.typical_factor[2] < 10**_EVEN else "undecided"
 
     def unexplained_pairs(self) -> pd.DataFrame:
         """Distant samples that are more alike than the map allows, with the ``excess`` correlation and its error."""
@@ -183,6 +230,7 @@ class MigrationFit(CovarianceFit):
         return super().facts() | {
             "evenness": self.evenness,
             **own,
+            "possible_expansion": bool(self._seams),
             "unexplained_pairs": self.record["unexplained_pairs"],
         }
 

@@ -12,14 +12,14 @@ if TYPE_CHECKING:
 _MOST_SAID, _FEW_LOCI = 3, 100
 _OTHER_CAUSES = (
     "The map counts migrants, so a place where few individuals live also looks like a barrier. So can flow in one "
-    "direction, a recent expansion, or two populations that met only lately. Set it beside the map of diversity."
+    "direction, or two populations that met only lately. Set it beside the map of diversity."
 )
 CAPTIONS = {
     "migration": (
         "Where genes flow, and where they do not",
         "Migration as a multiple of the map's average: orange is less, and blue is more. The map fades to grey where "
-        "the data say little. Solid lines ring the barriers that the data support, and dashed lines the corridors. "
-        "Dots are the samples.",
+        "the data say little, and ends where the habitat seems to. Solid lines ring the barriers that the data "
+        "support, and dashed lines the corridors. Dots are the samples.",
     ),
     "diversity": (
         "Diversity",
@@ -56,6 +56,7 @@ def answer(fit: "MigrationFit") -> list[str]:
         _headline(fit),
         _features(fit, "barrier"),
         _features(fit, "corridor"),
+        _expansion(fit),
         _rasters(fit),
         _environment(fit),
     ]
@@ -73,6 +74,11 @@ def _headline(fit: "MigrationFit") -> str:
         return (
             "Migration is about even: the data show no barrier or corridor. In a typical place among the samples it is "
             f"within {most - 1:.0%} of the average."
+        )
+    if fit.evenness == "undecided" and fit._seams:
+        return (
+            "The data cannot tell whether migration is uneven: diversity falls across the range as it does after an "
+            "expansion, and that could have left all the differences between places. They support no barrier."
         )
     if fit.evenness == "undecided":
         loci = fit.effective_loci
@@ -100,6 +106,18 @@ def _features(fit: "MigrationFit", kind: str) -> str:
     if len(rows) > _MOST_SAID:
         sentences.append(f"barriers.csv has {len(rows) - _MOST_SAID} more.")
     return " ".join(sentences)
+
+
+def _expansion(fit: "MigrationFit") -> str:
+    if not fit._seams or (expansion := fit._expansion) is None:
+        return ""
+    richest = fit.samples.index[fit._members[expansion.richest].argmax()]
+    return (
+        f'Diversity falls steadily away from "{richest}", by {expansion.fall:.0%} in all, as when a range has expanded '
+        f"or thins out. The drift behind that is enough to explain {counted(len(fit._seams), 'patch', 'patches')} "
+        "of the map where migration looks low or high. Such patches are greyed, and are not called barriers or "
+        "corridors."
+    )
 
 
 def _place(row: dict[Any, Any]) -> str:
@@ -177,6 +195,13 @@ def methods(fit: "MigrationFit") -> tuple[str, list[str]]:
         "Novembre and Stephens (2016) and Marcus and others (2021). Log conductance was a Matern field, whose "
         "variation and length were estimated, and which was stretched along one line if the data called for it."
     ]
+    if "edge" in settings["priors"]:
+        sentences.append("How far the habitat goes on beyond the outermost sites was estimated for each side.")
+    if fit._seams:
+        sentences.append(
+            "Heterozygosity fell steadily with distance from one place, so a patch was named only if it changed the "
+            "genetic distances across it by more than the heterozygosity lost."
+        )
     if settings["rasters"]:
         sentences.append(
             f"To it were added linear effects of {listing(settings['rasters'], 40)}, each standardised. Their "
