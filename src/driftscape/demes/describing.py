@@ -40,7 +40,7 @@ def described_misfit(
     pattern = pd.Series(misfit.pattern, demes[misfit.units])
     means, squares = pattern.groupby(level=0).mean(), (pattern**2).groupby(level=0).sum()
     if squares.max() > squares.sum() / 2:
-        check["samples"] = model.data.samples.index[model.layout.demes == squares.idxmax()].tolist()
+        check["samples"] = model.frequencies.data.samples.index[model.layout.demes == squares.idxmax()].tolist()
     check["over_time"] = bool((means[pattern.index] ** 2).sum() < squares.sum() / 2)
     if check["over_time"]:
         return check, {}
@@ -60,7 +60,7 @@ def deme_description(
     clock: Clock,
 ) -> Description:
     """What a fit holds, with a family's own ``groups``, record and ``warnings``."""
-    frequencies, data = model.frequencies, model.data
+    frequencies, data = model.frequencies, model.frequencies.data
     own_record = own_record | {"inbreeding": frequencies.inbreeding}
     quantities, warnings = model.quantities(outcome.draws.parameters), [*warnings, *model.warnings]
     if frequencies.blocks < MIN_BLOCKS and model.effective_loci is None:

@@ -1,7 +1,7 @@
 """Which deme each sample belongs to, and where the demes are."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -235,6 +235,13 @@ def occupied(layout: DemeLayout) -> DemeLayout:
     places = Places(layout.places.coordinates[kept], layout.places.geographic)
     notices = (*layout.notices, "Only the sampled cells are kept as demes.")
     return DemeLayout(demes, [layout.names[cell] for cell in kept], places, layout.plane, notices=notices)
+
+
+def of_unrelated(layout: DemeLayout, data: AlleleCounts, unrelated: AlleleCounts) -> DemeLayout:
+    """A layout of all the data, with only the unrelated samples in it. The others' demes stay, and carry migrants."""
+    demes = layout.demes[data.samples.index.isin(unrelated.samples.index)]
+    require_demes(len(np.unique(demes)), f"{data.name}, with one of each family", "deme", "Sample more families")
+    return replace(layout, demes=demes)
 
 
 def require_demes(count: int, source: str, noun: str, cure: str) -> None:

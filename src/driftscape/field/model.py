@@ -20,6 +20,7 @@ from driftscape.field.survey import MAX_CELLS, survey_of
 from driftscape.field.variables import coords_of, free_variables
 from driftscape.modelling.guide import AlreadyReduced, Guide
 from driftscape.modelling.model import Model, require_counts
+from driftscape.modelling.unrelated import one_of_each_family
 from driftscape.progress import Progress
 from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.theory.beta import SMOOTHNESS_LIMITS
@@ -109,7 +110,7 @@ class BetaField(Model[BetaFieldFit]):
         joint = bool(correlated or separate or species or factors)
         # Without a nugget, two visits to a site could not differ.
         most_cells = 0 if fixed.get("nugget") == 0 else MAX_CORRELATED_CELLS if joint else MAX_CELLS
-        self.survey = survey = survey_of(data, spacing, names[0], species, names[1], most_cells)
+        self.survey = survey = survey_of(one_of_each_family(data), spacing, names[0], species, names[1], most_cells)
         self.notices, self.warnings = survey.notices, []
         paired = 2 * (survey.tallies.both + survey.tallies.neither + survey.tallies.mixed).sum()
         if inbreeding == "auto" and paired > survey.sizes.sum() / 2:

@@ -33,6 +33,7 @@ from driftscape.lattice.routes import FieldRoute
 from driftscape.modelling.maps import Maps
 from driftscape.modelling.model import require_counts, require_effective_loci
 from driftscape.modelling.priors import Prior, chosen_priors
+from driftscape.modelling.unrelated import one_of_each_family
 from driftscape.results.record import Engine
 from driftscape.results.tree import Description
 from driftscape.sampling.clock import Clock, single_threaded_blas
@@ -76,7 +77,7 @@ class Lattice(DemeModel[LatticeFit]):
     covariates
         Numeric columns of the samples table, on which every locus has its own regression.
     nugget
-        ``"free"``, a variance of each deme's own beyond sampling, as the last drift and relatives give; or ``"none"``.
+        ``"free"``, a variance of each deme's own beyond sampling, as the last drift and cousins give; or ``"none"``.
     map_loci
         The loci whose frequencies are mapped; by default those that vary most.
     priors
@@ -147,12 +148,14 @@ class Lattice(DemeModel[LatticeFit]):
             self.kind, (self.layout, self.habitat, cut_off) = "graph", in_habitat(data, within, spacing, _USUAL_CELLS)
         if anisotropic and (habitat == "island" or len(self.habitat.shape) < 2):
             raise InputError(f"{data.name}: --anisotropic needs a grid with two or three axes.")
+        self._unrelated = one_of_each_family(data)
+        self.layout = layouts.of_unrelated(self.layout, data, self._unrelated)
         with single_threaded_blas():
             self._settle(transform, any_dimensions=dimensions is None and not anisotropic)
         frequencies = self.frequencies
         self.mapped = choose_alleles(frequencies, map_loci, self.habitat.demes)
         self._shape(priors)
-        self.notices = [*data.notices, *self.layout.notices, *frequencies.notices, *counting]
+        self.notices = [*self._unrelated.notices, *self.layout.notices, *frequencies.notices, *counting]
         if "time" in data.samples and (times := data.samples["time"].nunique()) > 1:
             self.notices.append(
                 f"Samples from {counted(times, 'time')} were pooled within demes. driftscape star uses the times."
@@ -163,7 +166,7 @@ class Lattice(DemeModel[LatticeFit]):
 
     def _settle(self, transform: Transform | None, any_dimensions: bool) -> None:
         """Learn from the data what the fit takes as given: inbreeding, and perhaps the habitat."""
-        measured = inbreeding_within(self.data, layouts.site_numbers(self.data))
+        measured = inbreeding_within(self._unrelated, layouts.site_numbers(self._unrelated))
         self._sum(transform, measured or 0.0)
         self._route()
         error = 0.0
@@ -178,10 +181,10 @@ class Lattice(DemeModel[LatticeFit]):
     def _sum(self, transform: Transform | None, inbreeding: float) -> None:
         """Sum the samples within demes."""
         self.demes, units = np.unique(self.layout.demes, return_inverse=True)
-        self.frequencies, self.design = Frequencies(self.data, units, transform, inbreeding=inbreeding), None
+        self.frequencies, self.design = Frequencies(self._unrelated, units, transform, inbreeding=inbreeding), None
         if self.covariates:
-            columns = [layouts.deme_column(self.data, self.layout, name, "--covariates") for name in self.covariates]
-            sampled = np.transpose(columns)[self.demes]
+            column = partial(layouts.deme_column, self._unrelated, self.layout, option="--covariates")
+            sampled = np.transpose([column(name) for name in self.covariates])[self.demes]
             self.design = design_matrix(sampled - sampled.mean(axis=0))
 
     def _route(self, spectral: bool = True) -> None:
@@ -257,7 +260,8 @@ class Lattice(DemeModel[LatticeFit]):
         choices = [self.layout]
         if any_dimensions:
             with suppress(InputError):  # the other way to lay out the sites may leave too few cells, or too many
-                choices += _other_layout(self.data, self.layout, self.spacing)
+                others = _other_layout(self.data, self.layout, self.spacing)
+                choices += [layouts.of_unrelated(other, self.data, self._unrelated) for other in others]
         if not (choices := list(filter(searchable, choices))):
             return 0.0, unsought_error(len(self.demes))
         trial, units = self._trial(), np.searchsorted(self.demes, self.layout.demes)

@@ -25,6 +25,7 @@ from driftscape.modelling.guide import Guide
 from driftscape.modelling.inputs import data_warnings
 from driftscape.modelling.model import Model, require_counts, require_effective_loci
 from driftscape.modelling.priors import CappedPrior, Prior, chosen_priors
+from driftscape.modelling.unrelated import one_of_each_family
 from driftscape.progress import Progress
 from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.words import counted, with_unit
@@ -104,7 +105,9 @@ class MigrationMap(Model[MigrationFit]):
         self.covariates = covariates_of(
             sources, self.cells, data, split_names(classes or ()), split_names(quantities or ()), np.ravel(no_data)
         )
-        fitted, self.sample_cells = inputs.as_fitted(data, self.cells.of_samples, self.environment)
+        unrelated = one_of_each_family(data)
+        their_cells = self.cells.of_samples[data.samples.index.isin(unrelated.samples.index)]
+        fitted, self.sample_cells = inputs.as_fitted(unrelated, their_cells, self.environment)
         alike = [inputs.likeness(fitted.samples, name) for name in self.environment]
         self.likeness, self.environment_spreads = np.array([matrix for matrix, _ in alike]), [sd for _, sd in alike]
         with single_threaded_blas():

@@ -14,12 +14,14 @@ from driftscape.data.counts import AlleleCounts
 from driftscape.demes.extent import weigh
 from driftscape.demes.habitat import Habitat
 from driftscape.demes.kriging import choose_alleles
+from driftscape.demes.layout import of_unrelated
 from driftscape.demes.model import DemeModel
 from driftscape.demes.target import RateTarget
 from driftscape.errors import InputError
 from driftscape.modelling.maps import Maps
 from driftscape.modelling.model import require_counts, require_effective_loci
 from driftscape.modelling.priors import chosen_priors
+from driftscape.modelling.unrelated import one_of_each_family
 from driftscape.results.record import Engine
 from driftscape.results.tree import Description
 from driftscape.sampling.clock import Clock, single_threaded_blas
@@ -69,7 +71,7 @@ class STAR(DemeModel[STARFit]):
     scale
         ``"standardised"``, or ``"arcsine"``, which rare alleles break.
     nugget
-        ``"free"`` lets samples vary more than sampling and inbreeding explain, as with relatives or unequal pools;
+        ``"free"`` lets samples vary more than sampling and inbreeding explain, as with cousins or unequal pools;
         or ``"none"``. ``"auto"`` is free if that fits clearly better.
     forecast
         How many generations after the last sample to forecast.
@@ -120,14 +122,17 @@ class STAR(DemeModel[STARFit]):
         times, self.first_time, rounding = inputs.generations(data)
         self.layout, laid_out = inputs.lay_out(data, habitat, spacing, dimensions, edges, deme_sizes)
         sizes = inputs.relative_sizes(data, self.layout, deme_sizes)
-        panel = inputs.panel_of(data, self.layout, times, self.first_time, scale)
+        unrelated = one_of_each_family(data, times)
+        self.layout = of_unrelated(self.layout, data, unrelated)
+        times = times[data.samples.index.isin(unrelated.samples.index)]
+        panel = inputs.panel_of(unrelated, self.layout, times, self.first_time, scale)
         self.structure = even = Structure(self.layout, laid_out, panel, sizes, order, reach, classes)
         if route != "spectral":  # which needs equal demes
             self.structure = self.structure.with_diversity()
         self.frequencies = self.panel.frequencies
         self.mapped = choose_alleles(self.frequencies, map_loci, len(self.layout.names) * len(panel.distinct_times))
         self.nugget = "free" if nugget == "free" or (nugget == "auto" and "nugget_ratio" in (priors or ())) else "none"
-        self.notices = [*data.notices, *rounding, *self.layout.notices, *self.frequencies.notices, *counting]
+        self.notices = [*unrelated.notices, *rounding, *self.layout.notices, *self.frequencies.notices, *counting]
         self.warnings, self.goes_on = self.frequencies.warnings, None
         with single_threaded_blas():
             self._shape(migration or self.structure.usual_migration(), None, route)
@@ -175,7 +180,7 @@ class STAR(DemeModel[STARFit]):
         gain = weight * (free.likelihood(mode)[0] - plain.likelihood(plain.mode(clock, weight)[0])[0])
         if gain > _CLEAR_GAIN:
             self.nugget = "free"
-            self.notices.append("Samples vary more than sampling explains, as relatives do, so a nugget is fitted.")
+            self.notices.append("Samples vary more than sampling explains, so a nugget is fitted.")
 
     def _shape(self, migration: Migration, priors: Mapping[str, Any] | None, route: str | None = None) -> None:
         self.migration, self.pattern = migration, self.structure.pattern(migration)
