@@ -66,7 +66,8 @@ def test_a_class_or_a_limit_has_one_meaning():
         if isinstance(node, ast.ClassDef) and node.name[0] != "_":
             names[node.name] += 1
         elif isinstance(node, ast.Assign):
-            names.update(name for name in map(ast.unparse, node.targets) if name.startswith("MAX_"))
+            assigned = (part.id for target in node.targets for part in ast.walk(target) if isinstance(part, ast.Name))
+            names.update(name for name in assigned if name.startswith("MAX_"))
     assert [name for name, count in names.items() if count > 1] == ["BetaField"]  # the model, and its distribution
 
 

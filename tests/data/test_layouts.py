@@ -175,11 +175,11 @@ def test_haploids_that_are_stated_need_no_evidence(tmp_path, write):
 
 
 @pytest.mark.parametrize("write", [writers.count_table, writers.treemix])
-def test_copies_that_a_file_states_change_only_when_asked(tmp_path, write):
+def test_drawn_reads_count_once_in_a_file_of_counts_too(tmp_path, write):
     panel, typed = drawn_reads(diploids=2)
     path = write(panel, tmp_path)
-    np.testing.assert_array_equal(read(path).census.called_copies, 2 * typed)
-    assert warned(read(path), "--ploidy 1 counts each as one gene copy")
+    np.testing.assert_array_equal(read(path).census.called_copies, typed * [1, 1, 1, 1, 2, 2])
+    np.testing.assert_array_equal(read(path, ploidy=2).census.called_copies, 2 * typed)
     data = read(path, ploidy=1)
     np.testing.assert_array_equal(data.census.called_copies, typed * [1, 1, 1, 1, 2, 2])
     assert not warned(data, "--ploidy") and not any("no effect" in notice for notice in data.notices)

@@ -38,6 +38,7 @@ def test_times_that_count_back_are_shown_so():
     assert [data.time_scale.number(time) for time in data.samples["time"].unique()] == ["5", "1.5"]
 
 
+@pytest.mark.slow
 def test_star_maps_and_tables_have_the_users_years():
     counts = ds.simulate.star(shape=(3, 3), times=(0, 2), loci=60, random_seed=1).data.to_frame()
     counts["year"] = 2020 + counts.pop("time") / 2

@@ -63,12 +63,17 @@ def test_counts(file, samples, loci, copies, missing):
     as_written = (
         {"keep_failed": True, "keep_sex_linked": True, "vcf_field": "GT"} if file.startswith("vcf_spec") else {}
     )
-    data = read(shared_path(file), **as_written)
+    data = read(shared_path(file), **as_written, ploidy=2 if file.startswith("treemix") else None)
     assert (len(data.samples), data.census.loci) == (samples, loci)
     assert copies is None or data.census.called_copies.sum() == copies
     assert missing is None or 100 * data.census.missing_fraction == pytest.approx(missing, abs=0.05)
     if file in ONE_ALLELE:
         assert allele_total(data, ONE_ALLELE[file][0]) == ONE_ALLELE[file][1]
+
+
+def test_of_the_arctic_genomes_only_the_one_from_drawn_reads_counts_once():
+    data = read(shared_path("treemix_arctic/ArcticData.txt.gz"))
+    assert list(data.samples.index[data.census.called_copies == data.census.typed_loci]) == ["Malta"]
 
 
 def test_the_specifications_other_vcfs_are_read_or_have_nothing_to_read():
@@ -200,6 +205,7 @@ def test_distances_along_one_coast():
         read(genotypes, distances=shore)
 
 
+@pytest.mark.slow
 def test_copepod_frequencies_give_back_the_reads():
     folder = shared_path("copepod_poolseq")
     data = read(

@@ -171,7 +171,7 @@ def test_dates_become_generations(dates, options):
     np.testing.assert_allclose(times - times.min(), [0, 0.4, 4])
 
 
-def test_ambiguous_dates_need_an_order_and_unasked_dates_are_left_alone():
+def test_ambiguous_dates_need_an_order_and_those_of_one_year_are_one_time():
     table = pd.DataFrame({"sample": list("abc"), "date": ["01/02/2024", "03/02/2024", "01/02/2024"]})
     assert "time" not in read(COUNTS, samples=table).samples
     with pytest.raises(InputError, match="--date-order"):
@@ -189,6 +189,23 @@ def test_a_gap_in_the_years_stops_only_those_who_asked_for_times():
     assert "time" not in data.samples and any("Times are not used" in warning for warning in data.warnings)
     with pytest.raises(InputError, match='no time for 1 sample: "b"'):
         read(COUNTS, samples=table, generation_time=2)
+
+
+@pytest.mark.parametrize(
+    ("heading", "dates", "times"),
+    [
+        ("date", ["01/02/1980", "03/07/1980", "01/02/2020"], [1980, 1980, 2020]),
+        ("Collection_Date", ["1980-05-01", "1980-06-01", "2020-05-01"], [1980, 1980, 2020]),
+        ("Date (BP)", [5000, 5000, 1000], [-5000, -5000, -1000]),
+        ("date", ["2019-11-20", "2020-01-05", "2020-03-01"], []),
+        ("date", ["spring", "1980-06-01", "2020-05-01"], []),
+        ("date", ["", "", ""], []),
+    ],
+)
+def test_dates_of_several_years_are_times_without_an_option(heading, dates, times):
+    table = pd.DataFrame({"sample": list("abc"), heading: dates})
+    assert list(read(COUNTS, samples=table).samples.get("time", [])) == times
+    assert "time" not in read(COUNTS, samples=table, columns="time=").samples
 
 
 def test_the_date_line_and_the_pole():

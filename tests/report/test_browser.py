@@ -14,6 +14,7 @@ from examples import simulated
 
 import driftscape as ds
 
+pytestmark = pytest.mark.slow
 EVERY_FORMAT = True
 HOSTILE = '</script><img src=x onerror="document.body.append(document.createElement(`b`))">'
 PROBE = """<script>addEventListener("load", () => {

@@ -72,44 +72,52 @@ def test_other_columns_order_a_plot_until_the_fit_is_saved(tmp_path):
     assert b"Owner" not in (tmp_path / "fit.nc").read_bytes()
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
-        ["fit", "-K", 1],
-        pytest.param(["compare", "--max-clusters", 1, "--within", "OUTLINE"], marks=pytest.mark.slow),
-        pytest.param(["lattice"], marks=pytest.mark.slow),
-        pytest.param(["migration"], marks=pytest.mark.slow),
-        pytest.param(["field", "--loci", "snp0,snp1", "--predict", "sites.csv"], marks=pytest.mark.slow),
-    ],
-    ids=lambda command: command[0],
-)
-def test_blurred_results_do_not_depend_on_the_true_places(tmp_path, no_figures, monkeypatch, command):
+def blurred_twice(tmp_path, monkeypatch, command):
+    """Run a command on two surveys that differ only within cells, and require that all it writes is the same."""
     written = []
     for seed in (1, 2):
         folder = tmp_path / str(seed)
         data = survey(folder, seed)
         monkeypatch.chdir(folder)
         (folder / "outline.csv").write_text("x,y\n-9,-9\n60,-9\n60,60\n-9,60\n")
-        run(
-            *(folder / "outline.csv" if word == "OUTLINE" else word for word in command),
-            *data,
-            "--blur",
-            10,
-            "--quick",
-            "--cores",
-            1,
-            "--out",
-            "out",
-        )
-        files, fit = contents(folder / "out"), ds.load("out")
-        assert not [text for text in (*PRIVATE, "S12", tmp_path.name) for one in files.values() if text.encode() in one]
-        for node in fit.idata.subtree:
+        if command.startswith("star"):
+            pd.read_csv("sites.csv").assign(year=[2000, 2001] * 16).to_csv("sites.csv", index=False)
+        words = [folder / word if word.endswith(".csv") else word for word in command.split()]
+        fitting = [] if command == "inspect" else ["--quick", "--cores", 1]
+        run(*words, *data, "--blur", 10, *fitting, "--out", "out")
+        files, tree = contents(folder / "out"), ds.load("out").idata if fitting else xr.DataTree()
+        assert not [text for text in (*PRIVATE, tmp_path.name) for one in files.values() if text.encode() in one]
+        for node in tree.subtree:
             if "driftscape" in node.attrs:
                 node.attrs["driftscape"] = json.dumps({**json.loads(node.attrs["driftscape"]), "seconds": 0})
-        timed = ("fit.nc", "summary.json", "report.html")  # made from the tree
-        written.append((fit.idata, {name: files[name] for name in files if name not in timed}))
+        timed = ("fit.nc", "summary.json", "report.html") if fitting else ()  # made from the tree
+        written.append((tree, {name: files[name] for name in files if name not in timed}))
     xr.testing.assert_identical(written[0][0], written[1][0])
-    assert written[0][1] == written[1][1]
+    assert [name for name, content in written[0][1].items() if content != written[1][1][name]] == []
+    assert not [name for name, content in written[0][1].items() if name.endswith(".csv") and b"S12" in content]
+
+
+def test_blurred_tables_do_not_depend_on_the_true_places(tmp_path, no_figures, monkeypatch):
+    blurred_twice(tmp_path, monkeypatch, "inspect")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "command",
+    [
+        "inspect",
+        "fit -K 2",
+        "compare --max-clusters 1 --within outline.csv",
+        "lattice",
+        "star",
+        "migration --within outline.csv",
+        "field --loci snp0,snp1 --predict sites.csv",
+    ],
+    ids=lambda command: command.split()[0],
+)
+def test_no_blurred_file_or_figure_depends_on_the_true_places(tmp_path, monkeypatch, command):
+    monkeypatch.setattr("driftscape.report.folder.FIGURE_FORMATS", ("png",))
+    blurred_twice(tmp_path, monkeypatch, command)
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)

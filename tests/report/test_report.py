@@ -40,6 +40,7 @@ def test_names_stay_text(folder):
     assert pd.read_csv(folder / "ancestry.csv")["sample"].unique()[:3].tolist() == ["<b>x</b>", "'=1+1", "Tromsø"]
 
 
+@pytest.mark.slow
 def test_a_figure_that_fails_is_a_warning(fit, tmp_path, monkeypatch):
     def fail(*args, **options):
         assert (tmp_path / "fit.nc").exists()
@@ -54,6 +55,6 @@ def test_a_figure_that_fails_is_a_warning(fit, tmp_path, monkeypatch):
     assert "no ink" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_another_fit_is_not_written_over_unasked(fit, folder):
+def test_another_fit_is_not_written_over_unasked(folder):
     with pytest.raises(ds.InputError, match="different analysis"):
-        fit.write(folder)
+        quick_fit(simulated().data, 1).write(folder)

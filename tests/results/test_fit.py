@@ -7,15 +7,17 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from examples import ancestry_error, quick_fit, simulated
+from examples import ancestry_error, arrays_of, data_of, quick_fit, simulated
 from markupsafe import escape
 from matplotlib.figure import Figure
 
 import driftscape as ds
 from driftscape.families import FAMILIES
 from driftscape.files import atomic, write_table
+from driftscape.modelling.inputs import sums_of
 from driftscape.report.page import render
 from driftscape.results.tree import FORMAT_VERSION
+from driftscape.wishart.information import loci_without_a_model
 
 
 def test_summaries_agree_with_arviz(fit):
@@ -23,6 +25,21 @@ def test_summaries_agree_with_arviz(fit):
     theirs = az.summary(fit.idata, var_names=["alpha2"], ci_prob=0.9, ci_kind="eti", round_to="none")
     assert list(ours.index) == ["alpha2[1]", "alpha2[2]"]
     np.testing.assert_allclose(ours, theirs[["mean", "sd", "eti90_lb", "eti90_ub", "ess_bulk", "r_hat"]], rtol=1e-3)
+
+
+def test_arviz_compares_models_on_one_scale_whatever_loci_they_count():
+    few, many = (quick_fit(simulated().data, 1, effective_loci=loci).idata for loci in (500, 1000))
+    best = [float(tree["log_likelihood"]["covariance"].sum("block").median()) for tree in (few, many)]
+    assert best[0] == pytest.approx(best[1], rel=0.02)
+
+
+def test_that_scale_counts_repeated_loci_once():
+    counts, sizes, places = arrays_of(simulated().data)
+    once, thrice = (
+        loci_without_a_model(sums_of(data_of(counts.repeat(times, 1), sizes.repeat(times, 1), places)))
+        for times in (1, 3)
+    )
+    assert 700 < once <= 1000 and thrice == pytest.approx(once, rel=0.15)
 
 
 SAVED = sorted((Path(__file__).parents[1] / "saved").glob("*.nc"))

@@ -95,15 +95,15 @@ def _dimensions(model: "CustomModel", quantities: dict[str, np.ndarray]) -> tupl
 
 
 def _by_block(target: GraphTarget, maps: Maps, outcome: Outcome, clock: Clock) -> dict[str, xr.Dataset]:
-    """Each block's gain over independent demes, scaled to the effective number of loci."""
+    """Each block's gain over independent demes, on a scale that the data alone set, as ``az.compare`` needs."""
     flat = maps.values.reshape(maps.loci, -1)
     squares, freedom = flat.var(axis=1) * flat.shape[1], flat.shape[1] - 1
-    variance = squares.mean() / freedom
+    variance, evenness = squares.mean() / freedom, maps.weights.mean() ** 2 / np.mean(maps.weights**2)
     unstructured = -(freedom * np.log(2 * np.pi * variance) + squares / variance) / 2
 
     def gains(parameters: np.ndarray) -> np.ndarray:
         scores = target.compiled(np.array(parameters), target.evidence).scores
-        return np.bincount(maps.blocks, target.evidence.weights * (scores - unstructured))
+        return np.bincount(maps.blocks, evenness * (scores - unstructured))
 
     assert target.compiled.observed is not None
     return log_likelihood_group(outcome, _SCORED_DRAWS, target.compiled.observed.name, gains, clock)

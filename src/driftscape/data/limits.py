@@ -9,7 +9,7 @@ MAX_ALLELES = 1_000
 MAX_COUNT = 1_000_000_000
 """Gene copies or reads in one cell."""
 MAX_LINE_CHARACTERS = 64_000_000
-MAX_CELLS = 200_000_000
+MAX_TABLE_CELLS = 200_000_000
 """In a file that is held in memory whole. Streamed formats have no limit on loci."""
 MAX_DISTANCE_ROWS = 10_000
 MAX_EXPANSION = 200
@@ -30,7 +30,7 @@ def require_at_most(number: int, limit: int, what: str, place: str, cure: str = 
 
 def require_cells(cells: int, place: str) -> None:
     """Refuse data that would not fit in memory."""
-    require_at_most(cells, MAX_CELLS, "cells", place, "Use PLINK bed or VCF, which are streamed.")
+    require_at_most(cells, MAX_TABLE_CELLS, "cells", place, "Use PLINK bed or VCF, which are streamed.")
 
 
 def require_plausible_expansion(unpacked: int, packed: int, place: str) -> None:

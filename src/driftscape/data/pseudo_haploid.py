@@ -24,11 +24,8 @@ _STRAYS = 0.1
 _MOST_COMPARED = 500
 
 
-def count_once(data: AlleleCounts, request: Request, genotypes: bool) -> AlleleCounts:
-    """Count one copy at each locus of the diploids that have no heterozygote among many, or are said to be haploid.
-
-    A file of counts, unlike one of ``genotypes``, states its gene copies, so only the user's word changes them.
-    """
+def count_once(data: AlleleCounts, request: Request) -> AlleleCounts:
+    """Count one copy at each locus of the diploids that have no heterozygote among many, or are said to be haploid."""
     if data.reads or request.has_pool_sizes or request.ploidy not in (None, 1):
         return data
     census = data.census
@@ -39,13 +36,10 @@ def count_once(data: AlleleCounts, request: Request, genotypes: bool) -> AlleleC
         stated |= data.samples["ploidy"].to_numpy() == 1
     names = data.samples.index
     if (found := _drawn_once(data, homozygous & ~stated, diploid & ~homozygous, request)).any():
-        done = (
-            "Each was counted as one gene copy (--ploidy 1)" if genotypes else "--ploidy 1 counts each as one gene copy"
-        )
         request.warn(
             f"{counted(int(found.sum()), 'sample')} had no heterozygote among many variable loci: "
-            f"{listing(names[found])}. {done}, as is right for pseudo-haploid calls, haploids and inbred lines. "
-            "--ploidy 2 keeps two."
+            f"{listing(names[found])}. Each was counted as one gene copy (--ploidy 1), as is right for "
+            "pseudo-haploid calls, haploids and inbred lines. --ploidy 2 keeps two."
         )
     if (told := homozygous & stated).any():
         request.note(f"Counted one gene copy for each homozygote of {counted(int(told.sum()), 'haploid sample')}.")
@@ -53,7 +47,7 @@ def count_once(data: AlleleCounts, request: Request, genotypes: bool) -> AlleleC
     if request.ploidy == 1 and doubled.any():
         say = request.note if told.any() else request.warn
         say(f"--ploidy 1 was not applied to {listing(names[doubled])}, whose calls are not all homozygous.")
-    once = found | told if genotypes else told
+    once = found | told
     if not once.any():
         return data
     samples = data.samples

@@ -177,7 +177,7 @@ def read(
     unwanted = SamplesToDrop(counts, request)
     counts = choose_loci(_choose_samples(counts, unwanted.spared(counts), joins, request), request)
     counts = without_sex_linked(counts, request)
-    counts = count_once(counts, request, of_individuals)
+    counts = count_once(counts, request)
     if of_individuals:
         _compare_ploidy(counts, format_name, request)
     counts = filter_data(

@@ -67,7 +67,7 @@ def _within_limit(rows: Iterable[Row], name: str) -> Iterator[Row]:
     total = 0
     for row in rows:
         total += len(row[1])
-        if total > limits.MAX_CELLS:
+        if total > limits.MAX_TABLE_CELLS:
             limits.require_cells(total, name)
         if any(row[1]):
             yield row

@@ -30,7 +30,7 @@ def read_times(table: Table) -> dict[str, np.ndarray]:
     if not declared and present[0] == "time" and _is_time_of_day(table):
         present.remove("time")
     if not wanted and present == ["date"]:
-        request.note(f"{table.name} has dates. They are used as times only if you give --generation-time.")
+        return _years_of_dates(table)
     role = next((role for role in present if wanted or role != "date"), None)
     if role is None:
         return {}
@@ -41,6 +41,25 @@ def read_times(table: Table) -> dict[str, np.ndarray]:
             raise
         request.warn(f"No times were taken from {error}")
         return {}
+
+
+def _years_of_dates(table: Table) -> dict[str, np.ndarray]:
+    """Dates that nobody asked for count as a column of years would. Those of one season are one time."""
+    request, heading = table.request, table.roles["date"]
+    try:
+        if words_of(heading) & {*BACKWARDS, *YEARS_IN, "generation", "generations"}:
+            times = _generations(table, "date", lenient=False)
+        else:
+            dates = _dates(table, heading, _filled(table, heading), lenient=False, usual_order="dmy")
+            if not pd.Series(dates).max() - pd.Series(dates).min() > 1:
+                request.note(f"{table.name}: the dates lie within a year, and are one time without --generation-time.")
+                return {}
+            times, request.time_scale = np.floor(dates), TimeScale("year", 1.0)
+            request.note(f'Time is the year of "{heading}", at one generation a year. See --generation-time.')
+    except InputError as error:
+        request.note(f"No times were taken from {error}")
+        return {}
+    return {"time": times}
 
 
 def _filled(table: Table, heading: str) -> list[str]:
@@ -114,7 +133,7 @@ def _counts_back(table: Table, heading: str, words: set[str]) -> bool:
     return "age" in words
 
 
-def _dates(table: Table, heading: str, cells: list[str], lenient: bool) -> np.ndarray:
+def _dates(table: Table, heading: str, cells: list[str], lenient: bool, usual_order: str | None = None) -> np.ndarray:
     request = table.request
     stated = re.search(r"\b(?:(dd?\W?mm?)|mm?\W?dd?)\W?y", heading.lower())
     order = request.date_order or (("dmy" if stated[1] else "mdy") if stated else values.date_order(cells))
@@ -124,4 +143,4 @@ def _dates(table: Table, heading: str, cells: list[str], lenient: bool) -> np.nd
             f'{table.name}: took numbers such as {min(days)} in "{heading}" as a spreadsheet\'s count of days. '
             "If they are years before the present, add BP to the heading."
         )
-    return convert(table, [heading], partial(values.parse_date, order=order), lenient=lenient)[:, 0]
+    return convert(table, [heading], partial(values.parse_date, order=order or usual_order), lenient=lenient)[:, 0]

@@ -16,7 +16,7 @@ from driftscape.field.priors import BetweenLoci, field_priors
 from driftscape.field.problem import FieldProblem
 from driftscape.field.result import BetaFieldFit
 from driftscape.field.species import SPECIES, join_species
-from driftscape.field.survey import MAX_CELLS, survey_of
+from driftscape.field.survey import MAX_FIELD_CELLS, survey_of
 from driftscape.field.variables import coords_of, free_variables
 from driftscape.modelling.guide import AlreadyReduced, Guide
 from driftscape.modelling.model import Model, require_counts
@@ -109,7 +109,7 @@ class BetaField(Model[BetaFieldFit]):
         names = [split_names(given) if given is not None and len(given) else [] for given in (covariates, alleles)]
         joint = bool(correlated or separate or species or factors)
         # Without a nugget, two visits to a site could not differ.
-        most_cells = 0 if fixed.get("nugget") == 0 else MAX_CORRELATED_CELLS if joint else MAX_CELLS
+        most_cells = 0 if fixed.get("nugget") == 0 else MAX_CORRELATED_CELLS if joint else MAX_FIELD_CELLS
         self.survey = survey = survey_of(one_of_each_family(data), spacing, names[0], species, names[1], most_cells)
         self.notices, self.warnings = survey.notices, []
         paired = 2 * (survey.tallies.both + survey.tallies.neither + survey.tallies.mixed).sum()

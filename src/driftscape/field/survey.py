@@ -19,7 +19,7 @@ from driftscape.field.alleles import allele_notices, chosen_rows, loci_to_map
 from driftscape.field.cell_kernels import Tallies
 from driftscape.words import counted, listing
 
-MAX_LOCI, MAX_SURVEY_SITES, MAX_CELLS = 300, 1000, 6000
+MAX_LOCI, MAX_SURVEY_SITES, MAX_FIELD_CELLS = 300, 1000, 6000
 MIN_SITES = 3
 # A logit moves by about s a generation, and s = 0.2 is strong selection. With a wider prior, a cline whose ends were
 # sampled in two summers would pass for a change in time.
@@ -221,10 +221,10 @@ def _require_size(source: str, sites: int, loci: int, spacing: float | None) -> 
         raise InputError(
             f"{source} has {sites:,} sites, and the Beta field takes at most {MAX_SURVEY_SITES:,}. {wider}."
         )
-    if sites * loci > MAX_CELLS:
+    if sites * loci > MAX_FIELD_CELLS:
         raise InputError(
             f"{source} has {loci:,} loci at {sites:,} sites, or {sites * loci:,} frequencies, and the Beta field "
-            f"takes at most {MAX_CELLS:,}. {_FEWER_LOCI} {wider} to fit more loci."
+            f"takes at most {MAX_FIELD_CELLS:,}. {_FEWER_LOCI} {wider} to fit more loci."
         )
 
 

@@ -14,6 +14,7 @@ from driftscape.wishart.adequacy import LEVEL, WORTH_SAYING
 from driftscape.wishart.block_scores import BlockScores
 from driftscape.wishart.blocks import BlockSums
 from driftscape.wishart.centring import centred
+from driftscape.wishart.information import loci_without_a_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,10 +47,13 @@ class CovarianceRecord(Record, Checked):
 
 
 def scored_by_block(
-    outcome: "Outcome", sums: BlockSums, loci: float, covariance: Callable[[np.ndarray], np.ndarray], clock: "Clock"
+    outcome: "Outcome", sums: BlockSums, _own: float, covariance: Callable[[np.ndarray], np.ndarray], clock: "Clock"
 ) -> dict[str, xr.Dataset]:
-    """The group ``log_likelihood``: each block's gain over independent samples, scaled to the effective ``loci``."""
-    scores, n = BlockScores(sums), len(sums.names)
+    """The group ``log_likelihood``: each block's gain over independent samples, on a scale that the data alone set.
+
+    The fit's own effective loci would not do: ``az.compare`` would then favour the model that counts the most.
+    """
+    scores, n, loci = BlockScores(sums), len(sums.names), loci_without_a_model(sums)
     unstructured = scores(np.diag(sums.observed.matrix.diagonal().clip(1e-9)))
 
     def gains(parameters: np.ndarray) -> np.ndarray:

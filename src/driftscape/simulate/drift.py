@@ -16,7 +16,7 @@ type Neighbours = np.ndarray | sparse.sparray | LinearOperator
 
 MAX_ISLANDS = 4_000
 """In a matrix of neighbours, which for islands has no zeros to leave out."""
-MAX_GENERATIONS = 10_000_000
+MAX_SIMULATED_GENERATIONS = 10_000_000
 MAX_DRAWS = 100_000_000_000
 """Demes times loci times generations: a few hours of computing."""
 
@@ -148,7 +148,9 @@ def _generations_wanted(generations: int | None, times: Sequence[int] | None, de
             f"generations and times must be whole numbers from 0, with times rising; got {generations} and {times}."
         )
     last = int(min(wanted[-1], 1e18))
-    require_at_most(last, MAX_GENERATIONS, "generations", "Simulation", "Raise m_inf, or bring the times closer.")
+    require_at_most(
+        last, MAX_SIMULATED_GENERATIONS, "generations", "Simulation", "Raise m_inf, or bring the times closer."
+    )
     return wanted.astype(int).tolist()
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from driftscape.sampling.curvature import BySample, Curvature, newton_step
 from driftscape.wishart.blocks import BlockSums
+from driftscape.wishart.centring import centred
 from driftscape.wishart.observed import contrast_precision
 
 MIN_BLOCKS = 5
@@ -90,6 +91,16 @@ def effective_loci(
         left_out = _spreads(fisher[nuisance, nuisance], curvature[nuisance, nuisance], gradients.T[nuisance])
     expected, found = (whole - left_out) * [1, blocks / (blocks - 1)]
     return float(loci * min(1.0, expected / found)) if min(expected, found) > 0 else float(loci)
+
+
+def loci_without_a_model(sums: BlockSums) -> float:
+    """The number of independent Gaussian loci whose covariance would vary as much as that of these does."""
+    if (blocks := len(sums.block_loci)) < MIN_BLOCKS:
+        return float(sums.loci)
+    covariance = centred(sums.covariance)
+    of_one_locus = np.trace(covariance) ** 2 + np.square(covariance).sum()
+    found = sum(np.square(centred(pull)).sum() for pull in sums.pulls()) * blocks / (blocks - 1)
+    return float(min(sums.loci, of_one_locus / found)) if found > 0 else float(sums.loci)
 
 
 def _spreads(fisher: np.ndarray, curvature: np.ndarray, pulls: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ def read_fstat(file: InputFile) -> AlleleCounts:
         raise file.error(line, "FSTAT starts with the numbers of populations, loci, alleles and digits (1 to 3).")
     n_populations, n_loci, _, digits = map(int, header)
     limits.require_at_most(n_populations, limits.MAX_SAMPLES, "populations", f"{file.name}, line {line}")
-    limits.require_at_most(n_loci, limits.MAX_CELLS, "loci", f"{file.name}, line {line}")
+    limits.require_at_most(n_loci, limits.MAX_TABLE_CELLS, "loci", f"{file.name}, line {line}")
     loci = [" ".join(words) for _, words in islice(rows, n_loci)]
     coder, lines, populations = Coder(file.name), [], []
     for line, words in rows:
