@@ -239,6 +239,17 @@ def test_classes_are_told_from_quantities_or_asked_about(tmp_path):
         layers(unclear, classes=["zones"])
 
 
+@pytest.mark.parametrize("size", [4, 9, 16])
+def test_a_coarse_map_of_whole_amounts_is_a_quantity_and_one_of_codes_is_not(size, tmp_path):
+    north, east = np.indices((size, size)) / size
+    rain = (300 + 80 * np.sin(9 * north) + 500 * np.exp(-(((east - 0.5) / 0.1) ** 2)) + 20 * east).astype("int16")
+    table = pd.DataFrame({"longitude": 19.8 + 1.8 * east.ravel(), "latitude": 47 - 1.5 * north.ravel()})
+    for source in (write_raster(tmp_path / "rain.tif", rain), table.assign(rain=rain.ravel())):
+        assert list(layers(source).values) == ["rain"]
+    cover = write_raster(tmp_path / "cover.tif", (10 * (np.indices((size, size)).sum(axis=0) % 3)).astype("uint8"))
+    assert "taken to hold classes" in layers(cover).notices[0]
+
+
 @pytest.mark.parametrize("form", ["zeros", "no data", "a class", "table"])
 def test_a_thin_road_shows_in_every_cell_that_it_crosses(form, tmp_path):
     size = 400 if form == "table" else 2400

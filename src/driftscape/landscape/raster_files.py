@@ -45,6 +45,8 @@ class Band:
     ----------
     pixels
         Gives the cell and the stored value of every pixel that has one, some rows at a time, from left to right.
+    copies
+        How many times ``pixels`` gives each of the source's own, since coarse ones are split.
     labels
         If it holds text, what each value stands for.
     fallback
@@ -57,6 +59,7 @@ class Band:
     fallback: str
     scale: float = 1.0
     offset: float = 0.0
+    copies: float = 1.0
     labels: list[str] = field(default_factory=list)
 
 
@@ -130,7 +133,8 @@ def _from_gis(path: Path, cells: HabitatCells, data: AlleleCounts, notices: list
     for number, (given, scale, offset) in enumerate(described, 1):
         plain = path.stem if len(described) == 1 else f"{path.stem}_{number}"
         name = plain if _UNNAMED.fullmatch(given or "") else given
-        bands.append(Band(name, path.name, partial(window.pixels, path, number), plain, scale, offset))
+        pixels = partial(window.pixels, path, number)
+        bands.append(Band(name, path.name, pixels, plain, scale, offset, float(window.zoom.prod())))
     return bands
 
 
@@ -222,6 +226,7 @@ def _from_table(source: Any, cells: HabitatCells, data: AlleleCounts, notices: l
         known = (rows >= 0) & np.isfinite(column[rows])
         fallback = Path(table.name).stem if len(names) == 1 and not isinstance(source, pd.DataFrame) else name
         own = fallback if _UNNAMED.fullmatch(name) else name
-        return Band(own, table.name, lambda: iter([(owners[known], column[rows[known]])]), fallback, labels=kinds)
+        pixels, copies = [(owners[known], column[rows[known]])], len(rows) / len(np.unique(rows))
+        return Band(own, table.name, lambda: iter(pixels), fallback, copies=copies, labels=kinds)
 
     return [band(name) for name in names]

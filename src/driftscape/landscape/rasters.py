@@ -175,6 +175,8 @@ def _holds_classes(tally: pd.Series, neighbours: np.ndarray, band: Band) -> bool
     whole = tally[tally.index % 1 == 0]
     if band.scale != 1 or not 2 < len(whole) <= _MOST_CODES or whole.sum() < 0.9 * tally.sum():
         return False
+    if len(whole) ** 2 > 4 * whole.sum() / band.copies:  # a few coarse pixels, of which hardly two are alike
+        return False
     if len(whole) <= _FEW_CODES:
         return True
     ranks = whole.index.get_indexer(pd.Index(neighbours.ravel())).reshape(-1, 2)
