@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
     from driftscape.sampling.outcome import Outcome
 
-_TRIED = SLOW / 3  # the cost of a gradient up to which other edges, and a nugget, are tried
+_TRIED = SLOW / 3  # the cost of a gradient up to which other edges are tried
 _CLEAR_GAIN = 2.0  # in log-likelihood; chance gives it one time in forty
 
 
@@ -136,11 +136,10 @@ class STAR(DemeModel[STARFit]):
         self.warnings, self.goes_on = self.frequencies.warnings, None
         with single_threaded_blas():
             self._shape(migration or self.structure.usual_migration(), None, route)
-            if self.structure.costs(self.pattern).get("direct", np.inf) <= _TRIED:
-                if habitat is None and self.kind == "bounded" and route is None:
-                    self._try_window(even)
-                if nugget == "auto" and self.nugget == "none" and not panel.one_time:
-                    self._try_nugget()
+            if habitat is None and self.kind == "bounded" and route is None:
+                self._try_window(even)
+            if nugget == "auto" and self.nugget == "none" and not panel.one_time:
+                self._try_nugget()
             self._shape(self.migration, priors, route)
         if not migration and self.migration == "isotropic" and self.structure.has_directions:
             self.notices.append(
@@ -153,18 +152,23 @@ class STAR(DemeModel[STARFit]):
         if self.likelihood.route.name == "spectral" and not panel.evenness[1]:
             self.notices.append("On a grid this large, unequal samples enter through the mean noise at each time.")
 
+    @property
+    def _is_small(self) -> bool:
+        return self.structure.costs(self.pattern).get("direct", np.inf) <= _TRIED
+
     def _trial(self, **changes: Any) -> "STAR":
-        """The model with some attributes changed, on a route that needs no compiling."""
+        """The model with some attributes changed; if it is small, on a route that needs no compiling."""
         other = copy(self)
         vars(other).update(changes)
-        other._shape(self.migration, None, "direct")
+        other._shape(self.migration, None, "direct" if self._is_small else None)
         return other
 
     def _try_window(self, even: Structure) -> None:
         """Take the map for part of a wider habitat if that is likelier. ``even`` has no loss of diversity at edges."""
         assert self.habitat is not None
         window = replace(even, habitat=Habitat("window", self.habitat.shape))
-        if not window.costs(window.pattern(self.migration)):
+        if not (self._is_small and window.costs(window.pattern(self.migration))):
+            self.notices.append("The habitat is taken to end at the outer samples: other edges would be slow to try.")
             return
         trials = [self._trial(), self._trial(structure=window)]
         # Bounded has the higher prior since it also serves better for a habitat that ends at only some sides.
