@@ -38,7 +38,7 @@ def lattice(design: str, seed: int, full: bool) -> dict[str, Any]:
 
 def cases(designs: list[str], count: int, full: int) -> list[tuple[str, int, bool]]:
     """So many data sets of each design, of which the first get a ``full`` fit too."""
-    return [(name, 5000 + 100 * list(DESIGNS).index(name) + n, n < full) for n in range(count) for name in designs]
+    return [(name, 7000 + 100 * list(DESIGNS).index(name) + n, n < full) for n in range(count) for name in designs]
 
 
 def main(study: Study) -> None:

@@ -17,7 +17,7 @@ from driftscape.sampling.clock import Clock, single_threaded_blas
 from driftscape.simulate.landscapes import migration_pattern, migration_rates, sampled_demes
 from driftscape.wishart.observed import contrast_precision
 
-SHAPE, SEED = (16, 12), 5000
+SHAPE, SEED = (16, 12), 7000
 QUIETLY = {"random_seed": 7, "progress": False}
 
 

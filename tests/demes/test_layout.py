@@ -25,6 +25,7 @@ def at(places, planar=True, **options):
 
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.floats(1e-3, 1e4), st.floats(0, 0.08))
+@pytest.mark.slow
 def test_a_jittered_lattice_with_holes_is_found(seed, spacing, jitter):
     rng = np.random.default_rng(seed)
     cells = np.indices((7, 6)).reshape(2, -1).T

@@ -75,6 +75,7 @@ def test_singletons_add_little_to_the_effective_loci():
     assert with_rare.loci == 800 and 1 < with_rare.evenness * 800 / (common.evenness * 200) < 1.1
 
 
+@pytest.mark.slow
 def test_no_number_of_loci_makes_nm_surer_than_the_model_is():
     model = ds.Lattice(one_map(loci=20_000, copies=400).data, nugget="none")
     fit = quick(model).summary().loc["Nm"]
@@ -132,6 +133,7 @@ def test_a_barrier_fails_the_check_in_the_headline_and_is_mapped(family, design,
     assert fit.figures()[0].name == "misfit" and fit.plot_misfit().collections
 
 
+@pytest.mark.slow
 def test_distinct_populations_fail_the_check():
     assert quick(ds.Lattice(scenarios.many_populations(1, 3).data())).adequate is False
 

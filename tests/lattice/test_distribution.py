@@ -65,7 +65,7 @@ def test_gradients_as_a_latent_field(kind):
 
 def test_the_script_has_the_packages_density_and_compiles():
     data = ds.simulate.lattice(shape=(3, 4), loci=30, m_inf=0.1, random_seed=1).data
-    model = ds.Lattice(data, effective_loci=30)
+    model = ds.Lattice(data, habitat="bounded", effective_loci=30)
     values, noise, _ = model.frequencies.all_rows()
     own = script("lattice")(values, noise[0, 0], model.habitat)
     logp, target = own.compile_logp(), model.target()

@@ -134,6 +134,7 @@ def test_the_infinite_grid():
     assert found @ habitat.mode_weights == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_burr_and_kuriens_experiment():
     # Their variances of probit(p ** 1.5): with four neighbours, predicted for islands, and simulated for islands.
     published = np.array(

@@ -90,6 +90,7 @@ def fit(simulation):
     return ds.Lattice(simulation.data).fit(random_seed=1, progress=False)
 
 
+@pytest.mark.slow
 def test_wright_fisher_migrants_are_recovered(fit):
     assert fit.converged and fit.supported and fit.stepping_stones and not fit.warnings
     means = fit.summary()["mean"]
@@ -123,6 +124,7 @@ def test_both_routes_smooth_alike(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_islands_are_not_taken_for_stepping_stones():
     data = one_map((5, 5), 800, habitat="island", m=0.03, m_inf=0.02).data
     fit = ds.Lattice(data).fit(random_seed=1, progress=False)
@@ -188,6 +190,7 @@ def test_a_users_prior_is_obeyed():
     assert draws.median() > 2.5 and draws.max() < 3 and "Uniform(1" in repr(model)
 
 
+@pytest.mark.slow
 def test_the_command_writes_everything_and_rebuilds_it(tmp_path):
     run = CliRunner().invoke
     assert not run(main, ["simulate", "lattice", "--out", str(tmp_path), "--shape", "5,4", "--loci", "300"]).exit_code

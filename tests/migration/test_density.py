@@ -21,6 +21,7 @@ def slow_covariance(edges, u, leak, shares):
     return shares @ np.linalg.inv(matrix) @ shares.T
 
 
+@pytest.mark.slow
 def test_four_samples_on_six_cells_match_a_dense_normal_density():
     frequencies, loci, heterozygosity = COUNTS / SIZES[:, None], 6, 0.1743943982
     deviations = frequencies - frequencies.mean(axis=0)

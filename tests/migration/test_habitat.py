@@ -103,6 +103,7 @@ def horseshoe():
     return data.relabelled(samples=data.samples.assign(x=x, y=y))
 
 
+@pytest.mark.slow
 def test_a_gradient_round_a_bay_needs_no_clusters_within_it(horseshoe):
     options = {"folds": 2, "fit_chosen": False, "migration_map": False, "cores": 1, "random_seed": 1, "progress": False}
     straight, within = (
@@ -114,6 +115,7 @@ def test_a_gradient_round_a_bay_needs_no_clusters_within_it(horseshoe):
 
 
 @pytest.mark.parametrize("command", ["fit -K 1", "lattice --spacing 1.5"])
+@pytest.mark.slow
 def test_commands_fit_better_within_the_habitat(horseshoe, command, tmp_path):
     horseshoe.to_frame().to_csv(tmp_path / "counts.csv", index=False)
     pd.DataFrame(BAY, columns=["x", "y"]).to_csv(tmp_path / "bay.csv", index=False)

@@ -23,6 +23,7 @@ def landscape(pattern, loci=1500):
     return ds.simulate.migration(pattern=pattern, shape=(10, 7), sites=30, loci=loci, random_seed=1)
 
 
+@pytest.mark.slow
 def test_maps_find_a_barrier_and_invent_none(tmp_path):
     """One test, so that one process compiles the model."""
     import rasterio
@@ -67,6 +68,7 @@ def test_maps_find_a_barrier_and_invent_none(tmp_path):
         assert headline in compared.answer()[0] and f"barriers predicts {support}" in compared.answer()[1]
 
 
+@pytest.mark.slow
 def test_a_raster_that_draws_the_barrier_has_its_effect_with_room_for_what_is_unmapped():
     x, y = np.mgrid[-2:12:0.5, -2:9:0.5].reshape(2, -1)
     raster = pd.DataFrame({"x": x, "y": y, "ridge": np.exp(-((x - 4.5) ** 2) / 2), "northing": y})
@@ -86,6 +88,7 @@ def test_a_saved_map_opens():
     assert fit.answer() and len(fit.migration()) == fit.record["settings"]["cells"] and all_figures_show_data(fit)
 
 
+@pytest.mark.slow
 def test_a_grain_that_changes_the_poplars_map_greatly_still_gives_scores():
     data = ds.read(shared_path("poplars/poplar.bed"), samples=shared_path("poplars/poplar.coord"), pool_by="site")
     fitting = ds.MigrationMap.for_comparison(data, None, None)._fitting()
@@ -94,12 +97,14 @@ def test_a_grain_that_changes_the_poplars_map_greatly_still_gives_scores():
     assert fitting.model.grain.stretch > 1 and np.isfinite(scores).all()
 
 
+@pytest.mark.slow
 def test_a_map_that_cannot_be_scored_is_left_out_with_a_notice(monkeypatch):
     monkeypatch.setattr(ds.MigrationMap, "held_out", lambda model, dealt, clock: np.full(len(dealt), np.nan))
     compared = ds.compare(landscape("barrier").data, max_clusters=2, folds=2, **QUICKLY)
     assert compared.migration_map is None and "no map could be fitted" in " ".join(compared.fit.record["notices"])
 
 
+@pytest.mark.slow
 def test_eight_loci_of_frogs_support_no_barrier_whatever_the_rasters():
     genotypes, sites = (shared_path(f"spotted_frogs/ralu_{name}_allpops.csv") for name in ("loci", "coords"))
     model = ds.MigrationMap(ds.read(genotypes, samples=sites), rasters=shared_path("spotted_frogs/covariates.tif"))

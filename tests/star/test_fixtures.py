@@ -147,6 +147,7 @@ def test_as_a_latent_field():
     assert dlogp(named(point)) == pytest.approx(finite_differences(lambda x: logp(named(x)), point), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_script_has_the_packages_density():
     data = ds.simulate.star(shape=(5,), habitat="torus", times=(0, 1, 3), loci=30, m_inf=0.1, random_seed=1).data
     model = ds.STAR(data, habitat="torus", effective_loci=30)

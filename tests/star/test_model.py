@@ -97,6 +97,7 @@ def fit(simulation):
     return ds.STAR(simulation.data, map_loci=names).fit(random_seed=1, progress=False)
 
 
+@pytest.mark.slow
 def test_wright_fisher_rates_and_direction_are_recovered(fit):
     assert fit.converged and fit.directed and not fit.warnings
     assert fit.summary()["mean"][["N", "m", "m_inf"]].tolist() == pytest.approx([60, 0.12, 0.04], rel=0.15)
@@ -106,6 +107,7 @@ def test_wright_fisher_rates_and_direction_are_recovered(fit):
     assert check["refitted"] and 0.87 < check["coverage"] < 0.93 and check["error_over_locus_mean"] < 1
 
 
+@pytest.mark.slow
 def test_filled_cells_hold_the_true_frequencies(fit, simulation):
     table, truth = fit.frequencies(), simulation.frequencies[:40].ravel()
     held = (table["lower"] <= truth) & (truth <= table["upper"])
@@ -122,6 +124,7 @@ def test_forecasts_hold_the_true_future(simulation):
     assert 0.86 < ((table["lower"] <= truth) & (truth <= table["upper"])).mean() < 0.94
 
 
+@pytest.mark.slow
 def test_no_direction_is_claimed_where_there_is_none():
     model = ds.STAR(panel((5, 5), (0, 1, 3), 600, habitat="torus").data, habitat="torus")
     fit = model.fit(random_seed=1, progress=False)
@@ -148,6 +151,7 @@ def test_rare_alleles_do_not_break_the_standardised_scale():
     assert fit.summary()["mean"][["N", "m"]].tolist() == pytest.approx([100, 0.1], rel=0.2)
 
 
+@pytest.mark.slow
 def test_one_time_gives_only_what_it_can(tmp_path):
     data = panel((4, 4), (7,), 800).data
     check_target(model := ds.STAR(data))
@@ -186,6 +190,7 @@ def test_what_cannot_be_fitted_is_refused(change, options, message):
         ds.STAR(data.relabelled(samples=change(data.samples)), **options)
 
 
+@pytest.mark.slow
 def test_the_command_writes_everything(tmp_path):
     panel((6,), (0, 1, 3), 200).save(tmp_path)
     done = CliRunner().invoke(main, ["star", str(tmp_path / "counts.csv"), "--out", str(tmp_path / "fit"), "--quiet"])
@@ -203,6 +208,7 @@ def test_a_saved_fit_of_format_1_opens():
     assert len(fit.forecasts()) == 24 and all_figures_show_data(fit)
 
 
+@pytest.mark.slow
 def test_snails_in_ponds_are_irregular_sites():
     model = ds.STAR(ds.read(shared_path("drepanotrema/dd.genind.RData")))
     assert model.kind == "irregular" and (len(model.layout.names), len(model.panel.demes)) == (25, 42)
@@ -210,8 +216,10 @@ def test_snails_in_ponds_are_irregular_sites():
     assert all_figures_show_data(fit)
 
 
-@pytest.mark.parametrize("pooled", [False, True])
-def test_inbreeding_is_measured_in_individuals_and_gets_a_nugget_in_pools(pooled):
+@pytest.mark.parametrize(("pooled", "large"), [(False, False), (True, False), (True, True)])
+def test_inbreeding_is_measured_in_individuals_and_gets_a_nugget_in_pools(pooled, large, monkeypatch):
+    if large:
+        monkeypatch.setattr("driftscape.star.model._TRIED", 0)
     simulation, rng = panel(loci=300, times=(0, 1, 2, 4)), np.random.default_rng(0)
     p = np.repeat(simulation.frequencies.reshape(300, -1).T, 15, axis=0)
     genotypes = np.where(rng.random(p.shape) < 0.5, 2 * rng.binomial(1, p), rng.binomial(2, p))

@@ -131,9 +131,8 @@ class MapSearch:
 
     def allowances(self, middle: Middle) -> np.ndarray:
         """For each raster, a share of its effect's standard deviation."""
-        span = self.spans["effect"]
-        precision = self._precision(middle)[np.ix_(self.free, self.free)]
-        effects = np.searchsorted(self.free, np.arange(span.start, span.stop))
+        effects, precision = self.spans["effect"], self._precision(middle)
+        precision[self.smoothing, self.smoothing] += 1  # as in the Laplace approximation
         columns = linalg.solve(precision, np.eye(len(precision))[:, effects], assume_a="sym")
         return _ALLOWANCE * np.sqrt(columns[effects].diagonal())
 
