@@ -71,7 +71,14 @@ def test_a_class_or_a_limit_has_one_meaning():
     assert [name for name, count in names.items() if count > 1] == ["BetaField"]  # the model, and its distribution
 
 
-@pytest.mark.parametrize("path", sorted(str(path) for path in TREES if ">>> " in (SOURCE / path).read_text("utf-8")))
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(str(path), marks=[pytest.mark.slow] * (".fit(" in text))
+        for path in sorted(TREES)
+        if ">>> " in (text := (SOURCE / path).read_text("utf-8"))
+    ],
+)
 def test_the_examples_in_docstrings(path):
     name = ".".join(("driftscape", *Path(path).with_suffix("").parts)).removesuffix(".__init__")
     failed, attempted = doctest.testmod(import_module(name))

@@ -25,6 +25,7 @@ def counts(tmp_path_factory):
     return folder / "counts.csv"
 
 
+@pytest.mark.slow
 def test_fit_writes_its_files_and_guards_its_folder(counts, tmp_path):
     result = run("fit", counts, "-K", 2, "--out", tmp_path)
     assert result.exit_code == 0
@@ -78,6 +79,7 @@ def test_only_what_a_run_wrote_is_replaced_or_removed(counts, tmp_path):
     assert {path.read_text() for path in own} == {"the user's own"}
 
 
+@pytest.mark.slow
 def test_demo_finds_its_two_clusters(tmp_path):
     assert run("demo", "--out", tmp_path).exit_code == 0
     assert summary(tmp_path)["converged"]
@@ -117,6 +119,7 @@ def test_bad_input_gives_one_message_and_leaves_nothing(tmp_path, monkeypatch, t
     ("data", "options"),
     [("nancycats/nancycats.rda", "--pool-by population"), ("bembicium/PEL1600withCoord.txt", "--pool-by site")],
 )
+@pytest.mark.slow
 def test_real_files_fit_without_conversion(tmp_path, data, options):
     assert run("fit", shared_path(data), *options.split(), "-K", 1, "--out", tmp_path).exit_code == 0
     assert summary(tmp_path)["converged"]

@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 import pytest
 from click.testing import CliRunner
-from examples import simulated
+from examples import quick_fit, simulated
 
 import driftscape as ds
 from driftscape.cli import main
@@ -69,6 +69,7 @@ def no_figures(monkeypatch):
 
 @posix_only
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.slow
 def test_a_signal_keeps_the_draws_and_the_same_command_carries_on(counts, tmp_path, name, no_figures):
     arguments = ["fit", counts, "--out", tmp_path, "--draws", 2000, "--cores", 1]
     with started(*arguments) as process:
@@ -86,6 +87,7 @@ def test_a_signal_keeps_the_draws_and_the_same_command_carries_on(counts, tmp_pa
 
 
 @posix_only
+@pytest.mark.slow
 def test_sigterm_to_a_comparison_and_its_workers_keeps_its_fits(counts, tmp_path):
     with started("compare", counts, "--out", tmp_path, "--cores", 1, "--posterior") as process:
         while not (kept := list(tmp_path.glob("unfinished/*.json"))):
@@ -108,6 +110,7 @@ def test_sigterm_to_a_comparison_and_its_workers_keeps_its_fits(counts, tmp_path
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_live_run_holds_its_folder_and_a_dead_one_does_not(counts, tmp_path, no_figures):
     arguments = ["fit", counts, "-K", 1, "--quick", "--cores", 1, "--out", tmp_path]
     with started(*arguments) as process:
@@ -126,7 +129,8 @@ def test_a_live_run_holds_its_folder_and_a_dead_one_does_not(counts, tmp_path, n
     assert [path.name for path in tmp_path.rglob(".*")] == [".thesis.123.partial.txt"]
 
 
-def test_a_fit_is_not_written_into_a_live_folder(fit, tmp_path):
+def test_a_fit_is_not_written_into_a_live_folder(tmp_path):
+    fit = quick_fit(simulated().data, 1)
     with locked(tmp_path), pytest.raises(ds.InputError, match="Another run"):
         fit.write(tmp_path)
 
@@ -224,6 +228,7 @@ def test_cores_keep_within_a_containers_quota(monkeypatch):
     assert (within_quota, unlimited) == (2, 64)
 
 
+@pytest.mark.slow
 def test_other_groups_relabel_a_finished_fit(counts, tmp_path):
     arguments = ["fit", counts, "--quick", "--out", tmp_path]
     run(*arguments)

@@ -21,6 +21,7 @@ COMMANDS = [line for text in PAGES.values() for line in re.findall(r"^driftscape
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
+@pytest.mark.slow
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fit = ds.Model.fit
@@ -46,6 +47,7 @@ def test_commands_have_valid_options(line):
     assert command.make_context(command.name, words).params
 
 
+@pytest.mark.slow
 def test_the_site_builds_without_warnings(tmp_path):
     built = subprocess.run(
         [sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, capture_output=True, text=True

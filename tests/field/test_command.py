@@ -17,6 +17,7 @@ def run(*arguments):
     return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
+@pytest.mark.slow
 def test_from_simulation_to_report_and_mapped_again(tmp_path):
     assert run("simulate", "field", "--sites", 12, "--loci", 1, "--F", 0.3, "--out", tmp_path).exit_code == 0
     assert json.loads((tmp_path / "truth.json").read_text())["F"] == 0.3

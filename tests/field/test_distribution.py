@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("plain_python")
 DISTANCES = squareform(pdist([[0, 0], [10, 0], [0, 20.0]]))
 
 
-@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", pytest.param("NUMBA", marks=pytest.mark.slow)])
 def test_the_quantile_and_its_derivatives(mode):
     inputs = pt.dscalars("w", "alpha", "beta")
     p = pt.sigmoid(ds.distributions.beta_logit(*inputs))
@@ -110,6 +110,7 @@ def test_gradients_in_the_value_and_every_parameter():
     assert evaluate(point)[1] == pytest.approx(finite_differences(lambda x: evaluate(x)[0], point, 1e-7), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_draws():
     draws = pm.draw(three_sites(nugget=0.2, shape=(4000, 3)), random_seed=1, mode="FAST_COMPILE")
     assert stats.kstest(draws[:, 2], stats.beta(2, 3).cdf).pvalue > 0.001

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import depth
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -25,6 +26,7 @@ def covers(fit, name, value):
     return (np.abs(table["mean"] - value) < 3 * table["sd"]).all()
 
 
+@pytest.mark.slow
 def test_the_sampler_finds_the_posterior_that_quadrature_gives():
     pinned = {"mean": 0.4, "F": 1 / 6, "range": 25}
     priors = {name: pm.Uniform.dist(0.999 * value, 1.001 * value) for name, value in pinned.items()}
@@ -43,6 +45,7 @@ def test_it_recovers_the_truth(field_fit, surfaces):
     assert any("have no counts" in notice for notice in field_fit.record["notices"])
 
 
+@pytest.mark.slow
 def test_it_recovers_wright_fisher_drift_on_a_line():
     rng = np.random.default_rng(1)
     demes = ds.simulate.wright_fisher(
@@ -99,6 +102,7 @@ def test_both_correlations_are_reported(field_fit):
     assert row["latent"] - row["frequency"] == pytest.approx(gap, rel=0.15)
 
 
+@pytest.mark.slow
 def test_two_species_at_their_own_sites():
     data = ds.simulate.field(sites=35, loci=1, copies=200, species=2, correlation=-0.9, range=40, random_seed=4).data
     parts = {
@@ -117,6 +121,7 @@ def test_two_species_at_their_own_sites():
     assert np.corrcoef(found["mean"][35:], host["mean"])[0, 1] < -0.5
 
 
+@pytest.mark.slow
 def test_a_covariate_in_the_users_units():
     rng = np.random.default_rng(1)
     places, height = rng.uniform(0, 100, (40, 2)), rng.uniform(500, 1500, 40)
@@ -139,6 +144,13 @@ def test_inbreeding_is_estimated_where_there_are_genotypes():
     assert covers(fit, "inbreeding", 0.4) and fit.summary("inbreeding")["sd"].item() < 0.05
     assert "360 samples make 12 sites" in " ".join(fit.record["notices"])
     assert ds.BetaField(data.pool_by("site")).settings["inbreeding"] == 0
+
+
+def test_shallow_reads_are_not_taken_for_inbreeding_or_drift():
+    genotypes, places = depth.demes(1, fis=0, fst=0, loci=20)
+    reads = depth.sequence(genotypes, 2, np.random.default_rng(1))
+    fit = fitted(depth.from_file("GT:DP:PL", reads, places), quick=True)
+    assert fit.record["settings"]["inbreeding"] == 0 and fit.summary("F")["mean"].item() < 0.04
 
 
 def test_models_with_and_without_inbreeding_are_scored_on_the_same_data():

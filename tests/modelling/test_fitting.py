@@ -17,7 +17,9 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    "family", [pytest.param(name, marks=[pytest.mark.slow] * (name == "star")) for name in FAMILIES]
+)
 def test_warnings_findings_and_rival_modes_are_said(family, monkeypatch):
     approximated = fitting.approximated
 

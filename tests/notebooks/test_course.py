@@ -35,6 +35,7 @@ def run_lesson(number, **expressions):
     return found
 
 
+@pytest.mark.slow
 def test_drift_follows_the_theory_and_draws_clines():
     found = run_lesson(1, simulated="simulated", expected="expected", false_clines="false_clines")
     for habitat, curve in found.expected.items():
@@ -43,6 +44,7 @@ def test_drift_follows_the_theory_and_draws_clines():
     assert found.false_clines > 0.25
 
 
+@pytest.mark.slow
 def test_the_lattice_finds_migrants_unless_edges_or_scale_are_wrong():
     found = run_lesson(
         2,
@@ -57,6 +59,7 @@ def test_the_lattice_finds_migrants_unless_edges_or_scale_are_wrong():
     assert not found.islands
 
 
+@pytest.mark.slow
 def test_comparison_tells_a_gradient_from_clusters():
     found = run_lesson(
         3,
@@ -69,6 +72,7 @@ def test_comparison_tells_a_gradient_from_clusters():
     assert found.error < 0.15
 
 
+@pytest.mark.slow
 def test_linkage_nuggets_and_extra_clusters_are_seen_through():
     found = run_lesson(
         4,
@@ -82,6 +86,7 @@ def test_linkage_nuggets_and_extra_clusters_are_seen_through():
     assert found.nuggets[-1] > 3 * found.nuggets[-2]
 
 
+@pytest.mark.slow
 def test_surveys_in_time_give_size_direction_and_honest_forecasts():
     found = run_lesson(
         5,
@@ -98,6 +103,7 @@ def test_surveys_in_time_give_size_direction_and_honest_forecasts():
     assert found.plain < 30
 
 
+@pytest.mark.slow
 def test_surfaces_hold_the_truth_and_a_covariate_explains_a_correlation():
     found = run_lesson(6, coverage="coverage", false_alarms="false_alarms", together="together", other="confounded")
     assert 0.75 < found.coverage < 0.98
@@ -106,6 +112,7 @@ def test_surfaces_hold_the_truth_and_a_covariate_explains_a_correlation():
     assert found.other["as a covariate"]["lower"] < 0 < found.other["as a covariate"]["upper"]
 
 
+@pytest.mark.slow
 def test_a_model_of_ones_own_finds_selection_with_few_false_alarms():
     found = run_lesson(
         7,
@@ -121,6 +128,7 @@ def test_a_model_of_ones_own_finds_selection_with_few_false_alarms():
     assert found.migrants == approx(10, rel=0.15)
 
 
+@pytest.mark.slow
 def test_files_become_a_figure_and_their_mistakes_are_caught():
     found = run_lesson(
         8,
@@ -136,6 +144,7 @@ def test_files_become_a_figure_and_their_mistakes_are_caught():
     assert not found.left_behind
 
 
+@pytest.mark.slow
 def test_relatives_an_inversion_and_shallow_reads_are_each_named():
     found = run_lesson(
         9,
@@ -147,6 +156,7 @@ def test_relatives_an_inversion_and_shallow_reads_are_each_named():
     assert found.shallow and found.structure == "none"
 
 
+@pytest.mark.slow
 def test_a_barrier_is_found_and_explained_and_none_is_invented():
     found = run_lesson(
         10,

@@ -41,7 +41,7 @@ def exact_draws():
     return draws[((draws > CutGaussian.lower) & (draws < CutGaussian.upper)).all(axis=1)]
 
 
-@pytest.mark.parametrize("fence", [np.inf, 1.2])
+@pytest.mark.parametrize("fence", [np.inf, pytest.param(1.2, marks=pytest.mark.slow)])
 def test_draws_match_rejection_sampling_with_and_without_a_fence(fence):
     sampler = sampler_of(draws=600)
     run = sampler.start(CENTRE - [0, 0, 2])

@@ -5,6 +5,7 @@ from examples import arrays_of, simulated
 import driftscape as ds
 
 
+@pytest.mark.slow
 def test_drift_on_a_bounded_grid_has_the_exact_covariance():
     # The values are the fixed point of the Wright-Fisher covariance recursion.
     neighbours = ds.simulate.grid_neighbours((6, 6))

@@ -30,6 +30,7 @@ def test_the_kernel_matches_dense_algebra(n):
     assert np.vdot(gradient, direction) == pytest.approx(change / 2e-6, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_op_under_numba_has_the_right_value_and_gradients():
     covariance, observed = matrices(5)
     a, b = pt.dmatrices("a", "b")
@@ -50,6 +51,7 @@ def test_log_density_is_scipys_wishart_and_the_normal_with_few_loci():
 
 
 @pytest.mark.parametrize("loci", [2, 30])
+@pytest.mark.slow
 def test_draws_have_the_wisharts_moments(loci):
     covariance = matrices(4)[0]
     mean, rng = centred(covariance), np.random.default_rng(0)
@@ -60,6 +62,7 @@ def test_draws_have_the_wisharts_moments(loci):
         np.testing.assert_allclose(draws.var(axis=0), variance, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_it_can_be_observed_sampled_and_predicted_in_a_users_model():
     observed = replicate(0.3 * np.eye(6), 400, np.random.default_rng(0))
     with pm.Model():
