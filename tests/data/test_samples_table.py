@@ -208,6 +208,13 @@ def test_dates_of_several_years_are_times_without_an_option(heading, dates, time
     assert "time" not in read(COUNTS, samples=table, columns="time=").samples
 
 
+def test_dates_do_not_displace_the_times_of_another_table():
+    dates = pd.DataFrame({"sample": list("abc"), "date": ["1980-05-01", "1980-06-01", "2020-05-01"]})
+    years = pd.DataFrame({"sample": list("abc"), "year": [1, 2, 3]})
+    for data in (read(COUNTS, samples=[dates, years]), read(COUNTS.merge(years), samples=dates)):
+        assert list(data.samples["time"]) == [1, 2, 3]
+
+
 def test_the_date_line_and_the_pole():
     def distances(longitudes, latitude):
         return read(COUNTS, samples=pd.DataFrame({"lon": longitudes, "lat": latitude})).places.distances()

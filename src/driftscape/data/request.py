@@ -108,6 +108,8 @@ class Request:
     roles: dict[str, str] = field(init=False)
     """``columns`` as a mapping."""
     time_scale: TimeScale = field(init=False, default_factory=TimeScale)
+    timed_tables: set[str] = field(init=False, default_factory=set)
+    """The names of the tables from which times were taken."""
     projection: str | None = field(init=False, default=None)
     """The one system that x and y were found to be in."""
     roles_found: set[str] = field(init=False, default_factory=set)

@@ -69,6 +69,8 @@ def describe_samples(table: Table, names: Sequence[str] | np.ndarray) -> pd.Data
     """Interpret a table with one row a sample. Blank coordinates and times are NaN."""
     roles = table.roles
     described: dict[str, np.ndarray] = {**read_coordinates(table, names), **read_times(table)}
+    if "time" in described:
+        table.request.timed_tables.add(table.name)
     if "population" in roles:
         described["population"] = table.column(roles["population"])
     for role, most in (("ploidy", limits.MAX_PLOIDY), ("pool_size", limits.MAX_COUNT)):

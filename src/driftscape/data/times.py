@@ -44,8 +44,11 @@ def read_times(table: Table) -> dict[str, np.ndarray]:
 
 
 def _years_of_dates(table: Table) -> dict[str, np.ndarray]:
-    """Dates that nobody asked for count as a column of years would. Those of one season are one time."""
+    """Dates that nobody asked for count as their years, unless another table has times. One season is one time."""
     request, heading = table.request, table.roles["date"]
+    others = [sheet for sheet in request.sheets if sheet.name != table.name]
+    if request.timed_tables - {table.name} or any(sheet.roles.keys() & {"time", "year"} for sheet in others):
+        return {}
     try:
         if words_of(heading) & {*BACKWARDS, *YEARS_IN, "generation", "generations"}:
             times = _generations(table, "date", lenient=False)
