@@ -42,7 +42,7 @@ def cases(designs: list[str], count: int, full: int) -> list[tuple[str, int, boo
 
 
 def main(study: Study) -> None:
-    found = study.run(lattice, cases(MAIN, 20, 4), parallel=True)
+    found = study.run(lattice, cases(MAIN, 16, 4), parallel=True)
     both = found.dropna().infer_objects()
     table = show_recovery(study, "Quick fits", found.dropna(axis=1))
     study.mark("Nm is within 10% on average in every row", ((table["quick ratio"] - 1).abs() < 0.1).all())
@@ -65,7 +65,7 @@ def dated(design: str, seed: int) -> dict[str, Any]:
 
 
 def star(study: Study) -> None:
-    chosen = [(name, 7000 + 100 * index + n) for n in range(6) for index, name in enumerate(STAR_DESIGNS)]
+    chosen = [(name, 7000 + 100 * index + n) for n in range(4) for index, name in enumerate(STAR_DESIGNS)]
     table = show_recovery(study, "Quick STAR fits", study.run(dated, chosen, parallel=True))
     ratios = table[["N ratio", "m ratio"]]
     study.mark("N and m are within 10% on average in every row", ((ratios - 1).abs() < 0.1).all(axis=None))

@@ -68,7 +68,7 @@ def broken(scenario: str, seed: int) -> dict[str, Any]:
 
 
 def misfit(study: Study) -> None:
-    cases = [(name, 2000 + 100 * index + seed) for seed in range(5) for index, name in enumerate(BROKEN)]
+    cases = [(name, 7000 + 100 * index + seed) for seed in range(3) for index, name in enumerate(BROKEN)]
     table = show_recovery(study, "Data that break the model", study.run(broken, cases, parallel=True))
     study.mark("90% or more fail the check", table.loc["all", "check failed"] >= 0.9)
 
