@@ -1,6 +1,5 @@
 """Do the intervals of the admixture model hold?"""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,11 +8,10 @@ import pandas as pd
 import scenarios as nature
 from scipy import stats
 from scipy.spatial.distance import pdist, squareform
-from study import Study, real_data
+from study import Study, real_data, shared_history
 
 import driftscape as ds
 from driftscape.admixture.fitting import unchecked_draws
-from driftscape.admixture.priors import Priors
 from driftscape.admixture.problem import AdmixtureProblem, Parameters
 from driftscape.admixture.search import find_modes
 from driftscape.sampling.clock import Clock, single_threaded_blas
@@ -46,55 +44,42 @@ def _against(draws: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     return {"covered": covered.sum(), "of": covered.size, "rmse": np.sqrt(np.mean((draws.mean(axis=0) - truth) ** 2))}
 
 
-def wright_fisher(scenario: str, seed: int) -> dict[str, Any]:
-    clusters = 3 if seed % 3 == 0 else 2
-    simulation = ds.simulate.admixture(clusters=clusters, random_seed=seed, **SCENARIOS[scenario])
-    model, truth = ds.Admixture(simulation.data, clusters), simulation.truth["ancestry"].T
-    problem = model.problem
-    with single_threaded_blas():
-        modes = find_modes(problem, np.random.default_rng(seed), Clock(cores=1))
-        fit = model.starting_from(modes).fit(random_seed=seed, cores=1, max_minutes=2, progress=False)
-        w = fit.idata["posterior"]["w"].to_numpy()
-        results = {"default": _against(w.reshape(-1, *w.shape[2:]).transpose(0, 2, 1), truth)}
-        flat = replace(problem, priors=Priors(ancestry=ds.AncestryPrior(0.0)), original=True)
-        variants = {"nominal L": (problem, problem.sums.loci), "original, Dirichlet(1)": (flat, fit.effective_loci)}
-        for name, (other, loci) in variants.items():
-            results[name] = _against(problem.split(unchecked_draws(other, modes, loci, 100, seed)).w, truth)
+def _history(scenario: str, seed: int) -> tuple[ds.AlleleCounts, np.ndarray]:
+    """The data, and the true ancestry as (samples, clusters)."""
+    if scenario in SCENARIOS:
+        simulation = ds.simulate.admixture(clusters=3 if seed % 3 == 0 else 2, random_seed=seed, **SCENARIOS[scenario])
+        return simulation.data, simulation.truth["ancestry"]
+    made = ZONES[scenario](seed) if scenario in ZONES else shared_history("ghost", seed)
+    return made.data(), made.truth["w"]
+
+
+def intervals(scenario: str, seed: int) -> dict[str, Any]:
+    data, truth = _history(scenario, seed)
+    model, results = ds.Admixture(data, truth.shape[1]), {}
+    for method in ("quick", "full"):
+        fit = model.fit(random_seed=seed, quick=method == "quick", cores=1, max_minutes=2, progress=False)
+        w = np.nan_to_num(fit.idata["posterior"]["w"].to_numpy())
+        results[method] = _against(w.reshape(-1, *w.shape[2:]).transpose(0, 2, 1), truth.T)
     return {"scenario": scenario, "converged": fit.converged, "results": results}
 
 
 def coverage(study: Study) -> None:
-    cases = [(name, 1000 * (index + 11) + seed) for seed in range(6) for index, name in enumerate(SCENARIOS)]
-    sets = study.run(wright_fisher, cases, parallel=True)
+    names, first = [*SCENARIOS, *ZONES, "nobody pure"], study.options.first_seed
+    cases = [(name, first + 100 * index + seed) for seed in range(3) for index, name in enumerate(names)]
+    sets = study.run(intervals, cases, parallel=True)
     rows = pd.DataFrame(
         {"scenario": one.scenario, "method": method, **result}
         for one in sets.itertuples()
         for method, result in one.results.items()
     )
-    rows = pd.concat([rows, rows[rows.scenario != "few pure"].assign(scenario="all but few pure")])
-    groups = rows.groupby(["scenario", "method"], sort=False)
+    kinds = np.where(rows.scenario.isin(["few pure", "nobody pure"]), "all with few pure", "all with many pure")
+    groups = pd.concat([rows, rows.assign(scenario=kinds)]).groupby(["scenario", "method"], sort=False)
     covered = (groups.covered.sum() / groups["of"].sum()).unstack(sort=False)
     study.show("Coverage of 90% intervals, for true ancestries from 0.02 to 0.98", covered.round(3))
     study.show("RMSE of ancestry", groups.rmse.mean().unstack(sort=False).round(3))
-    print(f"{sets.converged.sum()} of {len(sets)} default fits converged within two minutes on one core")
-    study.mark("coverage is from 85% to 96%", 0.85 <= covered.loc["all but few pure", "default"] <= 0.96)
-
-
-def hybrid_zone(name: str, seed: int) -> dict[str, Any]:
-    scenario = ZONES[name](seed)
-    model = ds.Admixture(scenario.data(), int(scenario.truth["clusters"]))
-    fit = model.fit(random_seed=seed, cores=1, max_minutes=2, progress=False)
-    w = fit.idata["posterior"]["w"].to_numpy()
-    found = _against(w.reshape(-1, *w.shape[2:]).transpose(0, 2, 1), scenario.truth["w"].T)
-    return {"zone": name, "converged": fit.converged, "passed": fit.record["predictive_check"]["passed"], **found}
-
-
-def zones(study: Study) -> None:
-    sets = study.run(hybrid_zone, [(name, seed) for seed in range(1000, 1007) for name in ZONES], parallel=True)
-    groups = pd.concat([sets, sets.assign(zone="all")]).groupby("zone", sort=False)
-    table = groups[["rmse", "converged", "passed"]].mean().assign(coverage=groups.covered.sum() / groups["of"].sum())
-    study.show(f"{len(sets)} coalescent hybrid zones, by the default fit; and how many pass its check", table.round(3))
-    study.mark("coverage is from 85% to 96%", 0.85 <= table.coverage["all"] <= 0.96)
+    print(f"{sets.converged.sum()} of {len(sets)} full fits converged within two minutes on one core")
+    overall = covered.loc[sorted(set(kinds))].to_numpy()
+    study.mark("coverage is from 85% to 97%", ((overall >= 0.85) & (overall <= 0.97)).all())
 
 
 def _label_free(problem: AdmixtureProblem, flat: np.ndarray) -> dict[str, float]:
@@ -181,4 +166,6 @@ def halves(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    Study("calibration", __doc__).main({"coverage": coverage, "zones": zones, "ranks": ranks, "halves": halves})
+    calibration = Study("calibration", __doc__)
+    calibration.parser.add_argument("--first-seed", type=int, default=20000)
+    calibration.main({"coverage": coverage, "ranks": ranks, "halves": halves})

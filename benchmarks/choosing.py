@@ -1,23 +1,21 @@
 """Does the comparison give the right answer on natural data: a gradient or populations, and how many?
 
-Seeds under 1000 were used to tune the rule. Reported figures come from the seeds that this study uses by default.
+Seeds under 6000 were used to tune the rule. Reported figures come from the seeds that this study uses by default.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
+import random_histories
 import scenarios as nature
-from study import REAL, Study, real_data
+from study import REAL, Study, real_data, shared_history
 
 import driftscape as ds
-from driftscape.admixture import steadying
 from driftscape.sampling.clock import available_cores
-from driftscape.sampling.labels import matching
 
 type Maker = Callable[[int], nature.Scenario]
 
@@ -59,68 +57,84 @@ UNSTRUCTURED: dict[str, Maker] = {
     "random mating, sib families": partial(nature.siblings, nm=np.inf),
     "random mating, inversion": partial(nature.inversion, nm=np.inf),
 }
-TRUTHS = {"populations": POPULATIONS, "gradient": GRADIENTS, "none": UNSTRUCTURED}
-_AT_FST_OF_A_TENTH = [name for name in ISOLATED if "0.03" not in name]
-_QUIETLY: dict[str, Any] = {"cores": 1, "migration_map": False, "progress": False}
+TRUTHS = {"populations": POPULATIONS, "connected": GRADIENTS, "none": UNSTRUCTURED}
+HISTORIES: dict[str, tuple[str, Collection[int]]] = {
+    "broods": ("none", []),
+    **dict.fromkeys(["coast", "river", "selfer", "translocated", "ponds", "radial_expansion"], ("connected", ())),
+    "marine_islands": ("sites", [5, 6]),
+    "peripheral": ("connected", [3]),
+    "ghost": ("populations", [2]),
+    "outgroup": ("populations", [3, 4]),
+    "species_panel": ("populations", range(3, 8)),
+    "island_endemic": ("populations", [4]),
+}
+_QUIETLY: dict[str, Any] = {"cores": 1, "progress": False}
 
 
 def _answer(result: ds.Comparison) -> str:
-    return str(result.chosen["clusters"]) if result.structure == "populations" else result.structure
+    """The kind of structure, or the number of populations in the first sentence."""
+    return result.answer()[0].split()[0] if result.structure == "populations" else result.structure
 
 
-def _error(w: np.ndarray, truth: np.ndarray) -> float:
-    """RMSE of ancestry, given as (samples, clusters)."""
-    return float(np.sqrt(np.mean((w[:, matching(w.T[None], truth.T)[0]] - truth) ** 2)))
+def verdict(answer: str, kind: str, populations: Collection[int]) -> str:
+    """Whether an answer is right of a ``kind`` of structure, for which some numbers of ``populations`` are."""
+    accepted = {"connected": ["gradient", "uneven"]}.get(kind, [kind]) + [str(count) for count in populations]
+    return "undecided" if answer == "undecided" else "right" if answer in accepted else "wrong"
+
+
+def drawn_history(seed: int) -> dict[str, Any]:
+    history = random_histories.draw(seed)
+    answer = _answer(ds.compare(history.scenario.data(), fit_chosen=False, random_seed=seed, **_QUIETLY))
+    counts = [history.populations] if history.kind == "populations" else []
+    found = {"seed": seed, "truth": history.kind, "answer": answer, "verdict": verdict(answer, history.kind, counts)}
+    return found | {"populations": history.populations, "markers": history.about["markers"]}
+
+
+def drawn(study: Study) -> None:
+    first = study.options.first_seed
+    found = study.run(drawn_history, [(seed,) for seed in range(first, first + study.options.draws)], parallel=True)
+    counted = found.answer.str.isdigit()
+    said = found.answer.mask(counted, np.where(found.verdict == "right", "the right K", "another K"))
+    study.show("Truth against answer", pd.crosstab(found.truth, said))
+    study.show("By markers", pd.crosstab(found.markers, found.verdict))
+    study.show("Not right", found[found.verdict != "right"].set_index("seed"))
+    right, wrong = ((found.verdict == kind).mean() for kind in ("right", "wrong"))
+    study.mark(f"right in at least 90% ({right:.1%})", right >= 0.9)
+    study.mark(f"wrong in at most 3% ({wrong:.1%})", wrong <= 0.03)
+
+
+def named_history(name: str, seed: int) -> dict[str, Any]:
+    answer = _answer(ds.compare(shared_history(name, seed).data(), fit_chosen=False, random_seed=seed, **_QUIETLY))
+    kind, counts = HISTORIES[name]
+    if name == "outgroup" and seed % 2 == 0:  # two outsiders are a population
+        counts = [4]
+    return {"history": name, "answer": answer, "verdict": verdict(answer, kind, counts)}
+
+
+def histories(study: Study) -> None:
+    found = study.run(named_history, [(name, seed) for seed in _seeds(study) for name in HISTORIES], parallel=True)
+    study.show("Answers by seed", found.groupby("history", sort=False).agg(" ".join))
+    study.mark(f"all {len(found)} are right", (found.verdict == "right").all())
+
+
+def _seeds(study: Study) -> range:
+    return range(study.options.first_seed, study.options.first_seed + study.options.seeds)
 
 
 def choice(truth: str, name: str, seed: int) -> dict[str, Any]:
     scenario = TRUTHS[truth][name](seed)
-    data, clusters = scenario.data(), int(scenario.truth["clusters"])
-    result = ds.compare(data, fit_chosen=name in ISOLATED, random_seed=seed, max_minutes=2, **_QUIETLY)
-    plain = ds.compare(data, 4, share=0.95, original=True, fit_chosen=False, random_seed=seed, **_QUIETLY)
-    wanted = str(clusters) if truth == "populations" else truth
-    found = {"truth": truth, "scenario": name, "wanted": wanted, "answer": _answer(result), "plain": _answer(plain)}
-    if result.fit is not None and found["answer"] == wanted:
-        w = result.fit.idata["posterior"]["w"].mean(("chain", "draw")).to_numpy()
-        found |= {"rmse": _error(w, scenario.truth["w"]), "converged": result.fit.converged}
-    return found
+    result = ds.compare(scenario.data(), fit_chosen=False, random_seed=seed, **_QUIETLY)
+    counts = [int(scenario.truth["clusters"])] if truth == "populations" else []
+    answer = _answer(result)
+    return {"truth": truth, "scenario": name, "answer": answer, "right": verdict(answer, truth, counts) == "right"}
 
 
 def natural(study: Study) -> None:
-    seeds = range(study.options.first_seed, study.options.first_seed + study.options.seeds)
-    cases = [(truth, name, seed) for seed in seeds for truth, makers in TRUTHS.items() for name in makers]
+    cases = [(truth, name, seed) for seed in _seeds(study) for truth, makers in TRUTHS.items() for name in makers]
     found = study.run(choice, cases, parallel=True)
-    found["right"], found["plain right"] = found.answer == found.wanted, found.plain == found.wanted
-    groups = found.groupby(["truth", "scenario"], sort=False)
-    table = groups[["answer", "plain"]].agg(" ".join).assign(rmse=groups.rmse.max().round(3))
-    study.show("Answers by seed, and by the plain rule (original models, K to 4, a share of 0.95)", table)
-    totals = found.groupby("truth", sort=False)[["right", "plain right"]].sum().assign(of=found.truth.value_counts())
-    study.show("Right answers", totals)
-    for truth in ("populations", "gradient"):
-        study.mark(f"right in at least 90% of sets of {truth}", totals.right[truth] >= 0.9 * totals.of[truth])
-    undecided = (found.answer == "undecided")[found.truth != "none"]
-    study.mark(f"undecided in under 10% ({undecided.sum()} of {len(undecided)})", undecided.mean() < 0.1)
-    errors = found.rmse[found.scenario.isin(_AT_FST_OF_A_TENTH)]
-    study.mark(f"RMSE under 0.03 for isolated populations at FST 0.1 or more ({errors.max():.3f})", errors.max() < 0.03)
-    print(f"{found.converged.sum()} of {found.converged.count()} final fits converged within two minutes on one core")
-
-
-def tails(seed: int) -> dict[str, Any]:
-    """Two populations with gradients inside, typed at 80 SNPs of which four are steep clines of their own."""
-    whole = nature.structured_populations(seed, fst=0.1, nm=10.0, individuals=10)
-    scenario, found = nature.with_clines(nature.panel(whole, 80, seed=seed), seed=seed), {}
-    for name, weights in (("normal", lambda data: None), ("heavy", steadying.locus_weights)):
-        with mock.patch.object(steadying, "locus_weights", weights):
-            result = ds.compare(scenario.data(), 2, fit_chosen=False, random_seed=seed, **_QUIETLY)
-        lead, error = result.margin("spatial, K = 2", "spatial, K = 1")
-        found |= {f"{name}: lead in standard errors": lead / error, f"{name}: right": _answer(result) == "2"}
-    return found
-
-
-def panels(study: Study) -> None:
-    found = study.run(tails, [(study.options.first_seed + index,) for index in range(10)], parallel=True)
-    study.show("Small panels with a few outlying loci, under normal and heavy tails", found.mean().to_frame("mean"))
-    study.mark("heavy tails are right at least as often", found["heavy: right"].sum() >= found["normal: right"].sum())
+    study.show("Answers by seed", found.groupby(["truth", "scenario"], sort=False)[["answer"]].agg(" ".join))
+    right = found.right[found.truth != "none"]
+    study.mark(f"at most two with structure are not right ({right.sum()} of {len(right)} are)", (~right).sum() <= 2)
 
 
 def real_comparison(name: str) -> dict[str, Any]:
@@ -148,6 +162,7 @@ def real(study: Study) -> None:
 
 if __name__ == "__main__":
     choosing = Study("choosing", __doc__)
-    choosing.parser.add_argument("--first-seed", type=int, default=1000)
-    choosing.parser.add_argument("--seeds", type=int, default=4, help="data sets for each scenario")
-    choosing.main({"natural": natural, "panels": panels, "real": real})
+    choosing.parser.add_argument("--first-seed", type=int, default=6000)
+    choosing.parser.add_argument("--seeds", type=int, default=3, help="data sets for each scenario")
+    choosing.parser.add_argument("--draws", type=int, default=150, help="random histories")
+    choosing.main({"drawn": drawn, "histories": histories, "natural": natural, "real": real})

@@ -3,6 +3,7 @@
 import argparse
 import json
 import multiprocessing
+import runpy
 import sys
 import timeit
 from collections.abc import Callable, Iterable
@@ -35,6 +36,13 @@ def real_data(name: str) -> ds.AlleleCounts:
     if name == "warblers":  # only the breeding birds were sampled at home
         return ds.read(DATA / genotypes, where=["Stage=B"])
     return ds.read(DATA / genotypes, samples=DATA / places, pool_by=pool_by)
+
+
+def shared_history(name: str, seed: int) -> Any:
+    """A scenario of the ``histories.py`` that lies beside the real data."""
+    from scenarios import Scenario
+
+    return Scenario(*runpy.run_path(str(DATA.parent / "histories.py"))[name](seed))
 
 
 def best_time(function: Callable[[], Any], calls: int) -> float:

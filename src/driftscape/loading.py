@@ -10,6 +10,7 @@ from driftscape.errors import InputError
 from driftscape.families import FAMILIES
 from driftscape.results.fit import Fit
 from driftscape.results.tree import FORMAT_VERSION, RECORD
+from driftscape.results.upgrade import upgrade
 
 
 def load(path: str | Path) -> Fit:
@@ -26,6 +27,7 @@ def load(path: str | Path) -> Fit:
         raise InputError(f"{path} is not a saved driftscape fit, or is damaged. Run the fit again.") from error
     if version > FORMAT_VERSION or family not in FAMILIES:
         raise InputError(f"{path} was saved by a newer driftscape (format {version}). Upgrade to open it.")
+    upgrade(tree, version, record["label"])
     if "comparison" in tree.children:
         from driftscape.comparison.chosen_fit import ChosenFit
 

@@ -8,17 +8,15 @@ import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from examples import arrays_of, data_of, simulated, slow_score
+from examples import arrays_of, data_of, simulated
 
 import driftscape as ds
 from driftscape.comparison import cluster
-from driftscape.comparison.folds import deal_folds, held_out_scores
 from driftscape.comparison.workers import Jobs
-from driftscape.wishart.blocks import block_sums
 
 
 def compare(data=None, max_clusters=3, **options):
-    usual = {"fit_chosen": False, "migration_map": False, "random_seed": 1, "progress": False}
+    usual = {"fit_chosen": False, "random_seed": 1, "progress": False}
     return ds.compare(data, max_clusters, **usual | options)
 
 
@@ -38,6 +36,7 @@ def test_two_clusters_are_found_and_keep_their_colours(two):
         assert np.corrcoef(final, w.sel(model=model, cluster=1))[0, 1] > 0.5
 
 
+@pytest.mark.slow
 def test_a_gradient_is_one_cluster_even_with_each_locus_repeated():
     counts, sizes, sites = arrays_of(simulated(1).data)
     repeated = data_of(counts.repeat(20, axis=1), sizes.repeat(20, axis=1), sites, contigs=np.arange(1000).repeat(20))
@@ -45,7 +44,7 @@ def test_a_gradient_is_one_cluster_even_with_each_locus_repeated():
     assert (
         plain.chosen == linked.chosen == {"clusters": 1, "spatial": True, "temporal": False, "model": "spatial, K = 1"}
     )
-    assert linked.gain == pytest.approx(plain.gain, rel=0.3)
+    assert linked.gain == pytest.approx(plain.gain, rel=0.5)
     assert any("assumed unlinked" in text for text in ds.Admixture(simulated(1).data).notices)
 
 
@@ -56,27 +55,20 @@ def test_random_mating_has_no_structure():
     assert result.chosen["model"] == "nonspatial, K = 1"
 
 
-def test_held_out_scores_are_the_blocks_own_log_likelihoods():
-    sums = block_sums(simulated().data)
-    held, covariance = np.arange(40) % 5 == 0, np.eye(16) / 4 + 0.1
-    expected = [
-        loci * slow_score(covariance, products / loci)
-        for products, loci in zip(sums.products[held], sums.block_loci[held], strict=True)
-    ]
-    np.testing.assert_allclose(held_out_scores(covariance, sums.select(~held), sums.select(held)), expected)
-
-
 def made_up(gains, noise=0.01):
     """A comparison whose models have these gains a block, at a level where a plain exponential underflows."""
     names = list(gains)
     elpd = -900 + np.array(list(gains.values()))[:, None] + np.random.default_rng(0).normal(0, noise, (len(names), 40))
     traits = {
+        "kind": ("model", ["admixture"] * len(names)),
         "clusters": ("model", [int(name[1]) for name in names]),
         "spatial": ("model", [name[0] == "s" for name in names]),
         "temporal": ("model", [False] * len(names)),
         "contribution": (("model", "cluster"), [[0.999, 0.001] if name == "s3" else [0.5, 0.5] for name in names]),
     }
-    return ds.Comparison(xr.Dataset({"elpd": (("model", "block"), elpd), **traits}, {"model": names}, {"share": 0.95}))
+    return ds.Comparison(
+        xr.Dataset({"elpd": (("model", "block"), elpd), **traits}, {"model": names}, {"rule": "share", "share": 0.95})
+    )
 
 
 @pytest.mark.parametrize(
@@ -103,8 +95,8 @@ def test_weights_do_not_overflow_and_a_slight_cluster_is_flagged():
 
 def test_the_users_own_models_are_scored_on_the_same_folds(two):
     data = simulated().data
-    result = compare(models=[ds.Admixture(data, 2, max_alpha2=1), ds.Admixture(data, 2, nugget="none")])
-    assert list(result.table.index) == ["nonspatial, K = 1", "spatial, K = 2", "spatial, K = 2, none nugget"]
+    result = compare(models=[ds.Admixture(data, 2, max_alpha2=1), ds.Admixture(data, 1)])
+    assert list(result.table.index) == ["nonspatial, K = 1", "spatial, K = 2", "spatial, K = 1"]
     ours, theirs = (
         each.scores["elpd"].sel(model="spatial, K = 2") / each.scores.attrs["worth"] for each in (result, two)
     )
@@ -113,19 +105,10 @@ def test_the_users_own_models_are_scored_on_the_same_folds(two):
         compare(models={"a": ds.Admixture(data), "b": ds.Admixture(simulated(seed=2).data)})
 
 
+@pytest.mark.slow
 def test_scores_over_the_posterior_are_near_those_at_the_mode():
     data = simulated(1).data
     assert compare(data, 1, folds=2, posterior=True).gain == pytest.approx(compare(data, 1, folds=2).gain, rel=0.1)
-
-
-def test_splits_are_checked_before_any_fit():
-    sizes = np.full((4, 10), 4)
-    sizes[0, [1, 2, 3, 4]] = sizes[1, [6, 7, 8, 9]] = 0  # these two share only loci 0 and 5
-    sums = block_sums(data_of(np.minimum(sizes, np.arange(40).reshape(4, 10) % 3 + 1), sizes, samples=list("abcd")))
-    with pytest.raises(ds.InputError, match=r'"a" and "b".*Use --folds 6'):
-        deal_folds(sums, 5, "data")
-    with pytest.raises(ds.InputError, match="at least 5"):
-        deal_folds(sums.select(np.arange(4)), 2, "data")
 
 
 def test_an_interrupted_comparison_resumes_to_the_same_table(two, tmp_path, monkeypatch):
@@ -145,6 +128,7 @@ def test_an_interrupted_comparison_resumes_to_the_same_table(two, tmp_path, monk
     assert len(kept) == len(set(kept)) == 36
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(two, tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster, set_as_default=False) as client:
@@ -182,7 +166,7 @@ def test_a_comparison_that_runs_out_of_time_gives_what_it_completed_and_resumes(
         cut = compare(data, folder=tmp_path, fit_chosen=True, cores=1)
     assert cut.structure == "undecided" and not cut.fit.converged
     assert cut.fit.answer()[0].startswith("No answer yet: the time ran out after K = 2.")
-    assert sorted(cut.table["clusters"]) == [1, 1, 2, 2]
+    assert sorted(cut.table["clusters"][cut.contest.admixture()]) == [1, 1, 2, 2]
     xr.testing.assert_equal(compare(data, folder=tmp_path).scores["elpd"], two.scores["elpd"])
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import xarray as xr
+from driftscape.comparison.rising import next_models
 
 import driftscape as ds
 from driftscape.comparison.divisions import nested_levels
-from driftscape.comparison.rising import next_models
 
 
 def made_up(shares, noise=0.01, pure=1.0, **more):

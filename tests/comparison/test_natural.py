@@ -12,7 +12,7 @@ from driftscape.comparison.divisions import pairwise_fst
 
 
 def compare(data, max_clusters=None, **options):
-    usual = {"fit_chosen": False, "migration_map": False, "random_seed": 1, "progress": False}
+    usual = {"fit_chosen": False, "random_seed": 1, "progress": False}
     return ds.compare(data, max_clusters, **usual | options)
 
 
@@ -33,13 +33,13 @@ def test_relatives_and_an_inversion_make_no_structure():
     assert result.structure == "none"
     assert {finding.kind for finding in result.fit.findings} == {"relatives", "linked_block"}
     assert any("set aside" in text for text in result.fit.warnings)
-    assert any("one sample of each family" in text for text in result.fit.record["notices"])
+    assert "Set aside so as not to shape the model: 9 duplicates or close relatives" in result.answer()[0]
 
 
-def test_one_cluster_that_serves_two_ranges_is_parted_or_named():
+def test_one_cluster_does_not_serve_two_ranges():
     data = scenarios.structured_populations(1, clusters=3).data()
     assert compare(data, 3).chosen["clusters"] == 3
-    assert "serves two groups that live apart" in compare(data, 2).answer()[1]
+    assert compare(data, 2).still_rising
 
 
 def test_the_horned_lizards_are_three_populations_despite_their_replicates():
@@ -55,8 +55,8 @@ def test_pools_that_are_each_a_population_are_not_called_one():
     rng = np.random.default_rng(0)
     counts = rng.binomial(40, rng.beta(4.5, 4.5, (8, 500)))
     result = compare(data_of(counts, 40, rng.random((8, 2))), 2)
-    assert "each may be a population of its own: FST between them is about 0." in result.answer()[0]
-    assert result.scores.attrs["fst_between_pools"] == pytest.approx(0.1, abs=0.01)
+    assert result.structure == "sites" and "Each may be a population of its own" in result.answer()[0]
+    assert result.scores.attrs["fst_between_sites"] == pytest.approx(0.1, abs=0.01)
 
 
 def test_fst_is_hudsons_ratio_of_averages():

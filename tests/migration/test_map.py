@@ -61,12 +61,6 @@ def test_maps_find_a_barrier_and_invent_none(tmp_path):
     assert weak.evenness == "undecided" and "show little of the map" in " ".join(weak.facts()["warnings"])
     assert "nugget" in weak.parameter_names and "variance" in fit.parameter_names
 
-    compared = ds.compare(landscape("barrier").data, max_clusters=2, fit_chosen=False, random_seed=1, progress=False)
-    assert compared.migration_map["as_good"] and "A gradient with barriers explains" in compared.answer()[0]
-    for lead, headline, support in [(5.0, "at least as well", "better"), (-5.0, "nearly as well", "worse")]:
-        compared.migration_map["lead"] = lead
-        assert headline in compared.answer()[0] and f"barriers predicts {support}" in compared.answer()[1]
-
 
 @pytest.mark.slow
 def test_a_raster_that_draws_the_barrier_has_its_effect_with_room_for_what_is_unmapped():
@@ -86,22 +80,6 @@ def test_a_raster_that_draws_the_barrier_has_its_effect_with_room_for_what_is_un
 def test_a_saved_map_opens():
     fit = ds.load(Path(__file__).parents[1] / "saved" / "migration-format-2.nc")
     assert fit.answer() and len(fit.migration()) == fit.record["settings"]["cells"] and all_figures_show_data(fit)
-
-
-@pytest.mark.slow
-def test_a_grain_that_changes_the_poplars_map_greatly_still_gives_scores():
-    data = ds.read(shared_path("poplars/poplar.bed"), samples=shared_path("poplars/poplar.coord"), pool_by="site")
-    fitting = ds.MigrationMap.for_comparison(data, None, None)._fitting()
-    with single_threaded_blas():
-        scores = fitting.held_out(np.arange(40) % 2, Clock())
-    assert fitting.model.grain.stretch > 1 and np.isfinite(scores).all()
-
-
-@pytest.mark.slow
-def test_a_map_that_cannot_be_scored_is_left_out_with_a_notice(monkeypatch):
-    monkeypatch.setattr(ds.MigrationMap, "held_out", lambda model, dealt, clock: np.full(len(dealt), np.nan))
-    compared = ds.compare(landscape("barrier").data, max_clusters=2, folds=2, **QUICKLY)
-    assert compared.migration_map is None and "no map could be fitted" in " ".join(compared.fit.record["notices"])
 
 
 @pytest.mark.slow

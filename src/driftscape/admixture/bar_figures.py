@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from driftscape.data.groups import groups_of
 from driftscape.drawing.groups import label_runs
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from driftscape.admixture.result import AdmixtureFit
 
 _MOST_NAMES = 120
+_NO_CLUSTER = "Fits no cluster"
 
 
 def ancestry_draws(fit: "AdmixtureFit") -> np.ndarray:
@@ -30,7 +32,7 @@ def ancestry_draws(fit: "AdmixtureFit") -> np.ndarray:
 
 def by_ancestry(w: np.ndarray) -> np.ndarray:
     """A key that groups samples by their main cluster, and grades each group towards the next."""
-    return w.argmax(axis=1) * len(w.T) + w @ np.arange(w.shape[1])
+    return np.nan_to_num(w.argmax(axis=1) * len(w.T) + w @ np.arange(w.shape[1]), nan=np.inf)
 
 
 def grouped(order: np.ndarray, labels: np.ndarray, first: Sequence[object] | None = None) -> np.ndarray:
@@ -49,6 +51,8 @@ def ancestry_texts(names: Sequence[str], draws: np.ndarray) -> list[str]:
         "\n".join(
             [name, *(f"Cluster {k}: {with_interval(*share, form='.0%')}" for k, share in enumerate(own.tolist(), 1))]
         )
+        if np.isfinite(own).all()
+        else f"{name}\n{_NO_CLUSTER}"
         for name, own in zip(names, points, strict=True)
     ]
 
@@ -58,8 +62,14 @@ def named_with_groups(fit: "AdmixtureFit") -> list[str]:
     return list(fit.samples.index) if groups is None else [f"{name} ({group})" for name, group in groups.items()]
 
 
+def keys_for(w: np.ndarray) -> list[Patch]:
+    """The legend of ancestries (samples, clusters). A sample that fits no cluster is left white."""
+    blank = [Patch(facecolor="white", edgecolor=INK, lw=0.4, label=_NO_CLUSTER)] if np.isnan(w).any() else []
+    return [*cluster_keys(range(w.shape[1])), *blank]
+
+
 def stack_bars(ax: Axes, w: np.ndarray, floor: float = 0.0, height: float = 1.0) -> None:
-    tops = floor + height * np.column_stack([np.zeros(len(w)), w.cumsum(axis=1)])
+    tops = floor + height * np.column_stack([np.zeros(len(w)), np.nan_to_num(w).cumsum(axis=1)])
     for k in range(w.shape[1]):
         ax.stairs(
             tops[:, k + 1],
@@ -124,5 +134,5 @@ def ancestry_bars(
     texts = ancestry_texts(named_with_groups(fit), draws)
     name_regions(ax, np.column_stack([np.arange(n), np.full(n, 0.5)]), [texts[i] for i in order], [0.5, 0.5])
     ax.set(xlim=(-0.5, n - 0.5), ylim=(0, 1), ylabel="Ancestry")
-    legend_above(ax, cluster_keys(range(w.shape[1])))
+    legend_above(ax, keys_for(w))
     return ax

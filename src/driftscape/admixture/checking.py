@@ -4,20 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from scipy import linalg
 
 from driftscape.admixture.covariance_kernels import ALPHA0, MU
 from driftscape.admixture.places_precision import PlacePrecision
 from driftscape.admixture.problem import AdmixtureProblem, Parameters
 from driftscape.admixture.target import AdmixtureTarget
 from driftscape.data.panel import spread_out
+from driftscape.data.places import sites_among
 from driftscape.data.relatives import Family
 from driftscape.results.covariance_fit import scored_by_block
 from driftscape.sampling.clock import Clock
 from driftscape.sampling.outcome import Outcome
 from driftscape.wishart.adequacy import Check, check_fit
+from driftscape.wishart.information import MIN_BLOCKS
 from driftscape.wishart.predictive import DensePrecision, observed_group, predictive_groups, sample_misfit
 
 MOST_CHECKED = 500
+_PROJECTIONS = 40
 
 
 def against_data(
@@ -45,6 +49,28 @@ def predictive_check(problem: AdmixtureProblem, draws: np.ndarray, loci: float, 
     best = max(some, key=part.score)
     target = AdmixtureTarget(part, best, loci, "sample")
     return check_fit(target.tangents(target.encode(best)), part.sums)
+
+
+def decay_evidence(problem: AdmixtureProblem, w: np.ndarray) -> np.ndarray:
+    """For each cluster, how many standard errors more alike its near sites are than its distant ones.
+
+    The contrast is blind to all that a model without decay could give: ancestry, nuggets, and each site's own drift.
+    """
+    kept = spread_out(problem.n, MOST_CHECKED)
+    part, w = _problem_of(problem.without_approximation(), kept), w[:, kept]
+    assert part.distances is not None
+    sites = sites_among(part.distances)
+    elsewhere, basis = sites[:, None] != sites, linalg.orth(w.T)
+    nearness = -np.log(np.where(elsewhere, part.distances, 1.0)) * elsewhere
+    contrasts = whole = w[:, :, None] * w[:, None] * nearness
+    for _ in range(_PROJECTIONS):
+        contrasts = contrasts - basis @ (basis.T @ contrasts)
+        contrasts = (contrasts - contrasts @ basis @ basis.T) * elsewhere
+    pulls = np.array([np.tensordot(contrasts, pull) for pull in part.sums.pulls()])
+    errors = np.sqrt((pulls**2).sum(axis=0) * len(pulls) / max(len(pulls) - 1, 1))
+    testable = (np.linalg.norm(contrasts, axis=(1, 2)) > 1e-3 * np.linalg.norm(whole, axis=(1, 2))) & (errors > 0)
+    evidence = np.tensordot(contrasts, part.sums.covariance) / np.where(testable, errors, np.inf)
+    return evidence * (len(pulls) >= MIN_BLOCKS)
 
 
 def log_likelihood(problem: AdmixtureProblem, outcome: Outcome, loci: float, clock: Clock) -> dict[str, xr.Dataset]:

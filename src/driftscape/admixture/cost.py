@@ -16,7 +16,6 @@ _CHAINS, _MOST_GROUPS = 4, 130
 _DRAWS, _DRAWS_OF_MANY, _MANY = 900, 550, 1000  # so many samples leave the clusters little doubt, and mix at once
 _FOR_A_COORDINATE, _FOR_A_PAIR = 8000, 100  # operations of a gradient
 _OVERHEAD = 1.2e11  # operations that a report is worth, whatever its size
-_MIGRATION_MAP = 4e11  # the same for scoring one in a comparison
 _PROGRAM_BYTES, _DRAW_BYTES = 3.5e8, 1.2e9
 WORKER_BYTES = 3.5e8
 _CHEAPER = "Cheaper: --pool-by site or --cell-size X, which make fewer samples; or --quick, which does not sample."
@@ -63,9 +62,7 @@ def comparison_forecast(
         clusters * _gradient(samples, min(sites, samples), clusters, data.census.free_alleles)
         for clusters in range(1, most + 1)
     )
-    seconds = (
-        _OVERHEAD + _MIGRATION_MAP * (sites >= 8 and most > 1) + 1000 * (folds + 3) * gradients / cores
-    ) / operations_per_second()
+    seconds = (_OVERHEAD + 1000 * (folds + 3) * gradients / cores) / operations_per_second()
     return replace(finals[-1], seconds=fmean(final.seconds for final in finals) + seconds)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from driftscape.admixture.checking import against_data, evenly, log_likelihood, predictive_check
+from driftscape.admixture.checking import against_data, decay_evidence, evenly, log_likelihood, predictive_check
 from driftscape.admixture.covariance_kernels import ALPHA0
 from driftscape.admixture.neighbourhoods import TOLERATED_SHIFT, largest_shift
 from driftscape.admixture.priors import Priors
@@ -39,10 +39,11 @@ def describe(
     quantities: Quantities,
     outcome: Outcome,
     modes: list[Mode],
+    towards: np.ndarray,
     seed: int,
     clock: Clock,
 ) -> Description:
-    problem, places, loci = model.problem, model.data.places, target.loci
+    problem, places, loci = model.problem, model.shaping.places, target.loci
     names = list(problem.sums.names)
     coords = {"sample": names, "cluster": np.arange(1, problem.clusters + 1)}
     flat = outcome.draws.parameters.reshape(-1, outcome.draws.parameters.shape[-1])
@@ -63,7 +64,7 @@ def describe(
         groups["fitted"]["shared"] = xr.DataArray(
             mean.shared, {"cluster": coords["cluster"], "other_cluster": coords["cluster"]}
         )
-    check = predictive_check(problem, flat, loci, families_of(model.data))
+    check = predictive_check(problem, flat, loci, families_of(model.data) if model.original else [])
     shift, approximated, too_rough = _approximation(target, flat, outcome.finished)
     mode_w = problem.split(np.array([mode.parameters for mode in modes[:_MOST_MODES]])).w
     mode_w = np.take_along_axis(mode_w, matching(mode_w, mean.w)[..., None], axis=1)
@@ -72,8 +73,9 @@ def describe(
         {**coords, "mode": np.arange(1, len(mode_w) + 1)},
     )
     listed = _list_modes(modes, mode_w, mean.w, names, loci, problem.has_references)
-    related = {member for family in families_of(model.data) for member in family.members}
+    related = {member for family in families_of(model.data) if model.original for member in family.members}
     odd = odd_samples(names, misfit, problem.sums.observed.matrix - fitted, mean.w, places, related)
+    everyone = model.data.samples.index
     groups |= log_likelihood(problem, outcome, loci, clock)
     own = AdmixtureFacts(
         score=modes[0].score,
@@ -83,6 +85,11 @@ def describe(
         references=[[names[i] for i in np.flatnonzero(own)] for own in target.references],
         purity=target.problem.priors.ancestry.purity if problem.priors.learns_purity else None,
         approximation_shift=shift,
+        set_aside=[
+            {"sample": everyone[one.sample], "reason": one.reason, "like": everyone[one.like]} for one in model.aside
+        ],
+        dilution=towards.tolist(),
+        decay_evidence=[] if problem.distances is None else decay_evidence(problem, mean.w).tolist(),
     )
     reported = quantities(outcome.draws.parameters)
     free = free_variables(problem, outcome.draws.parameters)
@@ -90,7 +97,7 @@ def describe(
         family="admixture",
         label=model.label,
         data=DataSize(
-            name=model.data.name, samples=len(names), loci=problem.sums.loci, blocks=len(problem.sums.block_loci)
+            name=model.data.name, samples=len(everyone), loci=problem.sums.loci, blocks=len(problem.sums.block_loci)
         ),
         settings=model.settings,
         samples=model.data.samples,

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from driftscape.admixture.centre import count_loci, find_centre, refit_given_ancestry
 from driftscape.admixture.cost import fit_forecast
@@ -12,9 +13,10 @@ from driftscape.admixture.from_groups import from_groups
 from driftscape.admixture.grouping import group_samples
 from driftscape.admixture.neighbourhoods import adjusted_at, anchored
 from driftscape.admixture.problem import AdmixtureProblem
-from driftscape.admixture.purity import with_heap, with_learnt_purity
+from driftscape.admixture.purity import dilution, lacking_pure_samples, with_heap, with_learnt_purity
 from driftscape.admixture.quantities import Quantities
 from driftscape.admixture.references import references_of
+from driftscape.admixture.reported import reported_groups
 from driftscape.admixture.result import AdmixtureFit
 from driftscape.admixture.search import Mode, ascend, find_modes, first_guess
 from driftscape.admixture.target import AdmixtureTarget
@@ -74,6 +76,8 @@ class AdmixtureFitting(Fitting[AdmixtureFit]):
         listed = dict(zip(("modes", "scores", "found"), map(np.array, columns), strict=True))
         learnt = {"loci": np.array(loci), "purity": np.array(problem.priors.ancestry.purity)}
         learnt["references"] = references_of(problem, problem.split(centre).w)
+        unsure = lacking_pure_samples(problem, centre, loci) & (not clock.stopped)
+        learnt["towards"] = dilution(problem.split(centre).w, unsure) if unsure.any() else np.empty((0, 0))
         return {"mode": modes[0].parameters, "centre": centre, "anchor": anchor, **learnt, **listed}
 
     def _modes(self, rng: np.random.Generator, clock: Clock, progress: Progress) -> tuple[AdmixtureProblem, list[Mode]]:
@@ -83,7 +87,7 @@ class AdmixtureFitting(Fitting[AdmixtureFit]):
             return self.problem, list(modes)
         with progress.working(f"Searching for the best mode ({model.label})"):
             if modes is None and self.problem.n > _MOST_SEARCHED_SINGLY and not model.original:
-                grouping = group_samples(model.data)
+                grouping = group_samples(model.shaping)
             if grouping is None or len(grouping.data.samples) < model.clusters:
                 return self.problem, find_modes(self.problem, rng, clock)
             coarse = model.of(grouping.data)
@@ -107,7 +111,14 @@ class AdmixtureFitting(Fitting[AdmixtureFit]):
     def describe(self, found: Found, outcome: Outcome, seed: int, clock: Clock) -> Description:
         columns = zip(found["modes"], found["scores"].tolist(), found["found"].tolist(), strict=True)
         modes = [Mode(*parts) for parts in columns]
-        return describe(self.model, self.target(found), self._quantities, outcome, modes, seed, clock)
+        return describe(self.model, self.target(found), self._quantities, outcome, modes, found["towards"], seed, clock)
+
+    def completed(self, tree: xr.DataTree, found: Found, outcome: Outcome, seed: int) -> xr.DataTree:
+        for name, group in reported_groups(
+            tree, self.model, self.target(found), outcome, found["towards"], seed
+        ).items():
+            tree[name] = xr.DataTree(group)
+        return tree
 
     def rival_difference(self, rival: np.ndarray, outcome: Outcome) -> str:
         if self.problem.clusters == 1:

@@ -40,11 +40,11 @@ def gradient_map(fit: "AdmixtureFit", ax: Axes | None) -> Axes:
     """Sites coloured by the main axis of variation, over its smooth surface. Without a gradient, plain dots."""
     ax, points, frame = base_map(fit.places, ax)
     assert fit.places is not None
-    sites, names = pd.factorize(named_sites(fit.samples, fit.places))
-    first = np.unique(sites, return_index=True)[1]
+    sites, names = pd.factorize(np.asarray(named_sites(fit.samples, fit.places))[fit.fitted_rows])
+    first = fit.fitted_rows[np.unique(sites, return_index=True)[1]]
     points, size = points[first], float(np.clip(3500 / len(first), 12, 130))
     name_regions(ax, points, list(names))
-    if not fit.record["settings"]["spatial"]:
+    if not (fit.record["settings"]["spatial"] and fit.decays(1)):
         ax.scatter(points[:, 0], points[:, 1], size / 2, COLOURS[0], edgecolors="white", linewidths=0.5, zorder=3)
         return ax
     scores = pd.Series(main_axis(fit.idata["observed_data"]["covariance"].to_numpy())).groupby(sites).mean().to_numpy()

@@ -14,12 +14,11 @@ import pandas as pd
 
 from driftscape.admixture.sites import neighbourhoods
 from driftscape.data.counts import AlleleCounts
-from driftscape.findings import families_of
+from driftscape.findings import keeping_all
 from driftscape.modelling.inputs import unkept_sums_of
 from driftscape.wishart.blocks import BlockSums
 from driftscape.wishart.centring import centred
 from driftscape.wishart.observed import leading_eigenvectors
-from driftscape.words import counted
 
 _FEWEST_GROUPED, _MOST_UNGROUPED = 40, 80
 _ENOUGH_LOCI = 20  # for each sample
@@ -40,35 +39,17 @@ class Grouping:
 
 
 def group_samples(data: AlleleCounts) -> Grouping | None:
-    """One sample of each family, and then a sum for each place where that helps; None if all stay as they are."""
-    stand_in = np.arange(len(data.samples))
-    for family in families_of(data):
-        stand_in[list(family.members)] = family.members[0]
-    kept, rows = np.unique(stand_in, return_inverse=True)
-    if len(kept) < _fewest_kept(data):
-        kept = rows = np.arange(len(data.samples))
-    unrelated, notices = data, []
-    if left_out := len(stand_in) - len(kept):
-        unrelated = data.select_samples(np.isin(np.arange(len(stand_in)), kept))
-        others = counted(left_out, "duplicate or close relative", "duplicates or close relatives")
-        notices.append(
-            f"Models were compared on one sample of each family, without {others}. The final fit has them all."
-        )
-    sites, joined = _sites(unrelated)
-    if (groups := _by_place(unrelated, sites)) is None:
-        return Grouping(unrelated, rows, notices) if left_out else None
-    notices.append(
+    """A sum for each place, where that helps; None if all stay as they are."""
+    sites, joined = _sites(data)
+    if (groups := _by_place(data, sites)) is None:
+        return None
+    notice = (
         f"Models were compared on {groups.max() + 1:,} groups, each the sum of like samples from one "
         f"{'neighbourhood' if joined else 'place'}. The final fit is of the single samples."
     )
-    columns = [name for name in ("longitude", "latitude", "x", "y", "time", "pool_size") if name in unrelated.samples]
-    summed = unrelated.relabelled(samples=unrelated.samples[columns].assign(group=groups)).pool_by("group")
-    return Grouping(summed, groups[rows], notices)
-
-
-def _fewest_kept(data: AlleleCounts) -> float:
-    """Where most samples are related, as among clones, kinship is the structure that the user came for."""
-    return max(6, len(data.samples) / 2)
+    columns = [name for name in ("longitude", "latitude", "x", "y", "time", "pool_size") if name in data.samples]
+    bare = data.relabelled(samples=data.samples[columns].assign(group=groups), group_column=None)
+    return Grouping(keeping_all(bare.pool_by("group")), groups, [notice])
 
 
 def _sites(data: AlleleCounts) -> tuple[list[np.ndarray], bool]:

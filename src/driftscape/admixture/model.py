@@ -1,5 +1,6 @@
 """The spatial admixture model, as users meet it."""
 
+import zlib
 from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
@@ -12,13 +13,15 @@ from driftscape.admixture.cost import fit_forecast
 from driftscape.admixture.grouping import Grouping
 from driftscape.admixture.priors import Priors
 from driftscape.admixture.problem import LAYER_NAMES, NUGGETS, AdmixtureProblem, Parameters
-from driftscape.admixture.purity import with_heap
+from driftscape.admixture.purity import IMPURITY, with_heap
 from driftscape.admixture.quantities import FREE_NAMES, free_variables
 from driftscape.admixture.result import AdmixtureFit
 from driftscape.admixture.search import Mode
 from driftscape.admixture.target import AdmixtureTarget
+from driftscape.admixture.times import TIMES_UNUSED, times_matter
 from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError, require_choice
+from driftscape.findings import set_aside
 from driftscape.landscape.paths import with_distances_within
 from driftscape.landscape.regions import Within
 from driftscape.modelling import inputs
@@ -54,7 +57,8 @@ class Admixture(Model[AdmixtureFit]):
         Each sample's own variance: ``"free"``, or sampling noise plus a drift of its own
         (``"sampling"``), plus one drift for all (``"shared"``) or alone (``"none"``).
     temporal
-        Whether covariance also falls with the time between samples.
+        Whether covariance also falls with the time between samples. By default it does if the sampling times help to
+        predict held-out loci, beyond what the places do.
     priors
         Unnamed PyMC distributions by parameter, such as ``{"alpha2": pm.Uniform.dist(0.5, 1.5)}``.
         alphaD and alphaT are per standard deviation of distance and of time lag. ``"w"`` also takes
@@ -65,7 +69,7 @@ class Admixture(Model[AdmixtureFit]):
         The top of alpha2's prior. At 1, covariance falls no more steeply than a gradient at equilibrium allows.
     original
         Fit the model as it was published: clusters need no pure samples and share no drift, the prior on
-        ancestry is fixed, and no locus or duplicated sample is given less weight.
+        ancestry is fixed, no locus is given less weight, and no sample is set aside.
     exact
         Use the exact likelihood however long it takes. By default, hundreds of places are joined into
         neighbourhoods, and the fit says how much that may move an ancestry.
@@ -91,7 +95,7 @@ class Admixture(Model[AdmixtureFit]):
         *,
         spatial: bool = True,
         nugget: str = "free",
-        temporal: bool = False,
+        temporal: bool | None = None,
         priors: Mapping[str, Any] | None = None,
         effective_loci: float | None = None,
         max_alpha2: float = 2.0,
@@ -107,13 +111,18 @@ class Admixture(Model[AdmixtureFit]):
             raise InputError(f"max_alpha2 must be above 0 and at most 2; got {max_alpha2}.")
         counting = require_effective_loci(effective_loci)
         self.data, self.clusters, self.nugget = data, int(clusters), nugget
-        self.spatial, self.temporal, self.effective_loci = bool(spatial), bool(temporal), effective_loci
+        self.spatial, self.effective_loci = bool(spatial), effective_loci
         self.max_alpha2, self.original, self._given_priors = float(max_alpha2), bool(original), dict(priors or {})
         self.exact = bool(exact)
         if not is_summed(data):
             fit_forecast(data, self.clusters, spatial=self.spatial, exact=self.exact).require_memory(data.name)
+        self.aside, self.shaping = ([], data) if original else set_aside(data)
+        if len(self.shaping.samples) < self.clusters:
+            self.aside, self.shaping = [], data
+        data = self.shaping
+        self.temporal = bool(not original and times_matter(data) if temporal is None else temporal)
         distances, self.distance_scale = inputs.scaled_distances(data) if spatial else (None, 1.0)
-        lags, self.time_scale = inputs.scaled_lags(data) if temporal else (None, 1.0)
+        lags, self.time_scale = inputs.scaled_lags(data) if self.temporal else (None, 1.0)
         top = 2.0
         if distances is not None and data.distances is not None:
             top = inputs.highest_valid_alpha2(distances, data.name)
@@ -134,6 +143,8 @@ class Admixture(Model[AdmixtureFit]):
             self.notices.append(
                 f"Your distances are not Euclidean: alpha2 is kept below {top:g}, where they are valid."
             )
+        if temporal is None and not self.temporal and "time" in data.samples and data.samples["time"].nunique() > 1:
+            self.notices.append(TIMES_UNUSED)
         self.notices += counting
         self.known_modes: list[Mode] | None = None
         self.known_grouping: Grouping | None = None
@@ -167,36 +178,50 @@ class Admixture(Model[AdmixtureFit]):
         ``alphaD`` and ``alphaT``: divide by ``distance_scale`` and ``time_scale`` for the units of a fit.
 
         Its number of loci, reference samples, purity and shared drift come from a search for modes. Give a ``fit``
-        of this model to have exactly those of that fit, and no search.
+        of this model to have exactly those of that fit, and no search. It lacks the samples that are set aside. If a
+        cluster may have no pure sample, ``w`` follows from the free ``w_relative`` and ``impurity``.
         """
         from driftscape.admixture.pymc_model import pymc_model
 
-        target, centre = self._searched if fit is None else self._as_in(fit)
+        target, centre, towards = self._searched if fit is None else self._as_in(fit)
         units = {"alphaD": self.distance_scale, "alphaT": self.time_scale}
-        summed = Covariance(self.data, self.problem.sums, self.notices, self.warnings)
-        return Guide(summed, free_variables(self.problem, centre), target.loci, units).attached_to(pymc_model(target))
+        summed = Covariance(self.shaping, self.problem.sums, self.notices, self.warnings)
+        typical = free_variables(self.problem, centre)
+        if len(towards):
+            typical |= {"w_relative": typical.pop("w"), "impurity": np.full(len(towards), IMPURITY[0] / sum(IMPURITY))}
+        return Guide(summed, typical, target.loci, units).attached_to(pymc_model(target, towards))
 
     @cached_property
-    def _searched(self) -> tuple[AdmixtureTarget, np.ndarray]:
+    def _searched(self) -> tuple[AdmixtureTarget, np.ndarray, np.ndarray]:
         fitting = self._fitting()
         with single_threaded_blas():
             found = fitting.search(0, Clock(), Progress(False))
-            return fitting.target(found), found["centre"]
+            return fitting.target(found), found["centre"], found["towards"]
 
-    def _as_in(self, fit: AdmixtureFit) -> tuple[AdmixtureTarget, np.ndarray]:
+    def _as_in(self, fit: AdmixtureFit) -> tuple[AdmixtureTarget, np.ndarray, np.ndarray]:
         problem, names = self.problem, list(self.problem.sums.names)
-        if fit.record["settings"] != self.settings or list(fit.samples.index) != names or "reported" not in fit.record:
+        if (
+            fit.record["settings"] != self.settings
+            or list(fit.samples.index[fit.fitted_rows]) != names
+            or "reported" not in fit.record
+        ):
             raise InputError("That fit is of another model or other samples, or an earlier version saved it.")
         means, fitted = fit.idata["posterior"].to_dataset().mean(("chain", "draw")), fit.idata["fitted"]
+        means = means.sel(sample=names) if "sample" in means.dims else means
         layers = np.outer([0.0, 1.0, 1.0, 0.0, 0.0], np.ones(self.clusters))
         for row in problem.rows:
             layers[row] = means[FREE_NAMES.get(LAYER_NAMES[row], LAYER_NAMES[row])]
-        w = means["w"].to_numpy().T if self.clusters > 1 else np.ones((1, problem.n))
+        w = (
+            means["w_relative" if "w_relative" in means else "w"].to_numpy().T
+            if self.clusters > 1
+            else np.ones((1, problem.n))
+        )
         shared = fitted["shared"].to_numpy() if problem.shares_drift else problem.no_shared_drift
         centre = Parameters(layers, np.resize(means.get("eta", 0.0), problem.n), w, shared).flat()
         references = np.array([np.isin(names, own) for own in fit.references], bool).reshape(-1, problem.n)
         problem = with_heap(problem, purity=fit.record["purity"] or problem.priors.ancestry.purity)
-        return AdmixtureTarget(problem, centre, fit.effective_loci, "sample", references), centre
+        towards = np.reshape(fit.record.get("dilution", []), (-1, self.clusters))
+        return AdmixtureTarget(problem, centre, fit.effective_loci, "sample", references), centre, towards
 
     def starting_from(self, modes: list[Mode], grouping: Grouping | None = None) -> Self:
         """The same model, to be fitted from the modes of an earlier search: of these samples, or of their groups."""
@@ -218,7 +243,12 @@ class Admixture(Model[AdmixtureFit]):
 
     @property
     def _fingerprint(self) -> str:
-        return self.problem.sums.fingerprint
+        if not self.aside:
+            return self.problem.sums.fingerprint
+        rows, digest = [one.sample for one in self.aside], 0
+        for chunk in self.data.chunks():
+            digest = zlib.crc32(np.ascontiguousarray(chunk.counts[:, rows], float), digest)
+        return f"{self.problem.sums.fingerprint}{digest:08x}"
 
     def _fitting(self) -> "AdmixtureFitting":
         from driftscape.admixture.fitting import AdmixtureFitting

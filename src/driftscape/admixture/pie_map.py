@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from scipy.spatial import KDTree
 
-from driftscape.admixture.bar_figures import ancestry_draws, ancestry_texts, named_with_groups
+from driftscape.admixture.bar_figures import ancestry_draws, ancestry_texts, keys_for, named_with_groups
 from driftscape.admixture.gradient_map import gradient_map
 from driftscape.data.groups import named_sites
 from driftscape.drawing.hovering import name_regions
 from driftscape.drawing.maps import base_map
-from driftscape.drawing.style import COLOURS, INK, cluster_keys, legend_above
+from driftscape.drawing.style import COLOURS, INK, legend_above
 from driftscape.words import counted
 
 if TYPE_CHECKING:
@@ -45,7 +45,9 @@ def _pies(fit: "AdmixtureFit", by_site: bool | None) -> tuple[np.ndarray, list[s
     if not (len(sites) > _MOST_PIES and len(names) <= len(sites) / 2 if by_site is None else by_site):
         return np.arange(len(sites)), named_with_groups(fit), draws
     _, first, sizes = np.unique(sites, return_index=True, return_counts=True)
-    means = np.stack([draws[:, sites == site].mean(axis=1) for site in range(len(names))], axis=1)
+    placed = np.isfinite(draws[0, :, 0])
+    counted_in = [(sites == site) & (placed | ~placed[sites == site].any()) for site in range(len(names))]
+    means = np.stack([draws[:, own].mean(axis=1) for own in counted_in], axis=1)
     return (
         first,
         [f"{name} (mean of {counted(size, 'sample')})" for name, size in zip(names, sizes, strict=True)],
@@ -93,13 +95,14 @@ def ancestry_map(
         angles = 2 * np.pi * np.linspace(start, stop, 3 + int(40 * (stop - start)))
         return radius * np.column_stack([np.sin(angles), np.cos(angles)])
 
-    edges = np.column_stack([np.zeros(len(w)), w.cumsum(axis=1)])
+    edges = np.column_stack([np.zeros(len(w)), np.nan_to_num(w).cumsum(axis=1)])
     for k in range(w.shape[1]):
         slices = [np.vstack([[0, 0], arc(*edge[k : k + 2])]) + at for edge, at in zip(edges, centres, strict=True)]
         shapes = [shape / stretch + low for shape in slices]
         ax.add_collection(PolyCollection(shapes, facecolors=COLOURS[k], linewidths=0, zorder=3))
+    fills = np.where(np.isnan(w[:, 0]), "white", "none").tolist()
     rims = [(arc(0, 1) + at) / stretch + low for at in centres]
-    ax.add_collection(PolyCollection(rims, facecolors="none", edgecolors=INK, linewidths=0.4, zorder=3))
+    ax.add_collection(PolyCollection(rims, facecolors=fills, edgecolors=INK, linewidths=0.4, zorder=3))
     name_regions(ax, centres / stretch + low, ancestry_texts(names, draws), radius / stretch)
-    legend_above(ax, cluster_keys(range(w.shape[1])))
+    legend_above(ax, keys_for(w))
     return ax

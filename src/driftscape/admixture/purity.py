@@ -2,14 +2,20 @@
 
 Under a fixed prior, noise leaves every sample of a separate population a few percent admixed, and more so the more
 clusters there are. So the weight of the prior's heap at zero is raised to match the samples that the data leave in it.
+
+The likelihood cannot tell whether a cluster's purest samples are pure. Many that stand level at the top are taken to
+be so. Where they only thin out, the reported ancestries allow that even the purest are admixed.
 """
 
 from dataclasses import replace
 from math import comb, factorial
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import logsumexp, ndtr
 
+from driftscape.admixture.given_others import least_squares, misfits_of_fitted
 from driftscape.admixture.priors import AncestryPrior
 from driftscape.admixture.problem import AdmixtureProblem
 from driftscape.admixture.shared_drift import with_best_shared_drift
@@ -23,6 +29,11 @@ _ABSENT = 0.02
 _MOST_PURITY = 1000.0
 _DOUBT = 1.0  # so many absences are not counted, which keeps purity finite when all samples are pure
 _ROUNDS = 50
+
+IMPURITY = (1.0, 7.0)
+"""The Beta prior on how admixed the purest samples are, if they are no heap: from 1% to 35%, nine times in ten."""
+
+_LEAST_SCATTER = 0.015  # of pure samples' ancestries, however many the loci, as no population is quite uniform
 
 
 def with_heap(problem: AdmixtureProblem, **changes: float) -> AdmixtureProblem:
@@ -85,3 +96,37 @@ def _purity_for(clusters: int, absent: float) -> float:
     if absent >= expected_absent(clusters, _MOST_PURITY):
         return _MOST_PURITY
     return float(brentq(lambda purity: expected_absent(clusters, purity) - absent, least, _MOST_PURITY))
+
+
+def lacking_pure_samples(problem: AdmixtureProblem, centre: np.ndarray, loci: float) -> np.ndarray:
+    """Marks the clusters whose members thin out towards the purest, and do not heap up there."""
+    if not problem.priors.learns_purity:
+        return np.zeros(problem.clusters, bool)
+    shares, errors = least_squares(misfits_of_fitted(problem, centre), loci)
+    members = problem.split(centre).w > 0.5
+    return np.array(
+        [
+            own.sum() > 1 and heap_evidence(shares[own, k], np.hypot(errors[own, k], _LEAST_SCATTER)) < 0
+            for k, own in enumerate(members)
+        ]
+    )
+
+
+def heap_evidence(shares: np.ndarray, errors: np.ndarray) -> float:
+    """The log Bayes factor for a heap at the top of some noisy shares, against an even spread from a half to there."""
+    top, heaped = np.linspace(0.8, 1.2, 81)[:, None, None], np.linspace(0.25, 1, 16)[:, None]
+    even = (ndtr((top - shares) / errors) - ndtr((0.5 - shares) / errors)) / (top - 0.5) + 1e-2
+    at_top = np.exp(-(((shares - top) / errors) ** 2) / 2) / (errors * np.sqrt(2 * np.pi)) + 1e-2
+    with_heap = logsumexp(np.log(heaped * at_top + (1 - heaped) * even).sum(axis=-1)) - np.log(len(heaped))
+    return float(with_heap - logsumexp(np.log(even).sum(axis=-1)))
+
+
+def dilution(w: np.ndarray, unsure: np.ndarray) -> np.ndarray:
+    """For each unsure cluster, how ancestry changes if its purest samples draw wholly on those that it mixes with."""
+    mixing = (w @ w.T + 1e-9) * (1 - np.eye(len(w)))
+    return (mixing / mixing.sum(axis=1, keepdims=True) - np.eye(len(w)))[unsure]
+
+
+def diluted(relative: Any, impurity: Any, towards: np.ndarray) -> Any:
+    """Ancestry (samples, clusters) from that ``relative`` to the purest samples, in NumPy or PyTensor."""
+    return relative + (relative[..., towards.argmin(axis=1)] * impurity[..., None, :]) @ towards

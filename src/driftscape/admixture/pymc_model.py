@@ -9,6 +9,7 @@ from pymc.distributions.shape_utils import change_dist_size
 
 from driftscape.admixture.distribution import Ancestry
 from driftscape.admixture.problem import LAYER_NAMES
+from driftscape.admixture.purity import IMPURITY, diluted
 from driftscape.admixture.quantities import FREE_NAMES
 from driftscape.admixture.references import LEAST_PURITY, mean_weights, stiffness
 from driftscape.admixture.target import AdmixtureTarget
@@ -68,8 +69,11 @@ def reference_penalty(w: Any, references: np.ndarray, loci: float) -> Any:
     return -stiffness(len(references), loci) * (shortfall**2).sum() / 2
 
 
-def pymc_model(target: AdmixtureTarget) -> pm.Model:
-    """The model of which the tuned density is a faster form. It has the exact distances, not neighbourhoods."""
+def pymc_model(target: AdmixtureTarget, towards: np.ndarray) -> pm.Model:
+    """The model of which the tuned density is a faster form. It has the exact distances, not neighbourhoods.
+
+    ``towards`` has a row for each cluster that may have no pure sample; see ``purity.dilution``.
+    """
     problem, loci = target.problem, target.loci
     priors, n, clusters = problem.priors, problem.n, problem.clusters
     names = list(problem.sums.names)
@@ -82,12 +86,17 @@ def pymc_model(target: AdmixtureTarget) -> pm.Model:
                 chosen = Ancestry.dist(clusters, priors.ancestry.purity, priors.ancestry.nearness)
             else:
                 chosen = priors.default(name).distribution
-            variable = model.register_rv(change_dist_size(chosen, size), FREE_NAMES.get(name, name), dims=dims or None)
+            free_name = "w_relative" if name == "w" and len(towards) else FREE_NAMES.get(name, name)
+            variable = model.register_rv(change_dist_size(chosen, size), free_name, dims=dims or None)
             if name in FREE_NAMES:
                 pm.Deterministic(name, variable, dims=dims)
             return variable
 
         w = prior("w", (n,), ("sample", "cluster")) if clusters > 1 else np.ones((n, 1))
+        if len(towards):
+            model.add_coord("unsure_cluster", towards.argmin(axis=1) + 1)
+            impurity = pm.Beta("impurity", *IMPURITY, dims="unsure_cluster")
+            pm.Deterministic("w", diluted(w, impurity, towards), dims=("sample", "cluster"))
         layers = {LAYER_NAMES[row]: prior(LAYER_NAMES[row], (clusters,), ("cluster",)) for row in problem.rows}
         drift = admixture_covariance(w, **layers, distances=problem.distances, lags=problem.lags)
         if problem.has_references:

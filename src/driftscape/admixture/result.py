@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 
 _NEARLY_PURE, _FAINT_DECAY = 0.9, 0.02
+_STANDARD_ERRORS = 3.0  # about one false claim in 400, given that the error comes from 40 blocks
 
 
 class AdmixtureFacts(Checked):
@@ -27,6 +28,9 @@ class AdmixtureFacts(Checked):
     references: NotRequired[list[list[str]]]
     purity: NotRequired[float | None]
     approximation_shift: NotRequired[float | None]
+    set_aside: NotRequired[list[dict[str, str]]]
+    dilution: NotRequired[list[list[float]]]
+    decay_evidence: NotRequired[list[float]]
 
 
 class AdmixtureRecord(CovarianceRecord, AdmixtureFacts):
@@ -47,7 +51,7 @@ class Fall(NamedTuple):
 class AdmixtureFit(CovarianceFit):
     """Ancestry, decay with distance, rival modes and checks, from ``Admixture.fit``."""
 
-    outputs = (*Fit.outputs, "ancestry.csv", "comparison.csv", "comparison_details.csv")
+    outputs = (*Fit.outputs, "ancestry.csv")
     untraced = ("range",)  # the reciprocal of alphaD, with a far longer tail
     pictures = ("map", "ancestry")
     record: AdmixtureRecord
@@ -73,11 +77,43 @@ class AdmixtureFit(CovarianceFit):
         return self.record.get("references", [])
 
     @property
+    def set_aside(self) -> list[dict[str, str]]:
+        """The samples that did not shape the model: each ``sample``, the ``reason``, and the one it is most ``like``.
+
+        The reasons are ``relative``, ``migrant``, ``few calls`` and ``unlike``. The last fits no cluster.
+        """
+        return self.record.get("set_aside", [])
+
+    @property
+    def fitted_rows(self) -> np.ndarray:
+        return np.flatnonzero(~self.samples.index.isin([one["sample"] for one in self.set_aside]))
+
+    @property
+    def odd_samples(self) -> list[dict[str, Any]]:
+        """The migrants, and then the samples that the model explains badly, each with the reason in words."""
+        migrants = [one for one in self.set_aside if one["reason"] == "migrant"]
+        named = [{"sample": one["sample"], "misfit": None, "why": wording.why_migrant(one)} for one in migrants]
+        return named + super().odd_samples
+
+    @property
+    def unsure_clusters(self) -> list[int]:
+        """The clusters that may have no pure sample. Their ancestries allow for that."""
+        return [int(np.argmin(row)) + 1 for row in self.record.get("dilution", [])]
+
+    def decays(self, cluster: int) -> bool:
+        """Whether the data show isolation by distance in a cluster, beyond chance and each site's own drift."""
+        evidence = self.record.get("decay_evidence")
+        return not self.fall_with_distance(cluster).faint and (not evidence or evidence[cluster - 1] > _STANDARD_ERRORS)
+
+    @property
     def parameter_names(self) -> list[str]:
         return [name for name in super().parameter_names if name != "w"]
 
     def ancestry(self) -> pd.DataFrame:
-        """Each sample's share from each cluster: columns sample, cluster, mean, lower, upper (90%)."""
+        """Each sample's share from each cluster: columns sample, cluster, mean, lower, upper (90%).
+
+        They are blank for a sample that fits no cluster.
+        """
         index = pd.MultiIndex.from_product(
             [self.samples.index, range(1, self.clusters + 1)], names=["sample", "cluster"]
         )
@@ -94,13 +130,13 @@ class AdmixtureFit(CovarianceFit):
         means = w.groupby(groups.to_numpy(), sort=False)
         parts = [means.size().rename("samples"), means.mean().add_prefix("cluster_"), pure.add_prefix("pure_")]
         table = pd.concat(parts, axis=1).rename_axis("group")
-        return table.assign(admixed=table["samples"] - pure.sum(axis=1)).reset_index()
+        return table.assign(admixed=means[1].count() - pure.sum(axis=1)).reset_index()
 
     @property
     def _mean_ancestry(self) -> np.ndarray:
         if self.clusters == 1:
             return np.ones((len(self.samples), 1))
-        return self.idata["posterior"]["w"].mean(("chain", "draw")).to_numpy()
+        return self.idata["posterior"]["w"].mean(("chain", "draw"), skipna=False).to_numpy()
 
     def decay(self, cluster: int, distances: ArrayLike) -> np.ndarray:
         """Draws of the part of a cluster's covariance that falls with distance, shape (draws, distances).
@@ -152,7 +188,9 @@ class AdmixtureFit(CovarianceFit):
         )
 
     def files(self) -> dict[str, bytes]:
-        rows = (" ".join(f"{share:.6f}" for share in shares) + "\n" for shares in self._mean_ancestry)
+        rows = (
+            " ".join(f"{share:.6f}".replace("nan", "NA") for share in shares) + "\n" for shares in self._mean_ancestry
+        )
         return {"ancestry.Q": "".join(rows).encode()}
 
     @property
@@ -181,10 +219,13 @@ class AdmixtureFit(CovarianceFit):
     def facts(self) -> dict[str, Any]:
         contributions = self.idata["fitted"]["contribution"].to_numpy()
         own = {"score": self.score, "modes": self.modes, "references": self.references, "contributions": contributions}
-        return super().facts() | own
+        return super().facts() | own | {"set_aside": self.set_aside, "unsure_clusters": self.unsure_clusters}
 
     def _paragraphs(self) -> list[str]:
-        return [f"{wording.headline(self)} {self.failed_check}".strip(), *wording.answer(self), self._adequacy]
+        first = " ".join(
+            filter(None, [wording.headline(self), wording.set_aside(self.set_aside, self.clusters), self.failed_check])
+        )
+        return [first, *wording.answer(self), self._adequacy]
 
     def methods(self) -> tuple[str, list[str]]:
         return wording.methods(self)

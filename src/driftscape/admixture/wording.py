@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from driftscape.admixture.purity import IMPURITY
 from driftscape.admixture.references import LEAST_PURITY
 from driftscape.modelling.steadying import HEAVY_TAILS
 from driftscape.results.wording import RIBATET, counting_in_words, priors_in_words
@@ -12,7 +13,6 @@ if TYPE_CHECKING:
     from driftscape.admixture.result import AdmixtureFit
 
 SLIGHT_CONTRIBUTION = 0.01
-_MOSTLY_PURE = 3.0  # the learnt purity
 
 _CAPTIONS = {
     "map": (
@@ -30,6 +30,11 @@ _CAPTIONS = {
         "pure samples of one cluster, with its 90% band. Centring hides the overall height, and with two clusters how "
         "it is split between them, so read the shapes.",
     ),
+}
+_ASIDE = {
+    "relative": ("duplicate or close relative of another sample", "duplicates or close relatives of other samples"),
+    "migrant": ("recent migrant or misplaced sample", "recent migrants or misplaced samples"),
+    "few calls": ("sample with few calls", "samples with few calls"),
 }
 _GRADIENT = (
     "The gradient",
@@ -49,7 +54,9 @@ NOTES = {
 def captions(fit: "AdmixtureFit") -> dict[str, tuple[str, str]]:
     if fit.clusters > 1:
         return _CAPTIONS
-    return _CAPTIONS | {"map": _GRADIENT if fit.record["settings"]["spatial"] else ("Map", "Dots are the sites.")}
+    return _CAPTIONS | {
+        "map": _GRADIENT if fit.record["settings"]["spatial"] and fit.decays(1) else ("Map", "Dots are the sites.")
+    }
 
 
 def headline(fit: "AdmixtureFit") -> str:
@@ -62,18 +69,46 @@ def headline(fit: "AdmixtureFit") -> str:
     if not fit.record["settings"]["spatial"]:
         return "The samples were taken to be one population, alike at any distance. driftscape compare tests that."
     assert fit.places is not None
-    fall = fit.fall_with_distance(1)
-    found = (
-        "hardly more alike than distant ones" if fall.faint else "more alike than distant ones: isolation by distance"
-    )
+    if not fit.decays(1):
+        return (
+            "No clear isolation by distance: near sites are not clearly more alike than distant ones. The samples were "
+            "taken as one population; driftscape compare tests that."
+        )
     return (
-        f"Taken as one population, near samples are {found}. Distinct populations would look like a gradient here too; "
-        "driftscape compare tells the two apart."
+        "Taken as one population, near samples are more alike than distant ones: isolation by distance. Distinct "
+        "populations would look like a gradient here too; driftscape compare tells the two apart."
     )
+
+
+def why_migrant(one: dict[str, str]) -> str:
+    return (
+        f'belongs with distant samples, such as "{one["like"]}". It may be a migrant, or have a wrong label or place.'
+    )
+
+
+def set_aside(aside: list[dict[str, str]], clusters: int) -> str:
+    """Name the samples that did not shape the model."""
+    names = {reason: [one["sample"] for one in aside if one["reason"] == reason] for reason in (*_ASIDE, "unlike")}
+    parts = [
+        f"{counted(len(names[key]), *nouns)} ({listing(names[key], 4)})" for key, nouns in _ASIDE.items() if names[key]
+    ]
+    sentences = []
+    if parts:
+        later = ", and then given their ancestry in it" if clusters > 1 else ""
+        sentences.append(f"Set aside so as not to shape the model{later}: {'; '.join(parts)}.")
+    if unlike := names["unlike"]:
+        verbs = ("is", "it fits") if len(unlike) == 1 else ("are", "each fits")
+        sentences.append(
+            f"{listing(unlike, 4)} {verbs[0]} unlike all other samples, as another species would be: {verbs[1]} no "
+            "cluster, and was set aside."
+        )
+    return " ".join(sentences)
 
 
 def _members(fit: "AdmixtureFit") -> str:
-    pure, samples = fit.members(), len(fit.samples)
+    pure, samples = fit.members(), len(fit.samples) - sum(one["reason"] == "unlike" for one in fit.set_aside)
+    if not sum(pure):
+        return f"None of the {samples:,} samples is clearly pure: each may draw on more than one cluster."
     each = ", ".join(f"{count:,} from cluster {k}" for k, count in enumerate(pure, 1))
     admixed = counted(samples - sum(pure), "is admixed", "are admixed")
     return f"Of {samples:,} samples, {sum(pure):,} draw over 90% of their genes on one cluster ({each}), and {admixed}."
@@ -83,7 +118,7 @@ def answer(fit: "AdmixtureFit", members: bool = False) -> list[str]:
     """The details. With ``members``, they say how many samples are pure."""
     data = fit.record["data"]
     paragraphs = [
-        f"The model ({fit.record['label']}) was fitted to {counted(data['samples'], 'sample')} and "
+        f"The model ({fit.record['label']}) was fitted to {counted(len(fit.fitted_rows), 'sample')} and "
         f"{counted(data['loci'], 'locus', 'loci')}, worth about {fit.effective_loci:,.0f} independent ones."
     ]
     if members and fit.clusters > 1:
@@ -102,13 +137,19 @@ def answer(fit: "AdmixtureFit", members: bool = False) -> list[str]:
 
 def _relative_to(fit: "AdmixtureFit") -> str:
     """Say what a share of 100% means, and for which clusters that is in doubt."""
-    each = "; ".join(f"cluster {k + 1}: {listing(names, 2)}" for k, names in enumerate(fit.references))
-    text = f"Ancestries are relative to the purest samples of each cluster, which are taken to be nearly pure ({each})."
-    if (fit.record["purity"] or 0) >= _MOSTLY_PURE:
-        return text
-    return (
-        f"{text} The data cannot show that they are: if they are admixed too, every sample is more admixed than shown."
-    )
+    unsure, sentences = fit.unsure_clusters, []
+    if sure := [f"cluster {k}: {listing(names, 2)}" for k, names in enumerate(fit.references, 1) if k not in unsure]:
+        sentences.append(
+            f"Ancestries are relative to the purest samples of a cluster, which are taken to be nearly pure "
+            f"({'; '.join(sure)})."
+        )
+    if unsure:
+        sentences.append(
+            f"No group of samples stands level at the top of cluster {' or '.join(map(str, unsure))}, so the data "
+            "cannot tell whether any is pure. The intervals allow that the purest are up to a third admixed; the "
+            "order of the samples is much surer than that."
+        )
+    return " ".join(sentences)
 
 
 def _decay(fit: "AdmixtureFit", k: int) -> str:
@@ -118,6 +159,8 @@ def _decay(fit: "AdmixtureFit", k: int) -> str:
     span = f"between {rounded(fall.near)} and {rounded(fall.far)} {fit.places.unit}"
     if fall.faint:
         return f"{where} hardly falls {span}: there is little isolation by distance."
+    if not fit.decays(k + 1):
+        return f"{where} does not clearly fall {span}: the data cannot tell whether there is isolation by distance."
     interval = f" (90% interval {fall.lower:.2g} to {fall.upper:.2g})" if fall.upper > fall.lower else ""
     return f"{where} falls by {fall.middle:.2g}{interval} {span}."
 
@@ -126,13 +169,23 @@ def methods(fit: "AdmixtureFit") -> tuple[str, list[str]]:
     settings, data = fit.record["settings"], fit.record["data"]
     text = (
         f"We fitted the spatial admixture model of Bradburd, Coop and Ralph (2018) to the standardised allelic "
-        f"covariance of {data['samples']:,} samples at {data['loci']:,} loci ({fit.record['label']}; nugget: "
+        f"covariance of {len(fit.fitted_rows):,} samples at {data['loci']:,} loci ({fit.record['label']}; nugget: "
         f"{settings['nugget']}), with a Wishart likelihood on the contrasts between samples. Its degrees of freedom "
         f"were {fit.effective_loci:,.0f} effective loci, {counting_in_words(fit)}. Priors, with distances and "
         f"times divided by their standard deviations, were: {priors_in_words(fit)}."
     )
     if fit.references:
         text += f" The purest samples of each cluster, at least a fifth of it, were held to a mean of {LEAST_PURITY:g}."
+    if fit.unsure_clusters:
+        text += (
+            f" In cluster {' and '.join(map(str, fit.unsure_clusters))}, those samples were then allowed a share from "
+            f"other clusters, with a Beta{IMPURITY} prior."
+        )
+    if fit.set_aside:
+        text += (
+            f" We first set aside {counted(len(fit.set_aside), 'sample')} (close relatives, migrants, and samples that "
+            "were unlike all others or had few calls), and estimated any ancestry of theirs given the fitted model."
+        )
     if fit.record.get("purity"):
         text += f" The prior's purity was estimated at {fit.record['purity']:g}."
     if "neighbourhoods" in settings:

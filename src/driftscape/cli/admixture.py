@@ -26,7 +26,9 @@ _original = click.option(
     "--original", is_flag=True, help="The model as published: clusters need no pure samples, and loci count equally."
 )
 _exact = click.option("--exact", is_flag=True, help="Never join hundreds of places into neighbourhoods (slow).")
-_temporal = click.option("--temporal", is_flag=True, help="Let covariance fall with time too.")
+_temporal = click.option(
+    "--temporal/--no-temporal", default=None, help="Allow for drift between sampling times. By default, if they matter."
+)
 
 
 @click.command(short_help="Fit the spatial admixture model with K clusters.")
@@ -67,9 +69,10 @@ def _compare(
     **options: Any,
 ) -> None:
     from driftscape.admixture.model import Admixture
+    from driftscape.comparison.chosen_fit import ChosenFit
     from driftscape.comparison.cluster import connected
     from driftscape.comparison.comparing import compare, forecast
-    from driftscape.comparison.folds import deal_folds
+    from driftscape.modelling.held_out import deal_folds
     from driftscape.results.scores import FOLDS
 
     names = ("nugget", "temporal", "effective_loci", "original", "exact")
@@ -88,7 +91,7 @@ def _compare(
         run.run(
             largest.data,
             {"command": "compare", **largest.identity, "max_clusters": max_clusters, **options},
-            [*largest.outputs, *also],
+            [*ChosenFit.outputs, *also],
             work,
         )
 
@@ -113,7 +116,7 @@ def _compare(
 @click.option(
     "--migration-map/--no-migration-map",
     default=True,
-    help="Also score a gradient with barriers, if there are clusters.",
+    help="Draw the map of migration, if the answer is an uneven range.",
 )
 @effective_loci_option
 @run_options("driftscape-compare")
@@ -128,13 +131,13 @@ def compare(**options: Any) -> None:
 @click.command(short_help="Run the main job on a simulated landscape.")
 @run_options("driftscape-demo")
 def demo(**options: Any) -> None:
-    """Simulate a landscape, compare the four models, fit the best, and write the report."""
+    """Simulate a landscape, compare the models, fit the best, and write the report."""
     run = Invocation.from_options(options)
     with run.progress.working("Simulating two populations that meet across a grid of 36 sites"):
         from driftscape.simulate import admixture
 
         simulation = admixture(clusters=2, random_seed=run.seed)
     files = ["simulated/counts.csv", "simulated/truth.json"]
-    _compare(run, simulation.data.relabelled(name="a simulated landscape"), 3, None, files, migration_map=False)
+    _compare(run, simulation.data.relabelled(name="a simulated landscape"), 3, None, files)
     FolderContents.of(run.out).enter(*files)
     simulation.save(run.out / "simulated")

@@ -1,17 +1,26 @@
 """The models of a comparison, on the data as they are compared and as they are finally fitted."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from driftscape.admixture.grouping import Grouping, group_samples
-from driftscape.admixture.model import MAX_CLUSTERS, Admixture, require_clusters, require_data
-from driftscape.admixture.search import Mode
+from driftscape.admixture.labels import reordered
+from driftscape.admixture.model import MAX_CLUSTERS, Admixture, require_data
+from driftscape.admixture.problem import AdmixtureProblem
+from driftscape.admixture.search import Mode, ascend, distinct
+from driftscape.admixture.times import TIMES_UNUSED
 from driftscape.comparison.others import Scorable, as_compared
 from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError
-from driftscape.findings import without_linked_blocks
+from driftscape.findings import keeping_all, set_aside, without_linked_blocks
+from driftscape.findings.aside import Aside
+from driftscape.modelling.held_out import added_noise
 from driftscape.modelling.model import Model
+from driftscape.sampling.clock import Clock, single_threaded_blas
+from driftscape.sampling.labels import matching
 
 _FIRST_ROUND = 3
 _EQUILIBRIUM_ALPHA2 = 1.0
@@ -20,66 +29,103 @@ _EQUILIBRIUM_ALPHA2 = 1.0
 
 @dataclass
 class Candidates:
-    """Models by name. With ``make``, more can be added, from their number of clusters and whether they are spatial."""
+    """Models by name. With ``make``, more can be added, from their number of clusters and whether they are spatial.
+
+    They are of the ``shaping`` samples, which are the ``data`` less those set ``aside``; or else of groups of those.
+    """
 
     data: AlleleCounts
+    aside: list[Aside]
+    shaping: AlleleCounts
     grouping: Grouping | None = None
     compared: dict[str, Admixture] = field(default_factory=dict)
-    make: Callable[[int, bool], list[Admixture]] | None = None
+    make: Callable[[int, bool], Admixture] | None = None
     rises: bool = False
     others: dict[str, Scorable] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
 
     @property
-    def notices(self) -> list[str]:
-        return self.grouping.notices if self.grouping else []
+    def shaping_rows(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(len(self.data.samples)), [one.sample for one in self.aside])
+
+    @property
+    def rows(self) -> np.ndarray:
+        """For each sample, the row that stands for it in the models. One that is set aside has that of its like."""
+        rows, shaping = np.empty(len(self.data.samples), int), self.shaping_rows
+        rows[shaping] = self.grouping.groups if self.grouping else np.arange(len(shaping))
+        for one in self.aside:
+            rows[one.sample] = rows[one.like]
+        return rows
+
+    @property
+    def free_nuggets(self) -> bool:
+        """Whether every model can take up any noise that is added to the samples."""
+        problems = [model.problem for model in self.compared.values()]
+        return not (self.others or any(one.bounded or one.original or "eta" in one.priors.own for one in problems))
 
     @property
     def most_clusters(self) -> int:
         """A cluster shows only in what two samples share."""
-        return max(2, min(MAX_CLUSTERS, len((self.grouping or self).data.samples) // 2))
+        return max(2, min(MAX_CLUSTERS, (self.rows.max() + 1) // 2))
 
     def add(self, shapes: Sequence[tuple[int, bool]]) -> list[Admixture]:
         assert self.make is not None
-        added = [model for clusters, spatial in shapes for model in self.make(clusters, spatial)]
+        added = [self.make(clusters, spatial) for clusters, spatial in shapes]
         self.compared |= {model.label: model for model in added}
         return added
 
-    def final(self, name: str, modes: list[Mode], notices: list[str]) -> Admixture:
+    def final(self, name: str, modes: list[Mode], clock: Clock) -> Admixture:
         """A model on all samples, to be fitted from the modes that the comparison found."""
         model = self.compared[name]
-        final = (model.of(self.data) if self.grouping else model).starting_from(modes, self.grouping)
-        final.notices = [*final.notices, *notices]
+        if self.free_nuggets:
+            with single_threaded_blas():
+                modes = _without_noise(model.problem, modes[:1] if self.grouping else modes, clock)
+        final = (model.of(self.data) if self.make and model.data is not self.data else model).starting_from(
+            modes, self.grouping
+        )
+        final.notices = [*final.notices, *self.notices]
         return final
 
 
+def _without_noise(problem: AdmixtureProblem, modes: list[Mode], clock: Clock) -> list[Mode]:
+    """The modes of the data as they are, from those of the data with noise added. Clusters keep their numbers."""
+
+    def climbed(mode: Mode) -> Mode:
+        start = mode.parameters.copy()
+        eta = problem.split(start).eta
+        eta[:] = np.maximum(eta - added_noise(problem.sums), 0.05 * eta)
+        return replace(ascend(problem, start, clock), found=mode.found)
+
+    found = distinct(problem, clock.map(climbed, modes))
+    order = matching(problem.split(found[0].parameters).w[None], problem.split(modes[0].parameters).w)[0]
+    return [replace(mode, parameters=reordered(problem.split(mode.parameters), order).flat()) for mode in found]
+
+
 def standard_candidates(
-    data: AlleleCounts, max_clusters: int | None, temporal: bool, priors: Mapping[str, Any], form: dict[str, Any]
+    data: AlleleCounts, max_clusters: int | None, temporal: bool | None, priors: Mapping[str, Any], form: dict[str, Any]
 ) -> Candidates:
-    """Nonspatial and spatial models for each K; with ``temporal``, each both with and without time."""
+    """Nonspatial and spatial models for each K."""
     require_data(data)
-    if max_clusters is not None:
-        require_clusters(data, max_clusters)
-    grouping = None
     if not form["original"]:
         data, form = without_linked_blocks(data), {**form, "max_alpha2": _EQUILIBRIUM_ALPHA2}
-        grouping = group_samples(data)
-    if grouping and len(grouping.data.samples) < (max_clusters or 1):
-        grouping = None
-    compared = grouping.data if grouping else data
     fullest = Admixture(data, max_clusters or 2, temporal=temporal, priors=priors, **form)
     if "w" in fullest.problem.priors.own and max_clusters != 2:
         raise InputError("A PyMC prior on w fits one K only. Use an AncestryPrior, or pass models.")
+    if not fullest.aside and not form["original"] and set_aside(data)[0]:  # too few would be left for so many clusters
+        data = keeping_all(data)
+    shaping = fullest.shaping if fullest.aside else data
+    grouping = None if form["original"] else group_samples(shaping)
+    if grouping and len(grouping.data.samples) < (max_clusters or 1):
+        grouping = None
+    compared = grouping.data if grouping else shaping
 
-    def make(clusters: int, spatial: bool) -> list[Admixture]:
-        models = []
-        for with_time in (False, True) if temporal else (False,):
-            shape = {"spatial": spatial, "temporal": with_time, **form}
-            names = Admixture(compared, clusters, **shape).parameter_names
-            own = {name: prior for name, prior in priors.items() if name in names}
-            models.append(Admixture(compared, clusters, priors=own, **shape))
-        return models
+    def make(clusters: int, spatial: bool) -> Admixture:
+        shape = {"spatial": spatial, "temporal": fullest.temporal, **form}
+        names = Admixture(compared, clusters, **shape).parameter_names
+        return Admixture(compared, clusters, priors={name: priors[name] for name in priors if name in names}, **shape)
 
-    candidates = Candidates(data, grouping, make=make, rises=max_clusters is None)
+    notices = [*(grouping.notices if grouping else []), *({TIMES_UNUSED} & set(fullest.notices))]
+    candidates = Candidates(data, fullest.aside, shaping, grouping, make=make, rises=not max_clusters, notices=notices)
     most = max_clusters or min(_FIRST_ROUND, candidates.most_clusters)
     candidates.add([(clusters, spatial) for spatial in (False, True) for clusters in range(1, most + 1)])
     return candidates
@@ -97,15 +143,17 @@ def users_candidates(data: AlleleCounts | None, models: Sequence[Any] | Mapping[
         raise InputError("Two of the models have one label. Pass them as a dict, with a name for each.")
     named = {name: model for name, model in zip(names, compared, strict=True) if isinstance(model, Admixture)}
     others = {name: model for name, model in zip(names, compared, strict=True) if not isinstance(model, Admixture)}
-    original = any(model.original for model in list(named.values())[:1])
-    baseline = Admixture(data or compared[0].data, 1, spatial=False, original=original)
-    for name, model in zip(names, compared, strict=True):
-        sums = model.problem.sums if isinstance(model, Admixture) else model.summed.blocks
-        if sums.fingerprint != baseline.problem.sums.fingerprint:
+    original, data = any(model.original for model in list(named.values())[:1]), data or compared[0].data
+    if others and not original and set_aside(data)[0]:  # a PyMC model is of all the samples
+        data, named = keeping_all(data), {name: model.of(keeping_all(model.data)) for name, model in named.items()}
+    baseline = Admixture(data, 1, spatial=False, temporal=False, original=original)
+    sums = {name: model.problem.sums for name, model in named.items()}
+    for name, own in (sums | {name: model.summed.blocks for name, model in others.items()}).items():
+        if own.fingerprint != baseline.problem.sums.fingerprint:
             raise InputError(
                 f'The model "{name}" is of different data (other samples, loci or counts), so its scores cannot be '
                 "compared. Build every model on the same data, and with the same value of original."
             )
     if not any(model.clusters == 1 and not model.spatial and not model.temporal for model in named.values()):
         named = {baseline.label: baseline, **named}
-    return Candidates(baseline.data, compared=named, others=others)
+    return Candidates(data, baseline.aside, baseline.shaping, compared=named, others=others)

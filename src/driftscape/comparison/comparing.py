@@ -1,5 +1,6 @@
 """Clusters or a gradient, and how many: the comparison from data to final fit."""
 
+import json
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,32 +12,39 @@ from driftscape.admixture.cost import comparison_forecast, worker_bytes
 from driftscape.admixture.fitting import AdmixtureFitting
 from driftscape.admixture.model import require_clusters, require_data
 from driftscape.admixture.result import AdmixtureFit
-from driftscape.comparison.barriers import NotScored, map_scores
-from driftscape.comparison.candidates import standard_candidates, users_candidates
-from driftscape.comparison.chosen_fit import ChosenFit
+from driftscape.comparison.candidates import Candidates, standard_candidates, users_candidates
+from driftscape.comparison.chosen_fit import MAP, ChosenFit
 from driftscape.comparison.cluster import connected
-from driftscape.comparison.decision import ADEQUATE
+from driftscape.comparison.contest import Contest, Numbers
+from driftscape.comparison.decision import decide, next_models, still_rising
 from driftscape.comparison.diversity import diversity_fall
-from driftscape.comparison.divisions import fst_between_pools
-from driftscape.comparison.folds import deal_folds, untested_pairs
-from driftscape.comparison.gathering import gathered, matched_modes
+from driftscape.comparison.divisions import fst_between_sites
+from driftscape.comparison.gathering import gathered, matched_modes, with_fst
 from driftscape.comparison.others import other_scores
 from driftscape.comparison.result import Comparison
-from driftscape.comparison.rising import next_models
+from driftscape.comparison.rivals import rivals_of
 from driftscape.comparison.workers import Jobs
 from driftscape.data.counts import AlleleCounts
+from driftscape.data.places import sites_among
 from driftscape.errors import InputError
 from driftscape.landscape.paths import with_distances_within
 from driftscape.landscape.regions import Within
 from driftscape.modelling.forecast import Forecast
+from driftscape.modelling.held_out import deal_folds, untested_pairs
 from driftscape.progress import Progress
+from driftscape.results.basics import GROUPS
 from driftscape.results.scores import FOLDS
-from driftscape.sampling.clock import Clock, available_cores
+from driftscape.sampling.clock import Clock, available_cores, single_threaded_blas
 from driftscape.sampling.run import Plan, seed_from
 from driftscape.words import counted
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_NO_RIVALS = (
+    "Sites that differ and an uneven range were not among the models: they need free nuggets, the default priors and "
+    "at most 500 samples or groups."
+)
 
 
 def compare(
@@ -45,7 +53,7 @@ def compare(
     *,
     models: Sequence[Any] | Mapping[str, Any] | None = None,
     nugget: str = "free",
-    temporal: bool = False,
+    temporal: bool | None = None,
     priors: Mapping[str, Any] | None = None,
     effective_loci: float | None = None,
     original: bool = False,
@@ -70,16 +78,16 @@ def compare(
     Parameters
     ----------
     data, max_clusters
-        Spatial and nonspatial models with 1 to ``max_clusters`` clusters are compared. By default K
-        rises for as long as that helps.
+        One pool, sites that differ, a gradient and an uneven range are compared with spatial and nonspatial models
+        of up to ``max_clusters`` clusters. By default K rises for as long as that helps.
     models
         Your own models of one data set, in place of those. A dict gives them names. Beside ``Admixture`` models, it
         may hold PyMC models of ``driftscape.covariance(data)``, bare or as a ``CustomModel``. Those get a row in the
         table and a sentence in the answer, and the final fit is still of the best ``Admixture``.
     nugget, temporal, priors, effective_loci, original, exact, within
-        As for ``Admixture``. With ``temporal``, each model is tried with and without time.
+        As for ``Admixture``.
     migration_map
-        Whether, if the answer has clusters, to score a gradient with barriers on the same folds.
+        Whether, if the answer is an uneven range, to make a quick map of migration.
     folds
         Into how many parts the blocks of loci are dealt.
     share
@@ -121,10 +129,15 @@ def compare(
     first = next(iter(candidates.compared.values()))
     dealt = deal_folds(first.problem.sums, folds, first.data.name)
     kept = None if folder is None else Path(folder)
-    jobs = Jobs(list(candidates.compared.values()), dealt, seed, posterior, kept)
-    rule = {"rule": "divisions", "share": ADEQUATE} if share is None else {"rule": "share", "share": share}
+    jobs = Jobs(list(candidates.compared.values()), dealt, candidates.free_nuggets, seed, posterior, kept)
+    rule = {"rule": "contest"} if share is None else {"rule": "share", "share": share}
+    known = Numbers()._asdict() | rule | _before_any_model(candidates, first.temporal)
     with clock.paused():
         AdmixtureFitting(first).compile(progress)
+    contested = models is None and share is None
+    rivals = rivals_of(first, dealt, clock, progress) if contested and candidates.free_nuggets else []
+    if contested and not rivals and not clock.stopped:
+        candidates.notices.append(_NO_RIVALS)
     with ExitStack() as stack:
         connection = None
         while True:
@@ -134,51 +147,71 @@ def compare(
                     connection = stack.enter_context(connected(client, cores, processes, needed))
                 jobs.run(connection, clock, progress, local=client is None)
             jobs.finish_baseline()
-            scores = gathered(candidates, jobs).assign_attrs(rule)
-            if not (jobs.finished and candidates.rises and (more := next_models(scores, candidates.most_clusters))):
+            contest = Contest(gathered(candidates, jobs, rivals).assign_attrs(known))
+            if not (jobs.finished and candidates.rises and (more := next_models(contest, candidates.most_clusters))):
                 break
             jobs.add(candidates.add(more))
 
+    scores, decision = contest.scores, decide(contest)
+    scores.attrs["limited"] = int(not candidates.rises or int(scores["clusters"].max()) == candidates.most_clusters)
+    scores = scores.assign_attrs(decision.attributes, still_rising=int(still_rising(contest, decision)))
+    scores = with_fst(scores, candidates, decision.model)
     if candidates.others:
         others = jobs.worth * other_scores(candidates.others, dealt, seed, clock, progress)
         scores = scores.assign(other_elpd=others) if len(others) else scores
-        scores = scores.assign_attrs(cut_short=int(not jobs.finished or len(others) < len(candidates.others)))
-    limited = not candidates.rises or int(scores["clusters"].max()) == candidates.most_clusters
-    scores = scores.assign_attrs(limited=int(limited), **diversity_fall(candidates.data))
+        scores.attrs["cut_short"] |= len(others) < len(candidates.others)
     if (groups := candidates.data.groups) is not None:
         scores["group"] = "sample", groups.to_numpy(str)
-    if jobs.finished and not Comparison(scores).structured:
-        scores = scores.assign_attrs(fst_between_pools=fst_between_pools(candidates.data))
     result = Comparison(scores)
-    notices = list(candidates.notices)
-    if (
-        migration_map
-        and models is None
-        and not result.cut_short
-        and result.decision.structure in ("populations", "undecided")
-    ):
-        try:
-            scores["map_elpd"] = "block", jobs.worth * map_scores(first, within, dealt, clock, progress, kept)
-            result = Comparison(scores)
-        except NotScored as reason:
-            notices.append(f"A gradient with barriers was not tried: {reason}")
-    progress.step(f"{'Chosen' if not result.cut_short else 'The time ran out. Best so far'}: {result.chosen['model']}")
+    progress.step(f"{'Chosen' if not result.cut_short else 'The time ran out. Best so far'}: {decision.model}")
     if not fit_chosen:
         return result
-    name = result.chosen["model"]
-    modes = matched_modes(jobs, list(candidates.compared).index(name))
     if untested := untested_pairs(first.problem.sums, dealt):
-        notices.append(
+        candidates.notices.append(
             f"{counted(untested, 'pair')} of samples share no locus within some held-out fold. There they were "
             "scored on their training covariance, which slightly favours larger models."
         )
-    final = candidates.final(name, modes, notices)
+    mapped = None
+    if migration_map and result.structure == "uneven":
+        try:
+            mapped = _quick_map(candidates.shaping, within, effective_loci, seed, clock, progress)
+        except InputError as error:
+            candidates.notices.append(f"No map of migration was made: {error}")
+    # An even gradient gives the parameters and the checks where the winner has no posterior of its own.
+    name = decision.model if decision.model in candidates.compared else contest.plain_gradient
+    final = candidates.final(name, matched_modes(jobs, list(candidates.compared).index(name)), clock)
     checkpoint = kept / "checkpoint.npz" if kept else None
     fit = AdmixtureFitting(final).run(
         final.data, lambda: final.identity, Plan(seed), clock, progress, quick, checkpoint
     )
     fit.idata["comparison"] = xr.DataTree(_showing(scores, name, fit))
+    if mapped is not None:
+        fit.idata[MAP] = mapped
     return ChosenFit(fit.idata).comparison
+
+
+def _before_any_model(candidates: Candidates, temporal: bool) -> dict[str, Any]:
+    """What the rule and the answer need to know of the data."""
+    data, names = candidates.shaping, candidates.data.samples.index
+    aside = [{"sample": names[one.sample], "reason": one.reason, "like": names[one.like]} for one in candidates.aside]
+    known = {"set_aside": json.dumps(aside), **diversity_fall(data)}
+    if data.places is not None:
+        known["sites"] = int(sites_among(data.places.distances()).max()) + 1
+    if temporal:  # drift between the visits would pass for FST
+        first, last = map(data.time_scale.number, data.samples["time"].agg(["min", "max"]))
+        return known | {"period": f"{data.time_scale.heading} {first} and {last}"}
+    with single_threaded_blas():
+        return known | (fst_between_sites(data) if data.places is not None else {})
+
+
+def _quick_map(
+    data: AlleleCounts, within: Within | None, effective_loci: float | None, seed: int, clock: Clock, progress: Progress
+) -> xr.DataTree | None:
+    from driftscape.migration.model import MigrationMap
+
+    model = MigrationMap(data, within=within, effective_loci=effective_loci)
+    fit = model._fitting().run(model.data, dict, Plan(seed), clock, progress, True, None)
+    return fit.idata.drop_nodes(GROUPS, errors="ignore") if fit.has_intervals else None
 
 
 def forecast(

@@ -35,7 +35,10 @@ def diversity_fall(data: AlleleCounts) -> dict[str, Any]:
     trend = heterozygosity.mean() + points @ slope
     if not heterozygosity.var() > 0:
         return {}
-    explained, fall = min(trend.var() / heterozygosity.var(), 1 - 1e-12), 1 - max(trend.min(), 0) / trend.max()
+    explained, fall = (
+        min(trend.var() / heterozygosity.var(), 1 - 1e-12),
+        1 - max(trend.min(), heterozygosity.min()) / trend.max(),
+    )
     chance = stats.f.sf(explained / 2 / ((1 - explained) / (len(points) - 3)), 2, len(points) - 3)
     if explained < _LEAST_EXPLAINED or fall < _LEAST_FALL or chance > _LEVEL:
         return {}

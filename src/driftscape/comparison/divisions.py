@@ -1,20 +1,22 @@
-"""What the clusters of each model are like: how far they have diverged, how far apart they live, and how they nest."""
+"""What the clusters of each model are like: how far they have diverged, whether gaps part them, and how they nest."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
-import xarray as xr
 from scipy.cluster.hierarchy import cut_tree, linkage
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
 
 from driftscape.data.counts import AlleleCounts
-from driftscape.descriptive.differences import Differences
+from driftscape.data.panel import Panel
+from driftscape.data.places import sites_among
+from driftscape.descriptive.differences import Differences, holds_individuals
+from driftscape.findings.drifted import site_frequencies
+from driftscape.wishart.blocks import BLOCKS
+from driftscape.wishart.information import MIN_BLOCKS
 
 _TYPICAL = 0.8  # of the cluster's highest ancestry
 _ASSIGNED = 0.75
-_MOST_COPIES_OF_ONE, _MOST_POOLS = 4, 100
-_LEAST_PART, _UNRELATED = 0.2, 0.7
 _DISTINCT_LEVEL = 1.4  # how many times the next division's FST a division must have to be a level of its own
 
 
@@ -38,70 +40,52 @@ def pairwise_fst(data: AlleleCounts, members: np.ndarray) -> np.ndarray:
     return fst
 
 
-def fst_between_pools(data: AlleleCounts) -> float:
-    """The mean FST between samples that are pools; zero for individuals, whose inbreeding would pass for it."""
-    census, count = data.census, len(data.samples)
-    if np.median(census.called_copies / census.typed_loci) <= _MOST_COPIES_OF_ONE:
-        return 0.0
-    some = np.eye(count, dtype=bool)[:: -(-count // _MOST_POOLS)]
-    return float(pairwise_fst(data, some)[np.triu_indices(len(some), 1)].mean())
+def fst_between_sites(data: AlleleCounts) -> dict[str, float]:
+    """Hudson's FST between the sites that have two individuals or a pool, and its standard error."""
+    assert data.places is not None
+    panel, site = Panel.of(data), sites_among(data.places.distances())
+    frequencies, within, known = site_frequencies(panel, site, data.samples)
+    known &= (np.bincount(site) > 1) | (not holds_individuals(data))  # one individual's inbreeding would pass for FST
+    count, total = known.sum(axis=1), (frequencies * known).sum(axis=1)
+    between = (count - 1) * total - total**2 + (frequencies**2 * known).sum(axis=1)
+    sums = panel.by_locus(np.column_stack([between - (count - 1) * (within * known).sum(axis=1), between]))
+    above, below = np.add.reduceat(sums, np.unique(np.arange(BLOCKS) * len(sums) // BLOCKS)).T.astype(float)
+    if (below > 1e-6).sum() < MIN_BLOCKS:
+        return {}
+    fst = above.sum() / below.sum()
+    error = np.sqrt(((above - fst * below) ** 2).sum() * len(above) / (len(above) - 1)) / below.sum()
+    return {"fst_between_sites": float(fst), "fst_error": float(error)}
 
 
-def describe_clusters(data: AlleleCounts, scores: xr.Dataset) -> dict[str, xr.DataArray]:
-    """For each model: ``fst`` and the distance ``apart`` of every two clusters, and any that is ``scattered``.
+def cluster_fst(data: AlleleCounts, w: np.ndarray) -> np.ndarray:
+    """Between the typical members of every two clusters. ``w`` is (samples, clusters)."""
+    return pairwise_fst(data, (w >= _TYPICAL * w.max(axis=0)).T)
 
-    A cluster is scattered if it serves two unrelated groups with others between them; its value is their FST.
+
+def narrowest_gap(w: np.ndarray, sizes: np.ndarray) -> float:
+    """How many standard deviations of ancestry part the members of the two clusters that are least apart.
+
+    ``w`` is (clusters, groups), and ``sizes`` has the samples in each group. A cluster of one sample shows no gap.
     """
-    distances = None if data.places is None else data.places.distances()
-    neighbours = None if distances is None else _neighbours(distances)
-    members: list[np.ndarray] = []
-    first_of_model, parts_of_cluster = [], {}
-    ancestries = [w.dropna("cluster").to_numpy().T for w in scores["w"]]
-    for w in ancestries:
-        first_of_model.append(len(members))
-        members += list(w >= _TYPICAL * w.max(axis=1, keepdims=True))
-    for index, w in enumerate(ancestries):
-        if neighbours is None or not scores["spatial"][index] or len(w) == 1:
-            continue
-        for k in range(len(w)):
-            if parts := _two_ranges(w.argmax(axis=0) == k, neighbours):
-                parts_of_cluster[index, k] = len(members)
-                members += parts
-    all_fst, shares = pairwise_fst(data, np.array(members)), np.array([own / own.sum() for own in members])
-
-    most = scores.sizes["cluster"]
-    fst, apart = np.full((2, len(ancestries), most, most), np.nan)
-    scattered = np.full((len(ancestries), most), np.nan)
-    for index, (first, w) in enumerate(zip(first_of_model, ancestries, strict=True)):
-        own = slice(first, first + len(w))
-        fst[index, : len(w), : len(w)] = all_fst[own, own]
-        if distances is not None:
-            apart[index, : len(w), : len(w)] = shares[own] @ distances @ shares[own].T
-    for (index, k), first in parts_of_cluster.items():
-        if all_fst[first, first + 1] >= _UNRELATED * np.nanmin(np.delete(fst[index, k], k)):
-            scattered[index, k] = all_fst[first, first + 1]
-    pairs = ("model", "cluster", "other_cluster")
-    found = {"fst": xr.DataArray(fst, dims=pairs), "scattered": xr.DataArray(scattered, dims=pairs[:2])}
-    return found if distances is None else {**found, "apart": xr.DataArray(apart, dims=pairs)}
+    main, gaps = w.argmax(axis=0), []
+    if len(w) == 1 or np.bincount(main, sizes, len(w)).min() < 2:
+        return 0.0
+    for first, second in combinations(range(len(w)), 2):
+        one, other = ((w[first] - w[second])[main == k] for k in (first, second))
+        gaps.append((one.mean() - other.mean()) / np.sqrt((one.var() + other.var()) / 2 + 1e-4))
+    return float(min(gaps))
 
 
-def _neighbours(distances: np.ndarray) -> np.ndarray:
-    """Gabriel's graph: two samples are neighbours if no other lies in the circle that they span."""
-    _, first, place = np.unique((distances == 0).argmax(axis=1), return_index=True, return_inverse=True)
-    squares = distances[np.ix_(first, first)] ** 2
-    joined = np.array([(row + squares).min(axis=1) >= row * (1 - 1e-9) for row in squares])
-    return joined[np.ix_(place, place)]
+def fewest_sites(w: np.ndarray, sites: np.ndarray) -> int:
+    """At how many sites the members of the least widespread cluster live."""
+    return min(len(set(sites[w.argmax(axis=0) == k])) for k in range(len(w)))
 
 
-def _two_ranges(members: np.ndarray, neighbours: np.ndarray) -> list[np.ndarray]:
-    """The two largest connected parts of some samples, if both are sizeable."""
-    parts = np.full(len(members), -1)
-    parts[members] = connected_components(neighbours[np.ix_(members, members)], directed=False)[1]
-    sizes = np.bincount(parts[members])
-    largest = np.argsort(-sizes, kind="stable")[:2]
-    if len(sizes) < 2 or sizes[largest[1]] < max(3, _LEAST_PART * members.sum()):
-        return []
-    return [parts == part for part in largest]
+def outstanding(w: np.ndarray, drift: np.ndarray) -> bool:
+    """Whether, by the covariance ``drift``, every pair inside a cluster is nearer than every pair across two."""
+    main, apart = w.argmax(axis=0), drift.diagonal()[:, None] + drift.diagonal() - 2 * drift
+    same = main[:, None] == main
+    return bool(not same.all() and apart[same].max() < apart[~same].min())
 
 
 def nested_levels(fst: np.ndarray) -> list[Level]:

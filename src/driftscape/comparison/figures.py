@@ -29,28 +29,24 @@ def comparison(result: "Comparison", *, ax: Axes | None = None) -> Axes:
     Where no model gains anything, shares mean nothing and the differences in elpd are shown.
     """
     ax = axes_for(ax, 6.5, 4.0)
-    table, gain = result.admixture_table, result.gain
+    table, gain, contest = result.admixture_table, result.gain, result.contest
     values, errors = table["difference"], 2 * table["difference_se"]
     if result.structured:
         values, errors = table["share"], errors / gain
-        ax.axhline(result.share, color=FAINT, ls="--", lw=1, label=f"As good as the best ({result.share:g})")
+    if result.structured and result.scores.attrs["rule"] == "share":
+        share = result.scores.attrs["share"]
+        ax.axhline(share, color=FAINT, ls="--", lw=1, label=f"As good as the best ({share:g})")
     kinds = table.index.str.replace(r", K = \d+", "", regex=True)
     shifts = dict(zip(kinds.unique(), 0.06 * (np.arange(kinds.nunique()) - (kinds.nunique() - 1) / 2), strict=True))
     across = table["clusters"] + kinds.map(shifts).to_numpy()
     for index, kind in enumerate(shifts):
-        own = kinds == kind
+        own, colour = kinds == kind, COLOURS[(5 + 7 * index) % 12]
+        label = literal(kind[0].upper() + kind[1:], 40)
         ax.errorbar(
-            across[own],
-            values[own],
-            errors[own],
-            marker="so^Dv"[index % 5],
-            capsize=2,
-            color=COLOURS[(5 + 7 * index) % 12],
-            label=literal(kind[0].upper() + kind[1:], 40),
+            across[own], values[own], errors[own], marker="so^Dv"[index % 5], capsize=2, color=colour, label=label
         )
-    if result.migration_map and result.structured:
-        share = 1 + (result.migration_map["elpd"] - table["elpd"].max()) / gain
-        ax.axhline(share, color=COLOURS[2], ls=":", lw=1.5, label="Gradient with barriers")
+        if kind in contest.names and kind not in contest.admixture():
+            ax.axhline(values[kind], color=colour, ls=":", lw=1)
     ringed = list(result.decision.rivals or [result.chosen["model"]])
     ax.plot(across[ringed], values[ringed], "o", ms=16, mfc="none", mec=INK, mew=1.3, clip_on=False)
     ax.set(
@@ -58,7 +54,7 @@ def comparison(result: "Comparison", *, ax: Axes | None = None) -> Axes:
         xlabel="Clusters (K)",
         ylabel="Share of the best held-out gain" if result.structured else "Held-out elpd less the best",
     )
-    legend_above(ax, columns=2)
+    legend_above(ax, columns=3)
     return ax
 
 
@@ -66,7 +62,7 @@ def _with_clusters(result: "Comparison") -> tuple[list[xr.Dataset], np.ndarray, 
     """The models with several clusters, one order of the samples for all, and the samples' groups in that order."""
     scores = result.scores[["w", "contribution", "clusters"]]
     mixed = scores.isel(model=np.flatnonzero(scores["clusters"] > 1))
-    rows = [mixed.isel(model=i).dropna("cluster") for i in range(mixed.sizes["model"])]
+    rows = [mixed.isel(model=i).dropna("cluster", how="all") for i in range(mixed.sizes["model"])]
     if not rows:
         return rows, np.empty(0, int), None
     guide = next((row for row in rows if row["model"] == result.chosen["model"]), rows[0])
@@ -86,7 +82,7 @@ def steps(result: "Comparison", fit: "AdmixtureFit") -> dict[str, Any] | None:
         return None
     names, chosen = np.array(named_with_groups(fit), object)[order].tolist(), 0
     models = [
-        {"name": row["model"].item(), "shares": row["w"].to_numpy()[order].astype(float).round(3).tolist()}
+        {"name": row["model"].item(), "shares": row["w"].fillna(0).to_numpy()[order].astype(float).round(3).tolist()}
         for row in rows
     ]
     for index, model in enumerate(models):

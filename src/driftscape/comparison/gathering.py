@@ -1,6 +1,7 @@
 """Gathering the finished fits of a comparison into one labelled set of scores."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,12 +9,12 @@ import xarray as xr
 from driftscape.admixture.labels import following, reordered
 from driftscape.admixture.search import Mode
 from driftscape.comparison.candidates import Candidates
-from driftscape.comparison.divisions import describe_clusters
+from driftscape.comparison.divisions import cluster_fst, fewest_sites, narrowest_gap, outstanding
+from driftscape.comparison.rivals import Rival
 from driftscape.comparison.tasks import modes_of
 from driftscape.comparison.workers import Jobs
+from driftscape.data.places import sites_among
 from driftscape.sampling.clock import single_threaded_blas
-
-_NEARLY_PURE = 0.9
 
 
 def _orders(jobs: Jobs) -> dict[int, np.ndarray]:
@@ -38,47 +39,51 @@ def matched_modes(jobs: Jobs, index: int) -> list[Mode]:
     return [replace(mode, parameters=reordered(split(mode.parameters), order).flat()) for mode in modes]
 
 
-def gathered(candidates: Candidates, jobs: Jobs) -> xr.Dataset:
+def gathered(candidates: Candidates, jobs: Jobs, rivals: list[Rival]) -> xr.Dataset:
     """By model, in the order of the table: held-out ``elpd``, ancestry ``w`` of every sample, and what describes it."""
-    orders, names, samples = _orders(jobs), list(candidates.compared), list(candidates.data.samples.index)
-    models = [jobs.models[index] for index in orders]
-    rows = candidates.grouping.groups if candidates.grouping else slice(None)
-    most = max(model.clusters for model in models)
-    elpd, pure = np.empty((len(models), len(jobs.dealt))), np.empty(len(models))
-    w, contribution = np.full((len(models), len(samples), most), np.nan), np.full((len(models), most), np.nan)
-    for row, (index, order) in enumerate(orders.items()):
-        model = jobs.models[index]
+    names, rows, compared = list(candidates.compared), {}, jobs.models[0].shaping
+    sites = np.arange(len(compared.samples)) if compared.places is None else sites_among(compared.places.distances())
+    for index, order in _orders(jobs).items():
+        model, found, blocks = jobs.models[index], jobs.done[index, None], np.empty(len(jobs.dealt))
         for fold in range(jobs.folds):
-            elpd[row, jobs.dealt == fold] = jobs.worth * np.array(jobs.done[index, fold])
-        peak = reordered(model.problem.split(np.array(jobs.done[index, None]["peak"])), order)
-        w[row, :, : model.clusters] = peak.w.T[rows]
-        pure[row] = np.mean(peak.w.max(axis=0) > _NEARLY_PURE)
-        contribution[row, : model.clusters] = model.problem.contributions(peak.flat())
-    traits = {
-        name: ("model", [getattr(model, name) for model in models]) for name in ("clusters", "spatial", "temporal")
-    }
-    scores = xr.Dataset(
-        {
-            "elpd": (("model", "block"), elpd),
-            "w": (("model", "sample", "cluster"), w),
-            "pure": ("model", pure),
-            "contribution": (("model", "cluster"), contribution),
-            "score": ("model", [jobs.done[index, None]["modes"][0]["score"] for index in orders]),
-            **traits,
-        },
-        {
-            "model": [names[index] for index in orders],
-            "block": np.arange(len(jobs.dealt)),
-            "sample": samples,
-            "cluster": np.arange(1, most + 1),
-        },
-        {
-            "folds": jobs.folds,
-            "worth": jobs.worth,
-            "posterior": int(jobs.posterior),
-            "cut_short": int(not jobs.finished),
-        },
-    )
+            blocks[jobs.dealt == fold] = jobs.done[index, fold]
+        peak = reordered(model.problem.split(np.array(found["peak"])), order)
+        rows[names[index]] = {
+            "kind": "admixture",
+            **{trait: getattr(model, trait) for trait in ("clusters", "spatial", "temporal")},
+            "score": found["modes"][0]["score"],
+            "gap": narrowest_gap(peak.w, np.bincount(candidates.rows[candidates.shaping_rows])),
+            "fewest_sites": fewest_sites(peak.w, sites),
+            "outstanding": bool(rivals) and outstanding(peak.w, rivals[-1].scored.drift),
+            "elpd": jobs.worth * blocks,
+            "w": peak.w.T[candidates.rows],
+            "contribution": model.problem.contributions(peak.flat()),
+        }
+    if candidates.make:
+        rows = dict(sorted(rows.items(), key=lambda row: (row[1]["spatial"], row[1]["clusters"])))
+    pool = next(row for row in rows.values() if row["clusters"] == 1)
+    for rival, scored in rivals:
+        own = {"kind": rival.kind, "spatial": rival.kind != "sites", "score": np.nan}
+        rows[rival.label] = pool | own | {"elpd": jobs.worth * scored.blocks}
+    scores = xr.concat([_row(row) for row in rows.values()], "model", join="outer")
+    scores["w"][:, [one.sample for one in candidates.aside if one.reason == "unlike"]] = np.nan
+    return scores.assign_coords(
+        model=list(rows), block=np.arange(len(jobs.dealt)), sample=list(candidates.data.samples.index)
+    ).assign_attrs(folds=jobs.folds, worth=jobs.worth, posterior=int(jobs.posterior), cut_short=int(not jobs.finished))
+
+
+def _row(row: dict[str, Any]) -> xr.Dataset:
+    dims = {"elpd": ("block",), "w": ("sample", "cluster"), "contribution": ("cluster",)}
+    variables = {name: (dims.get(name, ()), value) for name, value in row.items()}
+    return xr.Dataset(variables, {"cluster": np.arange(1, row["clusters"] + 1)})
+
+
+def with_fst(scores: xr.Dataset, candidates: Candidates, name: str) -> xr.Dataset:
+    """The scores with the FST between the clusters of one model."""
+    clusters = int(scores["clusters"].sel(model=name))
+    fst = np.full((scores.sizes["model"], *(scores.sizes["cluster"],) * 2), np.nan)
+    w = scores["w"].sel(model=name).to_numpy()[candidates.shaping_rows, :clusters]
     with single_threaded_blas():
-        scores = scores.assign(describe_clusters(candidates.data, scores))
-    return scores.sortby(["temporal", "spatial", "clusters"]) if candidates.make else scores
+        between = cluster_fst(candidates.shaping, w) if clusters > 1 else 0
+    fst[scores.get_index("model").get_loc(name), :clusters, :clusters] = between
+    return scores.assign(fst=(("model", "cluster", "other_cluster"), fst))

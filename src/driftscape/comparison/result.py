@@ -1,5 +1,6 @@
 """The result of a comparison: its table and its answer."""
 
+import json
 from dataclasses import asdict
 from functools import cached_property
 from html import escape
@@ -10,20 +11,20 @@ import pandas as pd
 import xarray as xr
 
 from driftscape.comparison import wording
-from driftscape.comparison.curves import Curves
-from driftscape.comparison.decision import ADEQUATE, Decision, decide
+from driftscape.comparison.contest import Contest
+from driftscape.comparison.decision import Decision, decide, still_rising
 from driftscape.comparison.divisions import Level, nested_levels
-from driftscape.comparison.rising import still_rising
 from driftscape.errors import InputError
+from driftscape.modelling.held_out import lead
 from driftscape.options import for_caller
-from driftscape.results.scores import elpd_data, margin, ranking
+from driftscape.results.scores import elpd_data, ranking
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from driftscape.admixture.result import AdmixtureFit
 
-_COLUMNS = ["clusters", "spatial", "elpd", "se", "share", "weight"]
+_COLUMNS = ["clusters", "spatial", "elpd", "se", "share", "weight", "model"]
 
 
 class Comparison:
@@ -32,14 +33,15 @@ class Comparison:
     Attributes
     ----------
     scores
-        By model: the ``elpd`` of each block of loci, ancestry ``w``, each cluster's ``contribution``, and ``fst``.
+        By model: the ``elpd`` of each block of loci, ancestry ``w``, each cluster's ``contribution``, and the
+        narrowest ``gap`` between clusters. Its attributes hold the numbers of the rule.
     fit
         The chosen model fitted to all loci, or None if that was not asked for. Saving it saves this too.
     """
 
     def __init__(self, scores: xr.Dataset, fit: "AdmixtureFit | None" = None) -> None:
         self.scores, self.fit = scores, fit
-        self.share = float(scores.attrs["share"])
+        self.contest = Contest(scores)
 
     def elpd(self, relative: bool = False) -> dict[str, Any]:
         """Each model's pointwise scores as an ArviZ ``ELPDData``; ``relative`` to each block's best, if asked."""
@@ -47,7 +49,7 @@ class Comparison:
 
     @cached_property
     def _listed(self) -> xr.DataArray:
-        """The scores of the admixture models, and then of the user's PyMC models."""
+        """The scores of our models, and then of the user's PyMC models."""
         if "other_elpd" not in self.scores:
             return self.scores["elpd"]
         return xr.concat([self.scores["elpd"], self.scores["other_elpd"].rename(other="model")], "model")
@@ -77,38 +79,32 @@ class Comparison:
         """The ``table`` as it would be without your PyMC models. The choice of K is made from it."""
         return Comparison(self.scores.drop_dims("other")).table if self.others else self.table
 
-    @cached_property
-    def curves(self) -> Curves:
-        return Curves(self.scores)
-
     @property
     def baseline(self) -> str:
         """The model without structure."""
-        return self.curves.baseline
+        return self.contest.baseline
 
     @property
     def gain(self) -> float:
         """How much better the best model predicts than the model without structure, in elpd."""
-        return self.curves.gain
+        return self.contest.gain
 
     @property
     def structured(self) -> bool:
         """Whether the best model beats having no structure by two standard errors."""
-        return self.curves.structured
+        return self.contest.beats(self.contest.best, self.baseline)
 
     def margin(self, model: str, over: str) -> tuple[float, float]:
         """How much better one model predicts than another, and the standard error of that."""
-        return (
-            margin(self._listed, model, over) if {model, over} & set(self.others) else self.curves.margin(model, over)
-        )
+        return lead(*self._listed.sel(model=[model, over]).to_numpy())
 
     @cached_property
     def decision(self) -> Decision:
-        return decide(self.scores)
+        return decide(self.contest)
 
     @property
     def structure(self) -> str:
-        """The answer: ``"none"``, ``"gradient"``, ``"populations"`` or ``"undecided"``."""
+        """The answer: ``none``, ``sites``, ``gradient``, ``uneven``, ``populations`` or ``undecided``."""
         return "undecided" if self.cut_short else self.decision.structure
 
     @property
@@ -118,7 +114,7 @@ class Comparison:
 
     @cached_property
     def chosen(self) -> dict[str, Any]:
-        """The ``model`` that is fitted, with its ``clusters``, ``spatial`` and ``temporal``."""
+        """The ``model`` that was chosen, with its ``clusters``, ``spatial`` and ``temporal``."""
         row = self.scores.sel(model=self.decision.model)
         return {
             "clusters": int(row["clusters"]),
@@ -130,25 +126,26 @@ class Comparison:
     @cached_property
     def still_rising(self) -> bool:
         """Whether the largest K that was tried still predicted better than the one before."""
-        return still_rising(self.scores)
+        return bool(self.scores.attrs.get("still_rising", still_rising(self.contest, self.decision)))
 
     @cached_property
     def migration_map(self) -> dict[str, Any] | None:
-        """A gradient with barriers against the model with clusters: its ``elpd``, its ``lead``, the ``se`` of that,
-        and whether it is ``as_good``. None if it was not scored."""
-        if "map_elpd" not in self.scores:
+        """The uneven range against the best model with clusters: its ``elpd``, its ``lead`` ``over`` that model, the
+        ``se`` of that, and whether it is ``as_good``. None if either was not scored."""
+        contest = self.contest
+        clustered = [name for name in contest.admixture() if contest.clusters(name) > 1]
+        if "map_elpd" not in self.scores and not (clustered and contest.uneven != contest.gradient):
             return None
-        clustered = self.decision.rivals[1] if self.decision.rivals else self.decision.model
-        leads = (self.scores["map_elpd"] - self.scores["elpd"].sel(model=clustered)).to_numpy()
-        lead, error = float(leads.sum()), float(np.sqrt(len(leads)) * leads.std())
-        as_good = lead > -max(2 * error, (1 - ADEQUATE) * self.gain)
-        return {
-            "elpd": float(self.scores["map_elpd"].sum()),
-            "over": clustered,
-            "lead": lead,
-            "se": error,
-            "as_good": as_good,
-        }
+        own = self.scores.get("map_elpd", self.scores["elpd"].sel(model=contest.uneven)).to_numpy()
+        over = self.decision.model if self.decision.model in clustered else contest.best_of(clustered)
+        ahead, error = lead(own, self.scores["elpd"].sel(model=over).to_numpy())
+        as_good = ahead > -contest.numbers.standard_errors * error
+        return {"elpd": float(own.sum()), "over": over, "lead": ahead, "se": error, "as_good": as_good}
+
+    @property
+    def set_aside(self) -> list[dict[str, str]]:
+        """The samples that had no part in the comparison; see ``AdmixtureFit.set_aside``."""
+        return json.loads(self.scores.attrs.get("set_aside", "[]"))
 
     def fst(self) -> pd.DataFrame:
         """Hudson's FST between every two chosen clusters, from the samples that draw about 80% or more on each."""
@@ -186,20 +183,14 @@ class Comparison:
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables that a run writes, by file name."""
-        table = self.table.reset_index()
-        ambiguous = table.duplicated(["clusters", "spatial"]).any()
         details = self.table.join(self.contributions().add_prefix("contribution_")).reset_index()
-        return {
-            "comparison.csv": table[_COLUMNS + (["model"] if ambiguous else [])],
-            "comparison_details.csv": details,
-        }
+        return {"comparison.csv": details[_COLUMNS], "comparison_details.csv": details}
 
     def facts(self) -> dict[str, Any]:
         """The comparison's part of ``summary.json``."""
-        keys = ["clusters", "spatial"] + (["temporal"] if self.scores["temporal"].any() else [])
+        keys = ["model", "clusters", "spatial"] + (["temporal"] if self.scores["temporal"].any() else [])
         return {
             "chosen": {key: self.chosen[key] for key in keys},
-            "structured": self.structured,
             "structure": self.structure,
             "levels": self.levels,
             "divisions": [asdict(level) for level in self.divisions],

@@ -11,10 +11,9 @@ from driftscape.admixture.neighbourhoods import anchored
 from driftscape.admixture.problem import AdmixtureProblem
 from driftscape.admixture.purity import purified, with_heap, with_learnt_purity
 from driftscape.admixture.search import Mode, ascend, find_modes, fresh_start
-from driftscape.comparison.folds import held_out_scores
 from driftscape.files import plain
+from driftscape.modelling.held_out import HeldOut, added_noise, with_noise
 from driftscape.sampling.clock import Clock, single_threaded_blas
-from driftscape.wishart.block_scores import BlockScores
 from driftscape.wishart.blocks import BlockSums
 
 _KEPT_MODES = 5
@@ -32,12 +31,13 @@ def _until(deadline: float) -> Clock:
     return Clock(max(deadline - time.time(), 1e-9) / 60, cores=1)
 
 
-def search(sums: BlockSums, form: dict[str, Any], seed: int, deadline: float) -> dict[str, Any] | None:
+def search(sums: BlockSums, form: dict[str, Any], noisy: bool, seed: int, deadline: float) -> dict[str, Any] | None:
     """On all loci: the best modes, the effective loci, the prior's purity, and the ``peak`` of the posterior.
 
-    ``form`` is a problem less its sums. Like ``score_fold``, it gives None if it was stopped by the ``deadline``.
+    ``form`` is a problem less its sums; for ``noisy``, see ``HeldOut``. Like ``score_fold``,
+    it gives None if it was stopped by the ``deadline``.
     """
-    problem, clock = AdmixtureProblem(sums, **form), _until(deadline)
+    problem, clock = AdmixtureProblem(with_noise(sums, added_noise(sums)) if noisy else sums, **form), _until(deadline)
     starts = None if problem.clusters == 1 else _STARTS_WITH_DECAY if problem.decay_rows else _STARTS_WITHOUT_DECAY
     with single_threaded_blas():
         modes = find_modes(problem, np.random.default_rng(seed), clock, starts)[:_KEPT_MODES]
@@ -54,6 +54,7 @@ def search(sums: BlockSums, form: dict[str, Any], seed: int, deadline: float) ->
 def score_fold(
     sums: BlockSums,
     form: dict[str, Any],
+    noisy: bool,
     seed: int,
     deadline: float,
     found: dict[str, Any],
@@ -64,7 +65,8 @@ def score_fold(
 
     Given ``worth``, the effective share of loci, the score is averaged over the posterior; at zero, the peak's.
     """
-    training, held_out = sums.select(~held), sums.select(held)
+    held_out = HeldOut(sums, held, noisy)
+    training = held_out.training
     problem, clock = with_heap(AdmixtureProblem(training, **form), purity=found["purity"]), _until(deadline)
     with single_threaded_blas():
         mode = _refitted(problem, modes_of(found)[0], np.random.default_rng(seed), clock)
@@ -72,13 +74,13 @@ def score_fold(
         covariance = problem.without_approximation().covariance
         if not worth:
             peak = purified(problem, mode.parameters, found["loci"] * training.loci / sums.loci, clock)
-            return None if clock.stopped else held_out_scores(covariance(peak), training, held_out).tolist()
+            return None if clock.stopped else held_out(covariance(peak)).tolist()
         from driftscape.admixture.fitting import unchecked_draws  # slow to import, and rarely needed
 
         draws = unchecked_draws(problem, [mode], worth * training.loci, _POSTERIOR_DRAWS, seed, clock)
         if clock.stopped:
             return None
-        scores = np.array(list(map(BlockScores(held_out, training), map(covariance, draws))))
+        scores = np.array([held_out(covariance(draw)) for draw in draws])
         return (logsumexp(worth * scores, axis=0, b=1 / len(draws)) / worth).tolist()
 
 

@@ -2,20 +2,20 @@
 
 from typing import TYPE_CHECKING
 
-from driftscape.admixture.wording import SLIGHT_CONTRIBUTION
-from driftscape.comparison.decision import CLEAR_GAIN, SLIGHT_GAIN
+from driftscape.admixture.wording import SLIGHT_CONTRIBUTION, set_aside
 from driftscape.comparison.divisions import Level
 
 if TYPE_CHECKING:
     from driftscape.comparison.result import Comparison
+    from driftscape.migration.result import MigrationFit
 
-_CLOSE_SHARE = 0.02
-_POOLS_DIFFER = 0.01
+STAND_IN = "The estimates and checks further down are those of an even gradient, which is the nearest admixture model."
 CAPTIONS = {
     "comparison": (
         "Which model predicts best?",
         "Each model's gain on held-out loci over having no structure, as a share of the best model's gain. "
-        "Bars are two standard errors of the difference from the best. A ring marks the chosen model, or two that tie.",
+        "Bars are two standard errors of the difference from the best. A ring marks the chosen model, or two that tie. "
+        "Dotted lines are the explanations that need no clusters.",
     ),
     "ancestry_by_k": (
         "Ancestry under each model",
@@ -39,7 +39,7 @@ def answer(result: "Comparison") -> list[str]:
 
 
 def _against_ours(result: "Comparison", name: str) -> str:
-    best = result.curves.best
+    best = result.contest.best
     lead, error = result.margin(name, best)
     how = "about as well as" if abs(lead) <= 2 * error else "better than" if lead > 0 else "worse than"
     return (
@@ -49,33 +49,25 @@ def _against_ours(result: "Comparison", name: str) -> str:
 
 
 def _of_admixture(result: "Comparison") -> list[str]:
-    failure = result.fit.failed_check if result.fit else ""
-    if not result.structured:
-        return [" ".join(filter(None, [*_no_structure(result), failure]))]
-    headline = _undecided(result) if result.structure == "undecided" else [_finding(result), *_levels(result)]
+    finding = {
+        "none": _no_structure,
+        "sites": _sites,
+        "gradient": _gradient,
+        "uneven": _uneven,
+        "populations": _populations,
+        "undecided": _undecided,
+    }[result.structure](result)
     if result.still_rising:
-        headline.append(_still_rising(result))
-    support = [*_support(result), *_cautions(result)]
-    if result.structure == "undecided" and (rivals := result.decision.rivals):
-        lead, error = result.curves.margin(*rivals)
-        support.insert(
-            0,
-            f"The models ({rivals[0]}) and ({rivals[1]}) differ by {abs(lead):,.1f} in elpd, with a standard error of "
-            f"{error:,.1f}.",
-        )
-    if mapped := result.migration_map:
-        how = f"{'better' if mapped['lead'] >= 0 else 'worse'} than the model ({mapped['over']})"
-        support.append(
-            f"One population with barriers predicts {how} by {abs(mapped['lead']):,.1f} "
-            f"(standard error {mapped['se']:,.1f})."
-        )
-        if mapped["as_good"]:
-            how_well = "at least as well" if mapped["lead"] >= 0 else "nearly as well"
-            headline.append(
-                f"A gradient with barriers explains these data {how_well} as the clusters do: they may be parts "
-                "of one range, cut by barriers that few genes cross. driftscape migration maps those."
-            )
-    return [" ".join(filter(None, [*headline, failure])), " ".join(support)]
+        finding.append(_still_rising(result))
+    finding += [_diversity(result), set_aside(result.set_aside, result.chosen["clusters"])]
+    finding.append(result.fit.failed_check if result.fit else "")
+    return [" ".join(filter(None, sentences)) for sentences in (finding, _support(result)) if sentences]
+
+
+def of_map(fit: "MigrationFit") -> str:
+    """Where migration is low and high."""
+    found = " ".join(fit.answer()[1:-1]) if fit.features else "The map singles out no barrier or corridor."
+    return f"{found} This map is a quick one: driftscape migration makes it in full."
 
 
 def _cut_short(result: "Comparison") -> str:
@@ -91,14 +83,12 @@ def _cut_short(result: "Comparison") -> str:
 
 def _no_structure(result: "Comparison") -> list[str]:
     sentences = [
-        "No structure was found: none of these models predicts held-out loci clearly better than one population "
-        "without isolation by distance. Weak structure may need more loci to show."
+        "No structure was found: the samples look like one freely mixing population. Weak structure may need more "
+        "loci to show."
     ]
-    if (fst := result.scores.attrs.get("fst_between_pools", 0)) > _POOLS_DIFFER:
+    if result.chosen["temporal"]:
         sentences = [
-            f"No structure was found among the pools, but each may be a population of its own: FST between them is "
-            f"about {fst:.2g}, and no two are more alike than any others. A cluster needs two samples to show, so "
-            "compare the individuals, or smaller pools."
+            f"One population, whose allele frequencies drifted {_period(result)}. No other structure was found."
         ]
     if result.admixture_table["clusters"].max() == 1:
         sentences.append("No model with clusters was tried.")
@@ -107,37 +97,61 @@ def _no_structure(result: "Comparison") -> list[str]:
     return sentences
 
 
-def _finding(result: "Comparison") -> str:
-    chosen, table = result.chosen, result.admixture_table
-    clusters = chosen["clusters"]
-    decay = " and ".join(word for word, used in (("distance", chosen["spatial"]), ("time", chosen["temporal"])) if used)
-    if clusters > 1 and decay:
-        sharp = [len(level.groups) for level in result.divisions if not _is_blurred(result, level)]
-        return f"{max(sharp, default=clusters)} populations, with isolation by {decay} inside them."
-    if clusters > 1 and table["spatial"][table["clusters"] == clusters].any():
-        return f"{clusters} populations, with no clear isolation by distance inside them."
-    if clusters > 1 and table["spatial"].any():
-        return f"{clusters} populations; isolation by distance inside them was not tried."
-    if clusters > 1:
-        return f"{clusters} clusters; but no spatial model was tried, so they may be a gradient."
-    if not decay:
-        return "No clear structure: a richer model predicts a little better, but not by enough to be chosen."
-    if table["clusters"].max() == 1:
-        return f"There is isolation by {decay}; no model with clusters was tried."
-    if _clearly_better(result):
-        return f"Mostly one gradient: isolation by {decay} explains these data, though clusters add a little to it."
-    return f"One gradient: isolation by {decay} explains these data without distinct populations."
+def _period(result: "Comparison") -> str:
+    return f"between {period}" if (period := result.scores.attrs.get("period")) else "between the sampling times"
 
 
-def _clearly_better(result: "Comparison") -> str | None:
-    """The best model with more clusters than the chosen one, among those that beat it by two standard errors."""
-    curves, chosen = result.curves, result.chosen
-    larger = [name for name in curves.names if curves.clusters(name) > chosen["clusters"]]
-    return max((name for name in larger if curves.beats(name, chosen["model"])), key=curves.share, default=None)
+def _drifted(result: "Comparison") -> list[str]:
+    return [f"Allele frequencies also drifted {_period(result)}."] if result.chosen["temporal"] else []
+
+
+def _sites(result: "Comparison") -> list[str]:
+    known = result.scores.attrs
+    fst = known.get("fst_between_sites", 0)
+    amount = f" (FST about {fst:.2g})" if fst > 0 else ""
+    return [
+        f"The {known['sites']} sites differ from each other{amount}, whatever the distance between them.",
+        "Each may be a population of its own."
+        if fst >= result.contest.numbers.distinct_fst
+        else "They are like islands that exchange migrants: no gradient shows, and no larger groups.",
+        *_drifted(result),
+    ]
+
+
+def _gradient(result: "Comparison") -> list[str]:
+    if not result.chosen["spatial"]:
+        return _no_structure(result)
+    if result.admixture_table["clusters"].max() == 1:
+        return ["There is isolation by distance; no model with clusters was tried.", *_drifted(result)]
+    return ["One gradient: isolation by distance explains these data without distinct populations.", *_drifted(result)]
+
+
+def _uneven(result: "Comparison") -> list[str]:
+    return [
+        "One connected range, in which genes flow unevenly: some neighbouring sites differ much more than others, but "
+        "the samples do not fall into distinct populations.",
+        "Barriers do that, and so do a winding habitat and uneven numbers.",
+        *_drifted(result),
+    ]
+
+
+def _populations(result: "Comparison") -> list[str]:
+    table, clusters = result.admixture_table, result.chosen["clusters"]
+    sharp = [len(level.groups) for level in result.divisions if not _is_blurred(result, level)]
+    count = max(sharp, default=clusters)
+    if result.chosen["spatial"]:
+        first = f"{count} populations, with isolation by distance inside them."
+    elif table["spatial"][table["clusters"] == clusters].any():
+        first = f"{clusters} populations, with no clear isolation by distance inside them."
+    elif table["spatial"].any():
+        first = f"{clusters} populations; isolation by distance inside them was not tried."
+    else:
+        first = f"{clusters} clusters; but no spatial model was tried, so they may be a gradient."
+    return [first, *_levels(result), *_drifted(result)]
 
 
 def _is_blurred(result: "Comparison", level: Level) -> bool:
-    return level.is_blurred(result.scores["w"].sel(model=result.chosen["model"]).to_numpy())
+    return level.is_blurred(result.scores["w"].sel(model=result.chosen["model"]).dropna("sample", how="all").to_numpy())
 
 
 def _levels(result: "Comparison") -> list[str]:
@@ -155,19 +169,28 @@ def _levels(result: "Comparison") -> list[str]:
     return sentences
 
 
+def _reading(result: "Comparison", name: str) -> str:
+    traits = result.contest.traits[name]
+    if traits["clusters"] > 1:
+        return f"{traits['clusters']} populations"
+    if traits["kind"] in ("sites", "uneven"):
+        return {"sites": "sites that differ whatever their distance", "uneven": "one uneven range"}[traits["kind"]]
+    return "one gradient" if traits["spatial"] else "one freely mixing population"
+
+
 def _undecided(result: "Comparison") -> list[str]:
     assert result.decision.rivals is not None
-    curves, (gradient, clustered) = result.curves, result.decision.rivals
-    error = curves.margin(clustered, gradient)[1]
-    if 2 * error > SLIGHT_GAIN * 2 * curves.gain:
+    contest, (simpler, richer) = result.contest, result.decision.rivals
+    if contest.clusters(richer) == 1:
+        cure = "More loci or more samples would decide it."
+    elif contest.margin(richer, simpler)[1] > contest.numbers.large_share / 2 * contest.gain:
         cure = "More loci would decide it, and so might samples from between the groups."
     else:
         cure = "More loci would not decide it, but samples from between the groups, or from more places in each, would."
     return [
-        f"Undecided: the data cannot tell one gradient from {curves.clusters(clustered)} populations. Both predict "
-        "loci that they were not fitted to about equally well.",
+        f"Undecided: the data cannot tell {_reading(result, simpler)} from {_reading(result, richer)}.",
         cure,
-        f"The figures show both, and the details below are of ({result.chosen['model']}).",
+        f"The details below are of {_reading(result, result.chosen['model'])}.",
     ]
 
 
@@ -180,75 +203,68 @@ def _still_rising(result: "Comparison") -> str:
     return "The fit is still rising: further clusters explain a little more, but none adds a clear division."
 
 
+def _diversity(result: "Comparison") -> str:
+    if not (fall := result.scores.attrs.get("diversity_fall")):
+        return ""
+    return (
+        f"Heterozygosity falls by {min(fall, 0.99):.0%} towards the {result.scores.attrs['diversity_falls_towards']}, "
+        "as it does along a range expansion, into thinner habitat, or away from where a SNP panel was designed."
+    )
+
+
 def _support(result: "Comparison") -> list[str]:
-    chosen, table, curves = result.chosen, result.admixture_table, result.curves
-    clusters, name = chosen["clusters"], chosen["model"]
-    sentences = [f"This model ({name}) makes {curves.share(name):.1%} of the best model's gain on held-out loci."]
-    fewer = table[table["clusters"] < clusters]
-    if len(fewer) and result.scores.attrs.get("rule", "share") == "share":
-        reached = fewer["share"].max()
-        close = ", which is close to" if reached > result.share - _CLOSE_SHARE else ", short of"
+    contest, name = result.contest, result.chosen["model"]
+    if not result.structured:
+        return []
+    sentences = [
+        f"The chosen model ({name}) makes {contest.share(name):.1%} of the best model's gain on held-out loci."
+    ]
+    fewer = [other for other in contest.names if contest.clusters(other) < contest.clusters(name)]
+    if result.scores.attrs["rule"] == "share":
+        if fewer:
+            sentences.append(
+                f"With fewer clusters the best share is {contest.share(contest.best_of(fewer)):.1%}, short of the "
+                f"{100 * result.scores.attrs['share']:g}% asked for."
+            )
+        slight = result.contributions().min(axis=1).loc[lambda least: least < SLIGHT_CONTRIBUTION]
+        if len(slight):
+            sentences.append(f"A cluster gives under 1% of the covariance in these models: {'; '.join(slight.index)}.")
+        return sentences
+    more = [other for other in contest.names if contest.clusters(other) > contest.clusters(name)]
+    for others, which in ((fewer, "fewer"), (more, "more")):
+        if others:
+            other = contest.best_of(others)
+            sentences.append(f"The best with {which} clusters ({other}) makes {contest.share(other):.1%}.")
+    if more and contest.beats(contest.best_of(more), name):
         sentences.append(
-            f"With fewer clusters the best share is {reached:.1%}{close} the {100 * result.share:g}% asked for."
+            "That does predict better, but its extra clusters are not parted by gaps and add little: with many loci, "
+            "clusters also soak up edges and uneven density."
         )
-    elif len(fewer):
-        sentences.append(f"With fewer clusters the best share is {fewer['share'].max():.1%}.")
-    twins = table[(table["clusters"] == clusters) & (table["spatial"] != chosen["spatial"])]
-    if len(twins):
-        twin = twins["elpd"].idxmax()
-        lead, error = curves.margin(name, twin)
+    if contest.clusters(name) > 1 and (mapped := result.migration_map) and mapped["as_good"]:
         sentences.append(
-            f"It predicts {'better' if lead >= 0 else 'worse'} than the model ({twin}) by {abs(lead):,.1f} in elpd "
-            f"(standard error {error:,.1f})."
+            "One range with strong barriers predicts as well as the populations do; they are called populations "
+            "because gaps part them. driftscape migration maps the barriers."
         )
-    if better := _clearly_better(result):
-        lead, error = curves.margin(better, name)
-        sentences.append(
-            f"The model ({better}) does predict better, by {lead:,.1f} (standard error {error:,.1f}): with many loci, "
-            "extra clusters also soak up edges and uneven density. What counts as enough is a convention, so look at "
-            "the whole curve."
-        )
-    return sentences
-
-
-def _cautions(result: "Comparison") -> list[str]:
-    scores, sentences = result.scores, []
-    if "scattered" in scores:
-        sentences += [
-            f"Cluster {k} serves two groups that live apart and are not close relatives (FST {fst:.2g}): they may be "
-            "separate populations."
-            for k, fst in scores["scattered"].sel(model=result.chosen["model"]).to_series().dropna().items()
-        ]
-    if fall := scores.attrs.get("diversity_fall"):
-        sentences.append(
-            f"Heterozygosity falls by {fall:.0%} towards the {scores.attrs['diversity_falls_towards']}, as it does "
-            "along a range expansion, into thinner habitat, or away from where a SNP panel was designed. An expansion "
-            "can leave sectors that are real clusters."
-        )
-    slight = result.contributions().min(axis=1).loc[lambda least: least < SLIGHT_CONTRIBUTION]
-    if len(slight) and scores.attrs.get("rule", "share") == "share":
-        sentences.append(f"A cluster gives under 1% of the covariance in these models: {'; '.join(slight.index)}.")
     return sentences
 
 
 def methods(result: "Comparison") -> str:
-    scores = result.scores
+    scores, numbers = result.scores, result.contest.numbers
     where = "averaged over posterior draws" if scores.attrs["posterior"] else "at its best mode"
-    if scores.attrs.get("rule", "share") == "share":
-        rule = (
-            f"We chose the smallest number of clusters that made {100 * result.share:g}% of the best model's gain over "
-            "a model without structure, or came within two standard errors of the best"
-        )
-    else:
-        rule = (
-            f"We inferred unconnected populations if a nonspatial model made {100 * result.share:g}% of the best "
-            "model's gain over a model without structure, or came within two standard errors of the best, and one "
-            "spatial cluster did not. Otherwise we added spatial clusters while each gained two standard errors and "
-            f"{CLEAR_GAIN:.0%} of that gain ({SLIGHT_GAIN:.1%} where many samples were pure)"
-        )
+    models = f"{len(result.contest.admixture())} admixture models with up to {int(scores['clusters'].max())} clusters"
+    if rivals := [_reading(result, name) for name in result.contest.names if name not in result.contest.admixture()]:
+        models += f", and models of {', '.join(rivals)},"
+    if "added_noise" in scores.attrs:
+        where += f", with noise of {numbers.added_noise:.0%} of the mean variance added to bound the cost of a locus"
+    rule = {
+        "share": f"We chose the smallest number of clusters that made {100 * scores.attrs.get('share', 1):g}% of the "
+        "best model's gain over a model without structure, or came within two standard errors of the best",
+        "divisions": "We chose the fewest clusters that predicted about as well as any more",
+        "contest": f"We chose the simplest model that no other beat by {numbers.standard_errors:g} standard errors. "
+        f"Clusters counted as populations if gaps of {numbers.gap:g} standard deviations of ancestry parted them, or "
+        f"if they predicted better than an uneven range and each added {numbers.large_share:.0%} of the best gain",
+    }[scores.attrs["rule"]]
     return (
-        f"We compared {scores.sizes['model']} models with up to {int(scores['clusters'].max())} clusters by "
-        f"{scores.attrs['folds']}-fold cross-validation over {scores.sizes['block']} blocks of loci, scoring each "
-        f"{where}. {rule}, and kept isolation by distance if it gained two standard errors. The chosen model was then "
-        "fitted to all loci."
+        f"We compared {models} by {scores.attrs['folds']}-fold cross-validation over {scores.sizes['block']} blocks "
+        f"of loci, scoring each {where}. {rule}. The chosen admixture model was then fitted to all loci."
     )

@@ -24,7 +24,7 @@ from driftscape.progress import Progress
 from driftscape.sampling.clock import Clock
 from driftscape.words import counted
 
-_METHOD = 3  # raise it when a task changes, so that results kept by another version are not used
+_METHOD = 4  # raise it when a task changes, so that results kept by another version are not used
 _SEARCH_COST = 3  # in fits of a fold
 
 type Job = tuple[int, int | None]
@@ -43,16 +43,16 @@ class Jobs:
     """The fits of one comparison. Those already in ``folder`` are read, and not run again."""
 
     def __init__(
-        self, models: list[Admixture], dealt: np.ndarray, seed: int, posterior: bool, folder: Path | None
+        self, models: list[Admixture], dealt: np.ndarray, noisy: bool, seed: int, posterior: bool, folder: Path | None
     ) -> None:
         self.dealt, self.seed, self.posterior, self.folder = dealt, seed, posterior, folder
-        self.folds = int(dealt.max()) + 1
+        self.folds, self.noisy = int(dealt.max()) + 1, noisy
         self.largest = max(range(len(models)), key=lambda i: _richness(models[i]))
         self.models: list[Admixture] = []
         self.all: list[Job] = []
         self.done: dict[Job, Any] = {}
         self._keys: list[str] = []
-        self._shared_key = [_METHOD, seed, self.folds, posterior and models[self.largest].settings]
+        self._shared_key = [_METHOD, noisy, seed, self.folds, posterior and models[self.largest].settings]
         self.add(models)
 
     def add(self, models: list[Admixture]) -> None:
@@ -105,9 +105,9 @@ class Jobs:
         (index, fold), problem = job, self.models[job[0]].problem
         form = {part.name: getattr(problem, part.name) for part in fields(problem) if part.name != "sums"}
         if fold is None:
-            return tasks.search, sums, form, self.seed, deadline
+            return tasks.search, sums, form, self.noisy, self.seed, deadline
         found, held = self.done[index, None], self.dealt == fold
-        return tasks.score_fold, sums, form, self.seed, deadline, found, held, self.posterior and self.worth
+        return tasks.score_fold, sums, form, self.noisy, self.seed, deadline, found, held, self.posterior and self.worth
 
     def _is_ready(self, job: Job) -> bool:
         needed = [] if job[1] is None else [job[0], self.largest] if self.posterior else [job[0]]

@@ -10,11 +10,11 @@ from driftscape.custom.result import CustomFit
 from driftscape.errors import InputError
 from driftscape.graph.compiling import Evidence
 from driftscape.graph.counting import loci_of_covariance, loci_of_maps
-from driftscape.graph.scoring import held_out_scores
 from driftscape.graph.search import TO_MODE, best_of, scattered, settled
 from driftscape.graph.target import GraphTarget
 from driftscape.modelling.covariance import Covariance
 from driftscape.modelling.fitting import Fitting, Found
+from driftscape.modelling.held_out import cross_validated
 from driftscape.modelling.maps import Maps
 from driftscape.progress import Progress
 from driftscape.results.tree import Description
@@ -104,4 +104,4 @@ class CustomFitting(Fitting[CustomFit]):
             target = self.target(found).changed(evidence=evidence)
             return target.covariance(settled(target, found["centre"], clock, TO_MODE))
 
-        return held_out_scores(sums, dealt, fitted_to, clock)
+        return cross_validated(sums, dealt, fitted_to, False, clock)

@@ -8,6 +8,8 @@ from scipy.spatial.distance import cdist, pdist, squareform
 
 EARTH_RADIUS_KM = 6371.0
 OWN_UNIT = "distance units"
+ONE_SITE = 0.02
+"""The share of the map's width within which samples count as one site, as when each has its own GPS reading."""
 
 
 def unwrap_longitudes(longitudes: np.ndarray) -> np.ndarray:
@@ -88,3 +90,12 @@ class Places:
         longitude, latitude = np.radians(points[:, 0] % 360), np.radians(points[:, 1])
         ring = np.cos(latitude)
         return EARTH_RADIUS_KM * np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+
+
+def sites_among(distances: np.ndarray) -> np.ndarray:
+    """Number the sites. Each sample that has none yet starts one, with all the free samples that are close to it."""
+    first, reach = np.full(len(distances), -1), ONE_SITE * distances.max()
+    for i, row in enumerate(distances):
+        if first[i] < 0:
+            first[(row <= reach) & (first < 0)] = i
+    return np.unique(first, return_inverse=True)[1]

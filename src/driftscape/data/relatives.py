@@ -3,21 +3,24 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array, eye_array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import bdtrc, gammaln
 
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.panel import Linkage, Panel, spread_out
+from driftscape.data.places import sites_among
 from driftscape.words import counted, listing
 
 FIRST_DEGREE, DUPLICATE = 0.177, 0.354
 """The bounds on kinship of Manichaikul and others (2010), Bioinformatics 26: 2867-2873."""
 
 _FALSE_ALARM = 0.02  # for all pairs together
+_FALSE_AT_ONE_SITE = 0.05  # the false discovery rate among pairs from one site, where most relatives are caught
 _FEWEST_LOCI, _AT_ONCE = 5, 500
 _NEIGHBOURS, _NEAR_MATCHES = 5, 30  # nearest strangers, who show what is usual in a sample's own population
 _SHARED_DESCENT = 0.05  # unrelated neighbours match this much more often than the whole sample suggests
+_ANOTHER_POPULATION = 1.4  # times the usual distance to a stranger, as between populations at FST 0.17
 
 
 @dataclass(frozen=True)
@@ -35,14 +38,25 @@ def families(data: AlleleCounts, panel: Panel | None = None) -> list[Family]:
     n = len(data.samples)
     if n < 3 or len(panel.starts) < _FEWEST_LOCI:
         return []
-    panel = panel.of_rows(~_misleading_rows(panel))
+    whole, panel = panel, panel.of_rows(~_misleading_rows(panel))
     if len(panel.starts) < _FEWEST_LOCI:
         return []
-    twins, kin = _Pairs(panel, data.reads).related()
-    genotype, family = _components(twins, n), _components(twins + kin, n)
-    best_first = np.argsort(-data.census.typed_loci, kind="stable")
-    groups = [best_first[family[best_first] == label] for label in np.flatnonzero(np.bincount(family) > 1)]
-    return [Family(tuple(group.tolist()), len(set(genotype[group])) == 1) for group in groups]
+    sites = np.zeros(n, int) if data.places is None else sites_among(data.places.distances())
+    twins, kin = _Pairs(panel, data.reads).related(sites)
+    if not twins + kin:
+        return []
+    pairs = _Pairs(whole, data.reads)  # what a population has to itself looks like a linked group
+    genotype, related = connected_components(_graph(twins, n))[1], _graph(twins + kin, n)
+    # Two steps bridge a pair of siblings that was missed, and yet do not chain a whole pedigree into one family.
+    within_reach, free, found = related @ related, np.ones(n, bool), []
+    rank = np.argsort(np.argsort(-data.census.typed_loci, kind="stable"))
+    for first in np.argsort(rank):
+        if free[first]:
+            group = np.flatnonzero(free & np.isin(genotype, genotype[within_reach[[first]].indices]))
+            free[group], duplicates = False, len(set(genotype[group])) == 1
+            if len(group) > 1 and not pairs.is_a_population(group, duplicates):
+                found.append(Family(tuple(group[np.argsort(rank[group])].tolist()), duplicates))
+    return sorted(found, key=lambda family: min(family.members))
 
 
 def drop_relatives(data: AlleleCounts) -> AlleleCounts:
@@ -60,9 +74,10 @@ def drop_relatives(data: AlleleCounts) -> AlleleCounts:
     )
 
 
-def _components(pairs: list[tuple[int, int]], n: int) -> np.ndarray:
+def _graph(pairs: list[tuple[int, int]], n: int) -> csr_array:
     first, second = np.array(pairs, int).reshape(-1, 2).T
-    return connected_components(coo_array((np.ones(len(pairs)), (first, second)), (n, n)), directed=False)[1]
+    one_way = coo_array((np.ones(len(pairs)), (first, second)), (n, n))
+    return csr_array(one_way + one_way.T + eye_array(n))
 
 
 def _misleading_rows(panel: Panel) -> np.ndarray:
@@ -102,12 +117,12 @@ class _Pairs:
         distance[np.arange(len(some)), some] = np.inf
         return distance, noise / np.maximum(shared, 1)
 
-    def related(self) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
+    def related(self, sites: np.ndarray) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
         """The pairs of duplicates, and the pairs of first-degree relatives."""
         usual = self._usual_near_distance()
         # Haploids and inbred lines have no heterozygotes to measure kinship by.
         alike = np.where(self.panel.sizes.max(axis=0) <= 2, 0.1 * usual, 0) + 1e-7
-        twins, kin = [], []
+        twins, chances = [], {}
         for start in range(0, self.n, _AT_ONCE):
             some = np.arange(start, min(start + _AT_ONCE, self.n))
             for i, distance, noise in zip(some.tolist(), *self.compare(some), strict=True):
@@ -117,11 +132,33 @@ class _Pairs:
                 same = np.flatnonzero(later & (one_genotype | (distance <= np.minimum(alike, alike[i]))))
                 twins += [(i, j) for j in self._beyond_chance_matches(i, same, distance)]
                 close = np.flatnonzero(later & (kinship > FIRST_DEGREE) & self.diploid & self.diploid[i])
-                if len(close := self._beyond_chance_sharing(i, close)):
+                chance = self._chance_of_sharing(i, close)
+                likely = chance < np.where(sites[close] == sites[i], _FALSE_AT_ONE_SITE, self.level)
+                if likely.any():
                     strangers = np.flatnonzero((kinship <= FIRST_DEGREE) & self.diploid & np.isfinite(distance))
                     nearest = strangers[np.argsort(distance[strangers])[:_NEIGHBOURS]]
-                    kin += [(i, j) for j in self._closer_than_strangers(i, close, nearest).tolist()]
-        return twins, kin
+                    kept = np.isin(close, self._closer_than_strangers(i, close[likely], nearest))
+                    chances |= {(i, j): p for j, p in zip(close[kept].tolist(), chance[kept], strict=True)}
+        # Benjamini and Hochberg's rule finds more where families are many, which is when they matter.
+        ordered = np.sort([chance for (i, j), chance in chances.items() if sites[i] == sites[j]])
+        pairs = np.sum(np.bincount(sites) * (np.bincount(sites) - 1) / 2)
+        passing = ordered[ordered * pairs <= _FALSE_AT_ONE_SITE * np.arange(1, len(ordered) + 1)]
+        return twins, [pair for pair, chance in chances.items() if chance <= passing.max(initial=self.level)]
+
+    def is_a_population(self, group: np.ndarray, duplicates: bool) -> bool:
+        """Whether like samples lie far from all others, so that their likeness may be that of their whole population.
+
+        Duplicates that share as many heterozygotes as others have are duplicates, wherever they lie.
+        """
+        if duplicates and np.median(self.usual_noise[group]) > np.median(self.usual_noise) / 2:
+            return False
+        distance = self.compare(group[spread_out(len(group), _NEAR_MATCHES)])[0]
+        distance[:, group] = np.inf
+        strangers = np.argsort(distance.min(axis=0))[: min(_NEIGHBOURS, self.n - len(group))]
+        theirs, noise = self.compare(strangers)
+        theirs[(theirs <= 4 * (0.5 - FIRST_DEGREE) * noise + 1e-7) | np.isin(np.arange(self.n), group)] = np.inf
+        usual = np.median(theirs.min(axis=1)) if len(strangers) else np.inf
+        return bool(np.median(distance.min(axis=1)) > _ANOTHER_POPULATION * usual)
 
     def _usual_near_distance(self) -> float:
         """How far a sample usually is from its third nearest, duplicates aside. Linked loci bring strangers close."""
@@ -165,8 +202,8 @@ class _Pairs:
         log_chance = ways + np.log(_SHARED_DESCENT + (1 - _SHARED_DESCENT) * share) @ matching
         return others[log_chance < np.log(self.level)].tolist()
 
-    def _beyond_chance_sharing(self, i: int, others: np.ndarray) -> np.ndarray:
-        """Those of ``others`` that share more alleles with ``i`` than strangers would, at any allele frequencies.
+    def _chance_of_sharing(self, i: int, others: np.ndarray) -> np.ndarray:
+        """The chance that strangers share as many alleles with ``i`` as ``others`` do, at any allele frequencies.
 
         Where two of a pair's four gene copies are alike and the other two differ from them, the like ones lie in
         different strangers two times in three, and in different relatives nearly always.
@@ -178,4 +215,4 @@ class _Pairs:
         both = (panel.sizes[:, others] == 2) & (panel.sizes[:, [i]] == 2)
         excess = panel.by_locus((squares - self.noise[:, others] - self.noise[:, [i]]) * both)
         apart, together = (excess < -0.01).sum(axis=0), (excess > 0.01).sum(axis=0)
-        return others[bdtrc(apart - 1, apart + together, 2 / 3) < self.level]
+        return bdtrc(apart - 1, apart + together, 2 / 3)

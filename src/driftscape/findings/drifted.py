@@ -8,13 +8,12 @@ from scipy.spatial import KDTree
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.finding import Finding
 from driftscape.data.panel import Panel
-from driftscape.data.places import Places
+from driftscape.data.places import ONE_SITE, Places
 from driftscape.words import listing
 
 _NEIGHBOURS, _FEWEST_SITES, _FEWEST_LOCI, _BLOCKS = 5, 4, 5, 30
 _LEAST_LOSS, _LEAST_LOSS_OF_ONE = 0.15, 0.45  # of diversity; one individual may only be inbred
 _LEAST_FST, _TIMES_THEIRS, _STANDARD_ERRORS = 0.1, 2.0, 4.0
-_ONE_PLACE = 0.02  # of the map's width, where every sample has its own coordinates
 
 
 def drifted_sites(data: AlleleCounts, kept: np.ndarray, panel: Panel, poor: np.ndarray) -> list[Finding]:
@@ -25,7 +24,7 @@ def drifted_sites(data: AlleleCounts, kept: np.ndarray, panel: Panel, poor: np.n
     site, nearest = _sites(data.places, kept, samples)
     if len(nearest) < _FEWEST_SITES:
         return []
-    frequencies, within, known = _site_frequencies(panel, site, samples)
+    frequencies, within, known = site_frequencies(panel, site, samples)
     blocks = np.searchsorted(panel.starts, np.arange(len(panel.loci)), "right") - 1
     blocks = blocks * min(_BLOCKS, len(panel.starts)) // len(panel.starts)
     # A lone individual's heterozygosity says little of its site if its calls are poor.
@@ -69,7 +68,7 @@ def _sites(places: Places, kept: np.ndarray, samples: pd.DataFrame) -> tuple[np.
 
 def _clumps(points: np.ndarray) -> np.ndarray:
     """Each sample that has no site yet starts one, with all the free samples that are close to it."""
-    tree, reach = KDTree(points), _ONE_PLACE * np.linalg.norm(np.ptp(points, axis=0))
+    tree, reach = KDTree(points), ONE_SITE * np.linalg.norm(np.ptp(points, axis=0))
     first = np.full(len(points), -1)
     for i in range(len(points)):
         if first[i] < 0:
@@ -78,7 +77,7 @@ def _clumps(points: np.ndarray) -> np.ndarray:
     return np.unique(first, return_inverse=True)[1]
 
 
-def _site_frequencies(panel: Panel, site: np.ndarray, samples: pd.DataFrame) -> tuple[np.ndarray, ...]:
+def site_frequencies(panel: Panel, site: np.ndarray, samples: pd.DataFrame) -> tuple[np.ndarray, ...]:
     """For each row and site: the frequency, an unbiased ``p (1 - p)``, and whether that is known.
 
     Where a site has several samples, diversity is measured between them, which inbreeding and missed

@@ -109,8 +109,5 @@ def _family_finding(data: AlleleCounts, family: Family) -> Finding:
         what = "have nearly the same genotype: they are duplicates or clones"
     else:
         what = "are close relatives, such as siblings or parents and their offspring"
-    text = (
-        f"Samples {listing(names)} {what}. They can make a cluster or a gradient of their own; "
-        "--drop-relatives keeps one of them."
-    )
+    text = f"Samples {listing(names)} {what}. Only one of them shapes a model."
     return Finding("relatives", text, names)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from driftscape.graph.compiling import CompiledModel, Evidence
-from driftscape.graph.scoring import held_out_scores
 from driftscape.graph.target import GraphTarget
 from driftscape.migration.describing import describe
 from driftscape.migration.grain import Grain
@@ -21,7 +20,6 @@ from driftscape.results.tree import Description
 from driftscape.sampling.clock import Clock
 from driftscape.sampling.outcome import Outcome
 from driftscape.sampling.target import Target
-from driftscape.wishart.blocks import BlockSums
 
 if TYPE_CHECKING:
     from driftscape.migration.model import MigrationMap
@@ -151,16 +149,3 @@ class MigrationFitting(Fitting[MigrationFit]):
     def describe(self, found: Found, outcome: Outcome, seed: int, clock: Clock) -> Description:
         free = self.free_variables(outcome.draws.parameters)
         return describe(self.model, self.target(found), self._reported(free), free, outcome, seed, clock)
-
-    def held_out(self, dealt: np.ndarray, clock: Clock) -> np.ndarray:
-        sums = self.model.summed.blocks
-        with clock.paused():
-            self.compile(Progress(False))
-        middle = self._middle(clock)
-        search = MapSearch(self.model, self._target(sums.loci), clock)
-
-        def fitted_to(training: BlockSums) -> np.ndarray:
-            fewer = middle._replace(loci=middle.loci * training.loci / sums.loci)
-            return search.target.covariance(search.climbed(fewer, training.observed.matrix))
-
-        return held_out_scores(sums, dealt, fitted_to, clock)

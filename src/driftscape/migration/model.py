@@ -20,7 +20,7 @@ from driftscape.migration import inputs
 from driftscape.migration.grain import Grain, Grains
 from driftscape.migration.patterns import SmoothPatterns
 from driftscape.migration.result import MigrationFit
-from driftscape.modelling.covariance import Covariance, covariance
+from driftscape.modelling.covariance import Covariance
 from driftscape.modelling.guide import Guide
 from driftscape.modelling.inputs import data_warnings
 from driftscape.modelling.model import Model, require_counts, require_effective_loci
@@ -115,17 +115,6 @@ class MigrationMap(Model[MigrationFit]):
             self._choose_priors(priors)
         self.notices = [*self.summed.notices, *self._layout_notices(spacing), *self.covariates.notices, *counting]
         self.warnings = [*self.cells.warnings, *self.covariates.warnings, *data_warnings(self.summed.blocks)]
-
-    @classmethod
-    def for_comparison(cls, data: AlleleCounts, within: Within | None, effective_loci: float | None) -> Self:
-        """The map of these very samples on the admixture model's scale, so that held-out scores compare."""
-        model = cls.__new__(cls)
-        model.data, model.effective_loci, model.environment = data, effective_loci, []
-        model._lay_out(within, None)
-        model.covariates, model.sample_cells = covariates_of([], model.cells, data), model.cells.of_samples
-        model.summed, model.notices, model.warnings = covariance(data), [], []
-        model._choose_priors(None)
-        return model
 
     def _lay_out(self, within: Within | None, spacing: float | None) -> None:
         sites = len(np.unique(sites_of(self.data).coordinates, axis=0))  # type: ignore[arg-type]
@@ -296,10 +285,6 @@ class MigrationMap(Model[MigrationFit]):
             found = fitting.search(0, Clock(), Progress(False))
         loci, typical = float(fitting.target(found).evidence.weights[0]), fitting.free_variables(found["centre"])
         return Guide(self.summed, typical, loci).attached_to(pymc_model(fitting.model, loci))
-
-    def held_out(self, dealt: np.ndarray, clock: Clock) -> np.ndarray:
-        """Each block's log-likelihood at the mode of the other folds, for ``driftscape.compare``."""
-        return self._fitting().held_out(dealt, clock)
 
     @property
     def _size(self) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import xarray as xr
 
 from driftscape.compiled import c_function, cache_folder
 from driftscape.files import WriteError
@@ -98,6 +99,10 @@ class Fitting[Result: Fit](ABC):
         """The Laplace approximation."""
         return approximated(target, found["centre"], seed)
 
+    def completed(self, tree: xr.DataTree, found: Found, outcome: Outcome, seed: int) -> xr.DataTree:
+        """The tree, with whatever is worked out from the draws and was not sampled."""
+        return tree
+
     def rival_difference(self, rival: np.ndarray, outcome: Outcome) -> str:
         """A sentence on how a rival mode, given by its mean parameters, differs from the draws."""
         gaps = []
@@ -182,6 +187,8 @@ class Fitting[Result: Fit](ABC):
         if outcome.diagnosis and target.has_native and not native_route_works():
             notices = [*notices, NO_NATIVE_ROUTE]
         described = replace(described, warnings=warnings + described.warnings, notices=notices)
-        fit = self.result(build_tree(described, outcome, plan.seed, clock.elapsed, findings))
+        tree = build_tree(described, outcome, plan.seed, clock.elapsed, findings)
+        with single_threaded_blas():
+            fit = self.result(self.completed(tree, found, outcome, plan.seed))
         fit.label_as(data, before_any_model)
         return fit

@@ -40,15 +40,15 @@ def pair_covariances(fit: "Fit", *, ax: Axes | None = None, show_fitted: bool = 
     observed = fit.idata["observed_data"]["covariance"].to_numpy() + fitted - centred(fitted)
     every = np.array(np.tril_indices(len(fitted), -1))
     shown = tuple(every[:, np.random.default_rng(0).permutation(every.shape[1])[:_MOST_PAIRS]])
-    distances = fit.places.distances()
+    distances = fit.places.distances()[np.ix_(fit.fitted_rows, fit.fitted_rows)]
     size = float(np.clip(150 / np.sqrt(len(shown[0])), 1.2, 7))
     part = " (some)" if every.shape[1] > _MOST_PAIRS else ""
     dots: dict[str, Any] = {"mew": 0, "alpha": 0.6, "rasterized": True}
     ax.plot(distances[shown], observed[shown], "o", color=FAINT, ms=size, label=f"Observed{part}", **dots)
     if show_fitted:
         ax.plot(distances[shown], fitted[shown], "o", color=INK, ms=size / 2, label="Fitted", zorder=3.5, **dots)
-    if (groups := fit.groups) is not None and len(groups) == len(fitted):
-        first, second = (groups.to_numpy()[side] for side in shown)
+    if (groups := fit.groups) is not None and len(fit.fitted_rows) == len(fitted):
+        first, second = (groups.to_numpy()[fit.fitted_rows][side] for side in shown)
         within = pd.Series(np.where(first == second, first, ""))
         scatter_by_group(ax, distances[shown], observed[shown], within, pd.Index(groups.unique()), size, keyed=False)
     ax.set(xlabel=label, ylabel="Allelic covariance")
@@ -112,14 +112,14 @@ def traces(fit: "Fit", *, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray
         raise InputError("This fit has no chains to trace. Fit it without --quick, and let it sample.")
     ess = {name: values.to_numpy().ravel() for name, values in fit.idata["ess"].data_vars.items()}
     ess = {name: values for name, values in ess.items() if name not in fit.untraced}
-    slowest = sorted(ess, key=lambda name: ess[name].min())[: 6 if ax is None else len(as_list(ax))]
+    slowest = sorted(ess, key=lambda name: np.nanmin(ess[name]))[: 6 if ax is None else len(as_list(ax))]
     if ax is None:
         figure = new_figure(7.5, 0.6 + 1.05 * len(slowest))
         ax = figure.subplots(len(slowest), sharex=True, squeeze=False)[:, 0].tolist()
     assert ax is not None
     ax = as_list(ax)
     for name, own in zip(slowest, ax, strict=False):
-        draws, entry = fit.idata["posterior"].to_dataset()[name], ess[name].argmin()
+        draws, entry = fit.idata["posterior"].to_dataset()[name], np.nanargmin(ess[name])
         paths = draws.to_numpy().reshape(*draws.shape[:2], -1)[..., entry]
         shown = spread_out(paths.shape[1], _MOST_TRACED)
         for chain, path in enumerate(paths):

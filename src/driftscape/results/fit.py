@@ -114,6 +114,11 @@ class Fit(ABC):
         return saved.join(self.idata.encoding.get(_UNSAVED, saved[[]]))
 
     @property
+    def fitted_rows(self) -> np.ndarray:
+        """The positions in ``samples`` of those that shaped the model."""
+        return np.arange(len(self.samples))
+
+    @property
     def places(self) -> Places | None:
         """Where the samples were taken, if that was given."""
         return places_in(self.idata)

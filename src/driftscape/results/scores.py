@@ -8,6 +8,8 @@ import pandas as pd
 import xarray as xr
 
 FOLDS = 5
+STANDARD_ERRORS = 2.0
+"""By which one model must lead to beat another."""
 
 
 def elpd_data(scores: xr.DataArray, relative: bool = False) -> dict[str, Any]:

@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from driftscape.sampling.clock import Clock
     from driftscape.sampling.outcome import Outcome
 
-FORMAT_VERSION = 2
-"""Format 2 only adds to format 1, and what it adds is read with a default; so older files open as they are."""
+FORMAT_VERSION = 3
+"""``results.upgrade`` brings earlier formats up to it."""
 
 RECORD = "driftscape"
 """The attribute of the tree that holds, as JSON, everything that is not an array."""
