@@ -30,7 +30,7 @@ def times_matter(data: AlleleCounts) -> bool:
         return False
     dealt, kind = np.arange(len(sums.block_loci)) % FOLDS, "uneven" if distances.any() else "sites"
     with single_threaded_blas():
-        gain, error = lead(*(Connected(kind, distances, t).scored(sums, dealt, Clock()).blocks for t in (times, None)))
+        gain, error = lead(*(Connected(kind, distances, t).scored(sums, dealt, Clock()) for t in (times, None)))
     return bool(gain > STANDARD_ERRORS * np.hypot(error, 1))
 
 

@@ -36,6 +36,7 @@ class Contest:
         self._elpd = dict(zip(self.names, scores["elpd"].transpose("model", "block").to_numpy(), strict=True))
         traits = scores[[name for name, values in scores.items() if values.dims == ("model",)]]
         self.traits = traits.to_dataframe().to_dict("index")
+        self.site_count = int(scores.attrs.get("sites", scores.sizes.get("sample", 1000)))
         self.best = self.best_of(self.names)
         self.baseline = self.simplest(self.admixture(1, spatial=False))
         self.gain = self.margin(self.best, self.baseline)[0]

@@ -1,6 +1,7 @@
 """The rule: from held-out scores to an answer, and to the models that are worth fitting next."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 from driftscape.comparison.contest import Contest
@@ -8,6 +9,7 @@ from driftscape.comparison.contest import Contest
 type Structure = Literal["none", "sites", "gradient", "uneven", "populations", "undecided"]
 
 _SATURATED = 3  # up to so many sites, their own drifts can give any differences between them
+_ALWAYS_TRIED = 5  # clusters without decay; more are fitted only if a gap has shown by then
 
 
 @dataclass(frozen=True)
@@ -31,15 +33,14 @@ def decide(contest: Contest) -> Decision:
         return Decision(saved["structure"], saved["chosen"], (first, second) if first else None)
     if saved["rule"] == "share":
         return _by_share(contest, float(contest.scores.attrs["share"]))
-    connected, populations = _connected(contest), _populations(contest)
-    if connected.structure == "sites" and not (populations and not contest.favoured(contest.sites, populations)):
-        populations = _sites_as_populations(contest) or populations
-    sites = contest.scores.attrs.get("sites", _SATURATED + 1)
-    if populations and contest.clusters(populations) == sites <= _SATURATED:
-        return Decision("undecided", populations, (contest.plain_gradient, populations))
-    if populations:
+    connected = _connected(contest)
+    if connected.structure == "sites" and (each := _sites_as_populations(contest)):
+        if contest.site_count <= _SATURATED:
+            return Decision("undecided", each, (contest.plain_gradient, each))
+        return Decision("populations", each)
+    if populations := _populations(contest):
         return Decision("populations", populations)
-    if connected.structure in ("gradient", "uneven") and (level := _level_with(contest, connected)):
+    if connected.structure in ("gradient", "uneven") and (level := _level_with(contest, connected.model)):
         return Decision("undecided", level if contest.has_gaps(level) else connected.model, (connected.model, level))
     return connected
 
@@ -65,59 +66,45 @@ def _connected(contest: Contest) -> Decision:
 
 def _populations(contest: Contest) -> str | None:
     """The model with the most clusters that are all real divisions."""
-    chosen, curve = None, contest.curve()
-    for clusters, name in curve.items():
-        if clusters == 1 or not all(contest.beats(name, one) for one in (contest.baseline, contest.plain_gradient)):
-            continue
-        if _parted_by_gaps(contest, name, chosen):
+    chosen = None
+    for fewer, name in pairwise(contest.curve().values()):
+        above_one = contest.beats(name, contest.baseline) and contest.beats(name, contest.plain_gradient)
+        if above_one and (_parted_by_gaps(contest, name, fewer) or _beyond_any_range(contest, name, fewer)):
             chosen = name
-        elif _beyond_any_range(contest, name, chosen):
-            fewer = range(contest.clusters(chosen) + 1 if chosen else 2, clusters + 1)
-            chosen = next(curve[k] for k in fewer if k in curve and not contest.beats(name, curve[k]))
     return chosen
 
 
-def _parted_by_gaps(contest: Contest, name: str, fewer: str | None) -> bool:
+def _parted_by_gaps(contest: Contest, name: str, fewer: str) -> bool:
     traits, flat = contest.traits[name], contest.curve(spatial=False)
-    twin = flat.get(contest.clusters(name))
-    if contest.clusters(name) >= contest.scores.attrs.get("sites", float("inf")):
+    # Enough clusters can imitate any range, one site at a time.
+    if traits["clusters"] >= contest.site_count or (not traits["spatial"] and contest.beats(contest.uneven, name)):
         return False
-    if not traits["spatial"] and contest.beats(contest.uneven, name):
-        return False  # enough clusters without decay can imitate any range, one site at a time
-    outstanding = traits.get("outstanding", False) and not contest.far_ahead(contest.gradient, name)
-    if not (outstanding or contest.beats(name, contest.gradient)):
-        return False  # the clusters may be only sites that have drifted
-    if fewer is None:
-        return contest.has_gaps(name)
     if traits.get("fewest_sites", 2) < 2:  # a family or a small pond differs clearly too, but explains little
-        return contest.has_gaps(name) and contest.far_ahead(name, contest.curve().get(contest.clusters(name) - 1, fewer))
+        return contest.has_gaps(name) and contest.far_ahead(name, fewer)
     if contest.has_gaps(name) and contest.favoured(name, fewer):
         return True
     # Decay over a short range lets one cluster serve two groups, and then only the models without decay show the gain.
-    before = flat.get(contest.clusters(name) - 1)
+    twin, before = flat.get(traits["clusters"]), flat.get(traits["clusters"] - 1)
     shown = twin and before and contest.has_gaps(twin) and contest.beats(twin, before)
-    return bool(shown) and not contest.favoured(fewer, name)
+    return bool(shown) and traits["clusters"] > 2 and not contest.favoured(fewer, name)
 
 
-def _beyond_any_range(contest: Contest, name: str, fewer: str | None) -> bool:
+def _beyond_any_range(contest: Contest, name: str, fewer: str) -> bool:
     """Whether clusters that meet or mix predict better than any connected range does."""
-    if contest.admixture(spatial=True) and not (
-        contest.admixture(contest.clusters(name), True) or contest.has_gaps(name)
-    ):
-        return False
-    if fewer is not None:
-        return contest.far_ahead(name, fewer) and contest.favoured(name, contest.uneven)
+    clusters = contest.clusters(name)
+    if contest.admixture(spatial=True) and not (contest.admixture(clusters, spatial=True) or contest.has_gaps(name)):
+        return False  # without decay, they may only be cutting up a gradient
     large = contest.margin(name, contest.uneven)[0] >= contest.numbers.large_share * contest.gain
-    # An expansion leaves sectors that no range at equilibrium imitates.
-    if "diversity_fall" in contest.scores.attrs or contest.uneven == contest.gradient:
-        return large and contest.beats(name, contest.uneven)
-    return contest.beats(name, contest.uneven) or (large and contest.favoured(name, contest.uneven))
+    ahead = contest.beats(name, contest.uneven) or (large and contest.favoured(name, contest.uneven))
+    if ahead and clusters == 2:
+        return True
+    graded = contest.best_of(contest.admixture(spatial=True) or [name])
+    return contest.far_ahead(name, fewer) and (ahead or contest.beats(graded, contest.uneven))
 
 
 def _distinct_sites(contest: Contest) -> int:
     """How many sites there are, if they differ enough to be called populations; otherwise zero."""
-    attributes = contest.scores.attrs
-    return int(attributes["sites"]) if attributes.get("fst_between_sites", 0) >= contest.numbers.distinct_fst else 0
+    return contest.site_count * (contest.scores.attrs.get("fst_between_sites", 0) >= contest.numbers.distinct_fst)
 
 
 def _sites_as_populations(contest: Contest) -> str | None:
@@ -125,18 +112,15 @@ def _sites_as_populations(contest: Contest) -> str | None:
     return name if name and contest.has_gaps(name) and not contest.far_ahead(contest.sites, name) else None
 
 
-def _level_with(contest: Contest, connected: Decision) -> str | None:
+def _level_with(contest: Contest, connected: str) -> str | None:
     """A model with clusters that predicts as well as the connected range, and is a reading of its own."""
+    if "diversity_fall" in contest.scores.attrs:  # an expansion leaves sectors that no range at equilibrium imitates
+        return None
     for clusters, name in contest.curve().items():
-        if (
-            clusters > 1
-            and not contest.favoured(connected.model, name)
-            and "diversity_fall" not in contest.scores.attrs
-        ):
-            separate = contest.has_gaps(name) and not contest.traits[name]["spatial"]
-            merely_sites = clusters >= contest.scores.attrs.get("sites", float("inf"))
-            if not merely_sites and (separate or contest.far_ahead(name, contest.gradient)):
-                return name
+        separate = contest.has_gaps(name) and not contest.traits[name]["spatial"]
+        level = 1 < clusters < contest.site_count and not contest.favoured(connected, name)
+        if level and (separate or contest.far_ahead(name, contest.gradient)):
+            return name
     return None
 
 
@@ -153,27 +137,41 @@ def _by_share(contest: Contest, share: float) -> Decision:
 def next_models(contest: Contest, most: int) -> list[tuple[int, bool]]:
     """What is worth fitting next, as (clusters, spatial); nothing once K no longer helps."""
     decision, flat, graded = decide(contest), contest.curve(spatial=False), contest.curve(spatial=True)
-    chosen, wanted = contest.clusters(decision.model), []
-    if _connected(contest).structure == "sites":
-        wanted.append((_distinct_sites(contest), False))
+    wanted = [(_distinct_sites(contest), False)] if _connected(contest).structure == "sites" else []
     if decision.structure == "populations" or contest.share(contest.gradient) < 1 - contest.numbers.large_share:
-        top = max(clusters for clusters in flat if clusters == 1 or all(k in flat for k in range(1, clusters)))
-        step = contest.margin(flat[top], flat.get(top - 1, flat[top]))[0]
-        within_reach = step * (most - top) >= contest.margin(contest.best, flat[top])[0]
-        if top > 1 and contest.favoured(flat[top], flat[top - 1]) and within_reach:
-            wanted += [(top + 1, False), (top + 2, False)]  # two keep two workers busy
-        elif contest.beats(contest.best, decision.model) or chosen == max(graded):
-            top = max(clusters for clusters in graded if all(k in graded for k in range(1, clusters)))
-            wanted.append((chosen, True))
-            if (chosen >= top - 1 > 0 and contest.has_gaps(graded[top])) or contest.far_ahead(
-                graded[top], graded[top - 1]
-            ):
-                wanted += [(top + 1, True), (top + 1, False)]
+        wanted += _more_without_decay(contest, flat, most) or _more_with_decay(contest, decision, graded)
         parted = [clusters for clusters, name in flat.items() if contest.has_gaps(name)]
-        if parted and contest.beats(contest.best, flat[parted[-1]]) and parted[-1] < contest.scores.attrs["sites"] / 2:
+        if parted and contest.beats(contest.best, flat[parted[-1]]) and parted[-1] < contest.site_count / 2:
             wanted.append((parted[-1], True))
     tried = {(clusters, False) for clusters in flat} | {(clusters, True) for clusters in graded}
     return [model for model in dict.fromkeys(wanted) if 0 < model[0] <= most and model not in tried]
+
+
+def _unbroken(curve: dict[int, str]) -> int:
+    """The largest K below which none is missing."""
+    return max(clusters for rank, clusters in enumerate(curve, 1) if clusters == rank)
+
+
+def _more_without_decay(contest: Contest, flat: dict[int, str], most: int) -> list[tuple[int, bool]]:
+    top = _unbroken(flat)
+    last, before = flat[top], flat.get(top - 1, flat[top])
+    within_reach = contest.margin(last, before)[0] * (most - top) >= contest.margin(contest.best, last)[0]
+    promising = contest.far_ahead(last, before) and any(map(contest.has_gaps, flat.values()))
+    rising = contest.favoured(last, before) and (top < _ALWAYS_TRIED or contest.has_gaps(last) or promising)
+    return [(top + 1, False), (top + 2, False)] if rising and within_reach and top < most else []  # for two workers
+
+
+def _more_with_decay(contest: Contest, decision: Decision, graded: dict[int, str]) -> list[tuple[int, bool]]:
+    chosen, top = contest.clusters(decision.model), _unbroken(graded)
+    if (
+        decision.structure == "populations"
+        and chosen != max(graded)
+        and not contest.beats(contest.best, decision.model)
+    ):
+        return []
+    last, before = graded[top], graded.get(top - 1, graded[top])
+    rising = contest.far_ahead(last, before) or (chosen >= top - 1 and contest.has_gaps(last))
+    return [(chosen, True), *([(top + 1, True), (top + 1, False)] if rising else [])]
 
 
 def still_rising(contest: Contest, decision: Decision) -> bool:

@@ -81,13 +81,6 @@ def fewest_sites(w: np.ndarray, sites: np.ndarray) -> int:
     return min(len(set(sites[w.argmax(axis=0) == k])) for k in range(len(w)))
 
 
-def outstanding(w: np.ndarray, drift: np.ndarray) -> bool:
-    """Whether, by the covariance ``drift``, every pair inside a cluster is nearer than every pair across two."""
-    main, apart = w.argmax(axis=0), drift.diagonal()[:, None] + drift.diagonal() - 2 * drift
-    same = main[:, None] == main
-    return bool(not same.all() and apart[same].max() < apart[~same].min())
-
-
 def nested_levels(fst: np.ndarray) -> list[Level]:
     """The divisions of some clusters, deepest first. Splits of about equal depth make one level."""
     clusters = len(fst)

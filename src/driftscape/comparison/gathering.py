@@ -9,7 +9,7 @@ import xarray as xr
 from driftscape.admixture.labels import following, reordered
 from driftscape.admixture.search import Mode
 from driftscape.comparison.candidates import Candidates
-from driftscape.comparison.divisions import cluster_fst, fewest_sites, narrowest_gap, outstanding
+from driftscape.comparison.divisions import cluster_fst, fewest_sites, narrowest_gap
 from driftscape.comparison.rivals import Rival
 from driftscape.comparison.tasks import modes_of
 from driftscape.comparison.workers import Jobs
@@ -54,7 +54,6 @@ def gathered(candidates: Candidates, jobs: Jobs, rivals: list[Rival]) -> xr.Data
             "score": found["modes"][0]["score"],
             "gap": narrowest_gap(peak.w, np.bincount(candidates.rows[candidates.shaping_rows])),
             "fewest_sites": fewest_sites(peak.w, sites),
-            "outstanding": bool(rivals) and outstanding(peak.w, rivals[-1].scored.drift),
             "elpd": jobs.worth * blocks,
             "w": peak.w.T[candidates.rows],
             "contribution": model.problem.contributions(peak.flat()),
@@ -62,9 +61,9 @@ def gathered(candidates: Candidates, jobs: Jobs, rivals: list[Rival]) -> xr.Data
     if candidates.make:
         rows = dict(sorted(rows.items(), key=lambda row: (row[1]["spatial"], row[1]["clusters"])))
     pool = next(row for row in rows.values() if row["clusters"] == 1)
-    for rival, scored in rivals:
+    for rival, blocks in rivals:
         own = {"kind": rival.kind, "spatial": rival.kind != "sites", "score": np.nan}
-        rows[rival.label] = pool | own | {"elpd": jobs.worth * scored.blocks}
+        rows[rival.label] = pool | own | {"elpd": jobs.worth * blocks}
     scores = xr.concat([_row(row) for row in rows.values()], "model", join="outer")
     scores["w"][:, [one.sample for one in candidates.aside if one.reason == "unlike"]] = np.nan
     return scores.assign_coords(

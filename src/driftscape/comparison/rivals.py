@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from driftscape.admixture.model import Admixture
-from driftscape.modelling.connected import MOST_CONNECTED, Connected, Kind, Scored
+from driftscape.modelling.connected import MOST_CONNECTED, Connected, Kind
 from driftscape.progress import Progress
 from driftscape.sampling.clock import Clock, single_threaded_blas
 
@@ -14,7 +14,7 @@ _FEWEST_SITES: dict[Kind, int] = {"sites": 2, "gradient": 3, "uneven": 4}  # wit
 
 class Rival(NamedTuple):
     model: Connected
-    scored: Scored
+    blocks: np.ndarray
 
 
 def rivals_of(like: Admixture, dealt: np.ndarray, clock: Clock, progress: Progress) -> list[Rival]:

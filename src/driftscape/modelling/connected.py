@@ -43,13 +43,6 @@ class _Term(NamedTuple):
     sign: float = 1.0
 
 
-class Scored(NamedTuple):
-    """Each block's nominal held-out score; and the covariance on all loci, before the nuggets."""
-
-    blocks: np.ndarray
-    drift: np.ndarray
-
-
 @dataclass(frozen=True, eq=False)
 class Connected:
     """One such explanation of some samples. With ``times``, the range as a whole and each site also drift in time."""
@@ -120,8 +113,8 @@ class Connected:
         columns = (spread[:, first] - spread[:, second]) * np.sqrt(rates)
         return _Term(spread[:, self.sites], [-leak * spread @ spread.T], columns, -1.0)
 
-    def scored(self, sums: BlockSums, dealt: np.ndarray, clock: Clock) -> Scored:
-        """Fit the posterior's mode to all loci, and from there to those outside each fold."""
+    def scored(self, sums: BlockSums, dealt: np.ndarray, clock: Clock) -> np.ndarray:
+        """Each block's nominal score, at the mode of the loci outside its fold."""
         whole = _Posterior(self, with_noise(sums, added_noise(sums)))
         mode = climb(whole, whole.start, _STAGES, clock)
 
@@ -129,8 +122,7 @@ class Connected:
             target = _Posterior(self, training)
             return sum(term.covariance for term in target.terms(climb(target, mode, _STAGES, clock)))
 
-        drift = sum(term.covariance for term in whole.terms(mode)[1:])
-        return Scored(cross_validated(sums, dealt, fitted_to, True, clock), drift)
+        return cross_validated(sums, dealt, fitted_to, True, clock)
 
 
 class _Posterior(Target):
