@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import xarray as xr
-from driftscape.comparison.rising import next_models
 
 import driftscape as ds
 from driftscape.comparison.decision import next_models

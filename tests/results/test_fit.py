@@ -103,8 +103,15 @@ def test_a_fit_of_format_2_opens(family, begins, key):
     assert fit.facts()[key]
 
 
-def test_every_family_has_a_saved_fit_of_the_present_format():
-    assert {path.name.split("-")[0] for path in SAVED if f"format-{FORMAT_VERSION}" in path.name} == set(FAMILIES)
+def test_every_family_and_every_format_has_a_saved_fit():
+    families, _, formats = zip(*(path.stem.split("-") for path in SAVED), strict=True)
+    assert set(families) == set(FAMILIES) and set(map(int, formats)) == set(range(1, FORMAT_VERSION + 1))
+
+
+def test_a_comparison_of_format_2_keeps_its_answer_and_one_of_format_3_names_it():
+    old, new = (ds.load(Path(__file__).parents[1] / "saved" / f"admixture-format-{n}.nc") for n in (2, 3))
+    assert old.comparison.chosen["model"] == old.record["label"] and old.comparison.structure == "populations"
+    assert new.comparison.scores.attrs["structure"] == new.facts()["structure"] == "populations"
 
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)

@@ -73,10 +73,10 @@ def decay_evidence(problem: AdmixtureProblem, w: np.ndarray) -> np.ndarray:
     return evidence * (len(pulls) >= MIN_BLOCKS)
 
 
-def log_likelihood(problem: AdmixtureProblem, outcome: Outcome, loci: float, clock: Clock) -> dict[str, xr.Dataset]:
+def log_likelihood(problem: AdmixtureProblem, outcome: Outcome, clock: Clock) -> dict[str, xr.Dataset]:
     kept, exact = spread_out(problem.n, MOST_CHECKED), problem.without_approximation()
     part = _problem_of(exact, kept)
-    return scored_by_block(outcome, part.sums, loci, lambda draw: part.covariance(_draws_of(exact, draw, kept)), clock)
+    return scored_by_block(outcome, part.sums, lambda draw: part.covariance(_draws_of(exact, draw, kept)), clock)
 
 
 def evenly(draws: np.ndarray, count: int) -> np.ndarray:

@@ -76,7 +76,7 @@ def describe(
     related = {member for family in families_of(model.data) if model.original for member in family.members}
     odd = odd_samples(names, misfit, problem.sums.observed.matrix - fitted, mean.w, places, related)
     everyone = model.data.samples.index
-    groups |= log_likelihood(problem, outcome, loci, clock)
+    groups |= log_likelihood(problem, outcome, clock)
     own = AdmixtureFacts(
         score=modes[0].score,
         modes=listed,

@@ -41,7 +41,7 @@ def against_data(
         {"covariance": (("sample", "other_sample"), fitted), "misfit": ("sample", misfit)},
         {"sample": names, "other_sample": names},
     )
-    groups |= scored_by_block(outcome, sums, float(target.evidence.weights[0]), target.covariance, clock)
+    groups |= scored_by_block(outcome, sums, target.covariance, clock)
     related = {member for family in families_of(data) for member in family.members}
     odd = odd_samples(names, misfit, sums.observed.matrix - fitted, np.ones((1, len(names))), places, related)
     check = _predictive_check(target, valid, sums, clock) if outcome.finished else None

@@ -47,7 +47,7 @@ class CovarianceRecord(Record, Checked):
 
 
 def scored_by_block(
-    outcome: "Outcome", sums: BlockSums, _own: float, covariance: Callable[[np.ndarray], np.ndarray], clock: "Clock"
+    outcome: "Outcome", sums: BlockSums, covariance: Callable[[np.ndarray], np.ndarray], clock: "Clock"
 ) -> dict[str, xr.Dataset]:
     """The group ``log_likelihood``: each block's gain over independent samples, on a scale that the data alone set.
 
