@@ -14,6 +14,7 @@ from driftscape.sampling.labels import matching
 
 
 @pytest.mark.parametrize("clusters", [2, 3])
+@pytest.mark.slow
 def test_recovers_wright_fisher_ancestry(clusters):
     simulation = ds.simulate.admixture(clusters=clusters, side=6, loci=4000, random_seed=clusters)
     fit = ds.Admixture(simulation.data, clusters).fit(random_seed=1, progress=False)
@@ -21,6 +22,7 @@ def test_recovers_wright_fisher_ancestry(clusters):
     assert ancestry_error(fit, simulation.truth["ancestry"]) < 0.02
 
 
+@pytest.mark.slow
 def test_the_wolves_best_mode_is_found_and_its_rival_named():
     path = shared_path("wolves/wolvesadmix_corrected.bed")
     model = ds.Admixture(ds.read(path, samples=path.with_suffix(".coord")), 2)
@@ -32,6 +34,7 @@ def test_the_wolves_best_mode_is_found_and_its_rival_named():
     assert any(rival["samples_that_differ"][0] in text for text in fit.warnings)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_fit_on_any_number_of_cores(fit):
     again = ds.Admixture(simulated().data, 2).fit(random_seed=1, cores=1, progress=False)
     assert again.idata["posterior"].equals(fit.idata["posterior"])
@@ -170,6 +173,7 @@ def test_unusable_data_are_refused(data, message):
         ds.Admixture(data())
 
 
+@pytest.mark.slow
 def test_other_units_and_other_priors_are_other_analyses():
     counts, sizes, sites = arrays_of(simulated().data)
     models = [ds.Admixture(data_of(counts, sizes, places)) for places in (sites, 1000 * sites, sites[:, ::-1])]

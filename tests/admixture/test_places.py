@@ -128,6 +128,7 @@ def test_samples_that_lie_apart_take_the_dense_route():
     assert not len(ds.Admixture(data).problem.geometry.place)
 
 
+@pytest.mark.slow
 def test_neighbourhoods_keep_the_exact_ancestries_and_say_so(monkeypatch):
     scenario = individuals(3, 90, 90, 1500)
     data = data_of(scenario.counts, scenario.sizes, np.column_stack([scenario.x, scenario.y]))
@@ -138,6 +139,7 @@ def test_neighbourhoods_keep_the_exact_ancestries_and_say_so(monkeypatch):
     assert (rough.ancestry()["mean"] - exact.ancestry()["mean"]).abs().max() < 0.02
 
 
+@pytest.mark.slow
 def test_many_samples_at_few_loci_keep_their_structure():
     scenario = individuals(3, 600, 20, 60)
     data = data_of(scenario.counts, scenario.sizes, np.column_stack([scenario.x, scenario.y]))

@@ -40,7 +40,7 @@ def test_every_cluster_has_pure_samples_and_the_answer_names_them():
     fit = quick_fit(scenarios.no_pure_samples(11).data(), 2, spatial=False)
     assert fit.ancestry().groupby("cluster")["mean"].max().min() > 0.9
     assert all(f'"{names[0]}"' in fit.answer()[2] for names in fit.references)
-    assert "The data cannot show that they are" in fit.answer()[2]
+    assert "which are taken to be nearly pure" in fit.answer()[2]
 
 
 def test_the_original_model_has_no_references_and_a_fixed_prior():

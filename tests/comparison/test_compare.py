@@ -111,6 +111,7 @@ def test_scores_over_the_posterior_are_near_those_at_the_mode():
     assert compare(data, 1, folds=2, posterior=True).gain == pytest.approx(compare(data, 1, folds=2).gain, rel=0.1)
 
 
+@pytest.mark.slow
 def test_an_interrupted_comparison_resumes_to_the_same_table(two, tmp_path, monkeypatch):
     keep, kept = Jobs._keep, []
 
@@ -149,6 +150,7 @@ def test_a_killed_worker_changes_nothing(two, tmp_path):
     pd.testing.assert_frame_equal(result.table, two.table, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_comparison_that_runs_out_of_time_gives_what_it_completed_and_resumes(two, tmp_path, monkeypatch):
     data, run = simulated().data, Jobs.run
 

@@ -16,6 +16,7 @@ def compare(data, max_clusters=None, **options):
     return ds.compare(data, max_clusters, **usual | options)
 
 
+@pytest.mark.slow
 def test_two_pairs_of_populations_come_out_pure_and_in_levels():
     scenario = scenarios.two_pairs(11)
     result = compare(scenario.data(), fit_chosen=True)
@@ -36,12 +37,14 @@ def test_relatives_and_an_inversion_make_no_structure():
     assert "Set aside so as not to shape the model: 9 duplicates or close relatives" in result.answer()[0]
 
 
+@pytest.mark.slow
 def test_one_cluster_does_not_serve_two_ranges():
     data = scenarios.structured_populations(1, clusters=3).data()
     assert compare(data, 3).chosen["clusters"] == 3
     assert compare(data, 2).still_rising
 
 
+@pytest.mark.slow
 def test_the_horned_lizards_are_three_populations_despite_their_replicates():
     folder = shared_path("horned_lizards/HornedLizard_VCF.rda").parent
     data = ds.read(folder / "HornedLizard_VCF.rda", samples=folder / "HornedLizard_Pop.rda")
@@ -53,10 +56,10 @@ def test_the_horned_lizards_are_three_populations_despite_their_replicates():
 
 def test_pools_that_are_each_a_population_are_not_called_one():
     rng = np.random.default_rng(0)
-    counts = rng.binomial(40, rng.beta(4.5, 4.5, (8, 500)))
+    counts = rng.binomial(40, rng.beta(2, 2, (8, 500)))
     result = compare(data_of(counts, 40, rng.random((8, 2))), 2)
     assert result.structure == "sites" and "Each may be a population of its own" in result.answer()[0]
-    assert result.scores.attrs["fst_between_sites"] == pytest.approx(0.1, abs=0.01)
+    assert result.scores.attrs["fst_between_sites"] == pytest.approx(0.2, abs=0.015)
 
 
 def test_fst_is_hudsons_ratio_of_averages():

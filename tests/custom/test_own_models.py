@@ -51,6 +51,7 @@ def assert_same_posterior(ours, theirs, names):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_a_familys_pymc_model_has_its_posterior_and_arviz_works_on_both(family):
     model = FAMILIES[family]()
     before = dict(vars(model))
@@ -74,6 +75,7 @@ def test_a_familys_pymc_model_has_its_posterior_and_arviz_works_on_both(family):
 @pytest.mark.parametrize(
     "script", sorted((Path(__file__).parents[2] / "models").glob("*.py")), ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_the_scripts_converge_on_public_names(script):
     assert "driftscape." not in script.read_text(encoding="utf-8")
     fit = runpy.run_path(str(script))["main"]()
@@ -81,6 +83,7 @@ def test_the_scripts_converge_on_public_names(script):
     assert fit.effective_loci > 0.3 * fit.record["data"]["loci"]
 
 
+@pytest.mark.slow
 def test_a_users_model_gets_all_that_ours_gets(tmp_path):
     counts, sizes, sites = arrays_of(simulated(1).data)
     data = data_of(counts.repeat(5, axis=1), sizes.repeat(5, axis=1), sites)

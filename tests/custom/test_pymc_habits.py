@@ -11,6 +11,7 @@ import driftscape as ds
 from driftscape.distributions import BetaField, LatticeField, ProjectedWishart
 from driftscape.sampling import nuts
 from driftscape.wishart.block_scores import BlockScores
+from driftscape.wishart.information import loci_without_a_model
 
 DISTANCES = np.abs(np.subtract.outer(*[np.arange(4.0)] * 2))
 OBSERVE = {
@@ -90,7 +91,7 @@ def test_the_log_likelihood_is_each_blocks_scaled_gain(fit):
         covariance = covariance + np.outer(w[:, k], w[:, k]) * (alpha0 * np.exp(-((rate * distances) ** shape)) + mu)
     sums = model.problem.sums
     gain = BlockScores(sums)(covariance) - BlockScores(sums)(np.diag(sums.observed.matrix.diagonal()))
-    np.testing.assert_allclose(scores[1, 3], gain * fit.effective_loci / sums.loci, rtol=1e-6)
+    np.testing.assert_allclose(scores[1, 3], gain * loci_without_a_model(sums) / sums.loci, rtol=1e-6)
 
 
 def test_another_nutpie_takes_the_python_route_with_a_notice(monkeypatch):

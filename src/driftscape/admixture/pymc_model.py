@@ -15,6 +15,8 @@ from driftscape.admixture.references import LEAST_PURITY, mean_weights, stiffnes
 from driftscape.admixture.target import AdmixtureTarget
 from driftscape.wishart.distribution import ProjectedWishart
 
+_NO_DILUTION = np.empty((0, 0))
+
 
 def admixture_covariance(
     w: Any,
@@ -69,7 +71,7 @@ def reference_penalty(w: Any, references: np.ndarray, loci: float) -> Any:
     return -stiffness(len(references), loci) * (shortfall**2).sum() / 2
 
 
-def pymc_model(target: AdmixtureTarget, towards: np.ndarray) -> pm.Model:
+def pymc_model(target: AdmixtureTarget, towards: np.ndarray = _NO_DILUTION) -> pm.Model:
     """The model of which the tuned density is a faster form. It has the exact distances, not neighbourhoods.
 
     ``towards`` has a row for each cluster that may have no pure sample; see ``purity.dilution``.

@@ -15,7 +15,7 @@ from driftscape.admixture.result import AdmixtureFit
 from driftscape.comparison.candidates import Candidates, standard_candidates, users_candidates
 from driftscape.comparison.chosen_fit import MAP, ChosenFit
 from driftscape.comparison.cluster import connected
-from driftscape.comparison.contest import Contest, Numbers
+from driftscape.comparison.contest import Contest, RuleNumbers
 from driftscape.comparison.decision import decide, next_models, still_rising
 from driftscape.comparison.diversity import diversity_fall
 from driftscape.comparison.divisions import fst_between_sites
@@ -131,7 +131,7 @@ def compare(
     kept = None if folder is None else Path(folder)
     jobs = Jobs(list(candidates.compared.values()), dealt, candidates.free_nuggets, seed, posterior, kept)
     rule = {"rule": "contest"} if share is None else {"rule": "share", "share": share}
-    known = Numbers()._asdict() | rule | _before_any_model(candidates, first.temporal)
+    known = RuleNumbers()._asdict() | rule | _before_any_model(candidates, first.temporal)
     with clock.paused():
         AdmixtureFitting(first).compile(progress)
     contested = models is None and share is None

@@ -9,7 +9,7 @@ from driftscape.modelling.held_out import ADDED_NOISE, lead
 from driftscape.results.scores import STANDARD_ERRORS
 
 
-class Numbers(NamedTuple):
+class RuleNumbers(NamedTuple):
     """All the numbers of the rule. They are saved with the scores, and the manual explains each."""
 
     standard_errors: float = STANDARD_ERRORS  # a model that leads by half as many is favoured
@@ -32,7 +32,9 @@ class Contest:
 
     def __init__(self, scores: xr.Dataset) -> None:
         self.scores, self.names = scores, [str(name) for name in scores["model"].to_numpy()]
-        self.numbers = Numbers(**{name: float(scores.attrs[name]) for name in Numbers._fields if name in scores.attrs})
+        self.numbers = RuleNumbers(
+            **{name: float(scores.attrs[name]) for name in RuleNumbers._fields if name in scores.attrs}
+        )
         self._elpd = dict(zip(self.names, scores["elpd"].transpose("model", "block").to_numpy(), strict=True))
         traits = scores[[name for name, values in scores.items() if values.dims == ("model",)]]
         self.traits = traits.to_dataframe().to_dict("index")

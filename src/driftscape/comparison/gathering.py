@@ -10,7 +10,7 @@ from driftscape.admixture.labels import following, reordered
 from driftscape.admixture.search import Mode
 from driftscape.comparison.candidates import Candidates
 from driftscape.comparison.divisions import cluster_fst, fewest_sites, narrowest_gap
-from driftscape.comparison.rivals import Rival
+from driftscape.comparison.rivals import ScoredRival
 from driftscape.comparison.tasks import modes_of
 from driftscape.comparison.workers import Jobs
 from driftscape.data.places import sites_among
@@ -39,7 +39,7 @@ def matched_modes(jobs: Jobs, index: int) -> list[Mode]:
     return [replace(mode, parameters=reordered(split(mode.parameters), order).flat()) for mode in modes]
 
 
-def gathered(candidates: Candidates, jobs: Jobs, rivals: list[Rival]) -> xr.Dataset:
+def gathered(candidates: Candidates, jobs: Jobs, rivals: list[ScoredRival]) -> xr.Dataset:
     """By model, in the order of the table: held-out ``elpd``, ancestry ``w`` of every sample, and what describes it."""
     names, rows, compared = list(candidates.compared), {}, jobs.models[0].shaping
     sites = np.arange(len(compared.samples)) if compared.places is None else sites_among(compared.places.distances())

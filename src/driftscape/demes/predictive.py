@@ -13,14 +13,14 @@ from driftscape.sampling.clock import Clock
 from driftscape.sampling.outcome import Outcome
 from driftscape.wishart.predictive import replicate
 
-_MOST_UNITS, _REPLICAS = 30, 50
+_MOST_REPLICATED, _REPLICAS = 30, 50
 _FEWEST_SCORED, _MOST_SCORED, _SCORING_WORK = 160, 400, 5e9
 
 
 def predictive_groups(model: DemeModel[Any], outcome: Outcome, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """The mean squared difference in frequency between pairs of up to 30 sampled demes, as seen and as replicated."""
     rows = model.frequencies.sample
-    units = spread_out(rows.values.shape[1], _MOST_UNITS)
+    units = spread_out(rows.values.shape[1], _MOST_REPLICATED)
     values, (first, second) = rows.values[:, units], np.triu_indices(len(units), 1)
     squares = (values[:, first] - values[:, second]) ** 2
     weights = rows.weights @ np.isfinite(squares)
