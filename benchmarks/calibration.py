@@ -11,13 +11,13 @@ from scipy.spatial.distance import pdist, squareform
 from study import Study, real_data, shared_history
 
 import driftscape as ds
-from driftscape.admixture.fitting import unchecked_draws
-from driftscape.admixture.problem import AdmixtureProblem, Parameters
-from driftscape.admixture.search import find_modes
-from driftscape.sampling.clock import Clock, single_threaded_blas
-from driftscape.sampling.labels import matching
-from driftscape.wishart.blocks import BlockSums
-from driftscape.wishart.predictive import replicate
+from driftscape.clock import Clock, single_threaded_blas
+from driftscape.inference.labels import matching
+from driftscape.models.admixture.fitting import unchecked_draws
+from driftscape.models.admixture.problem import AdmixtureProblem, Parameters
+from driftscape.models.admixture.search import find_modes
+from driftscape.stats.adequacy import replicate
+from driftscape.stats.blocks import BlockSums
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     "pools": {},

@@ -15,7 +15,7 @@ import scenarios as nature
 from study import REAL, Study, real_data, shared_history
 
 import driftscape as ds
-from driftscape.sampling.clock import available_cores
+from driftscape.clock import available_cores
 
 type Maker = Callable[[int], nature.Scenario]
 

@@ -12,7 +12,7 @@ import scenarios
 from scenarios import Scenario
 from study import Study
 
-from driftscape.findings import screen
+from driftscape.stats.screening import screen
 
 KINDS = ["relatives", "linked_block", "missingness", "drifted_site", "hybrids"]
 

@@ -13,7 +13,7 @@ from stones import FILTERS, show_natural, stepping_stones, with_filter
 from study import Study, best_time, recovery, show_recovery
 
 import driftscape as ds
-from driftscape.sampling.clock import single_threaded_blas
+from driftscape.clock import single_threaded_blas
 
 RAGGED = {"shape": (10, 10), "missing": 0.2, "copies": (4, 60), "loci": 1000, "m_inf": 0.02}
 SCENARIOS: dict[str, dict[str, Any]] = {

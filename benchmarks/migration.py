@@ -12,10 +12,10 @@ from scipy.interpolate import RegularGridInterpolator
 from study import Study, real_data
 
 import driftscape as ds
+from driftscape.clock import Clock, single_threaded_blas
 from driftscape.progress import Progress
-from driftscape.sampling.clock import Clock, single_threaded_blas
-from driftscape.simulate.landscapes import migration_pattern, migration_rates, sampled_demes
-from driftscape.wishart.observed import contrast_precision
+from driftscape.simulate.stepping import migration_pattern, migration_rates, sampled_demes
+from driftscape.stats.observed import contrast_precision
 
 SHAPE, SEED = (16, 12), 7000
 QUIETLY = {"random_seed": 7, "progress": False}

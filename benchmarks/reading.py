@@ -117,7 +117,7 @@ def peak_megabytes() -> float:
 
 
 def measure(path: str) -> None:
-    from driftscape.data.reading import read
+    from driftscape.io.reading import read
 
     before, start = peak_megabytes(), time.process_time()
     data = read(path)

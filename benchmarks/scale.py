@@ -11,12 +11,12 @@ import numpy as np
 from study import Study, real_data
 
 import driftscape as ds
-from driftscape.sampling.labels import matching
+from driftscape.inference.labels import matching
 
 REDUCE = """
 import sys, time
 import driftscape as ds
-from driftscape.modelling.inputs import sums_of
+from driftscape.stats.covariance import sums_of
 began = time.perf_counter()
 sums_of(ds.read(sys.argv[1]))
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))

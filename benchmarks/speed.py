@@ -13,11 +13,11 @@ from scipy.linalg import blas, lapack
 from study import Study, real_data
 
 import driftscape as ds
-from driftscape.admixture.search import first_guess
-from driftscape.admixture.target import AdmixtureTarget
-from driftscape.sampling.clock import available_cores, single_threaded_blas
-from driftscape.sampling.native import pack
-from driftscape.sampling.whitening import fit_whitening
+from driftscape.clock import available_cores, single_threaded_blas
+from driftscape.inference.whitening import fit_whitening
+from driftscape.kernels.native import pack
+from driftscape.models.admixture.search import first_guess
+from driftscape.models.admixture.target import AdmixtureTarget
 
 
 def gradient_cost(name: str) -> dict[str, Any]:
@@ -78,8 +78,8 @@ def _plain_model(model: ds.Admixture, loci: float) -> Any:
 def against_plain(name: str, clusters: int) -> dict[str, Any]:
     import nutpie
 
-    from driftscape.sampling.diagnosis import diagnose
-    from driftscape.sampling.labels import matching
+    from driftscape.inference.diagnosis import diagnose
+    from driftscape.inference.labels import matching
 
     model = ds.Admixture(real_data(name), clusters)
     began = time.process_time()

@@ -8,7 +8,7 @@ from stones import FILTERS, show_natural, stepping_stones, with_filter
 from study import Study, best_time, recovery, show_recovery
 
 import driftscape as ds
-from driftscape.sampling.clock import single_threaded_blas
+from driftscape.clock import single_threaded_blas
 
 RAGGED = {"shape": (5, 5), "times": (0, 1, 3, 8, 12), "missing": 0.3, "copies": (10, 60), "loci": 500, "m_inf": 0.03}
 SCENARIOS: dict[str, dict[str, Any]] = {

@@ -8,7 +8,7 @@ from genealogies import snp_counts
 from study import Study, show_recovery
 
 import driftscape as ds
-from driftscape.data.filters import filter_data
+from driftscape.io.filters import filter_data
 from driftscape.simulate.drift import grid_neighbours
 from driftscape.theory.rates import nearest_neighbours
 

@@ -14,8 +14,8 @@ from typing import Any
 import pandas as pd
 
 import driftscape as ds
+from driftscape.clock import available_cores
 from driftscape.files import plain, write_json
-from driftscape.sampling.clock import available_cores
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 WOLVES = ("wolves/wolvesadmix_corrected.bed", "wolves/wolvesadmix_corrected.coord", None)

@@ -5,7 +5,7 @@ import pytest
 from examples import simulated
 
 import driftscape as ds
-from driftscape.options import command_line
+from driftscape.notes import command_line
 
 matplotlib.use("Agg")
 gc.set_threshold(100_000, 20, 100)  # as the command does
@@ -23,7 +23,7 @@ def figures_as_png_alone(request):
     """Drawing each figure three times is slow, so only modules that set ``EVERY_FORMAT`` do."""
     with pytest.MonkeyPatch.context() as patch:
         if not hasattr(request.module, "EVERY_FORMAT"):
-            patch.setattr("driftscape.report.folder.FIGURE_FORMATS", ("png",))
+            patch.setattr("driftscape.report.writing.FIGURE_FORMATS", ("png",))
         yield
 
 
@@ -37,3 +37,15 @@ def pytest_sessionstart(session):
 def fit():
     """A full fit of two clusters at 16 sites. Tests must not change it."""
     return ds.Admixture(simulated().data, 2).fit(random_seed=1, progress=False)
+
+
+@pytest.fixture
+def file(tmp_path):
+    """Write text or bytes to a file in the test's folder, and return its path."""
+
+    def write(content, name="input.txt"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write

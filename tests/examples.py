@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 import driftscape as ds
-from driftscape.drawing.style import off_screen
+from driftscape.report.style import off_screen
 
 COUNTS = np.array([[2, 5, 9, 1, 0, 7], [3, 4, 6, 0, 2, 8], [10, 2, 3, 4, 9, 5], [14, 1, 4, 9, 11, 3]])
 SIZES = np.array([10, 8, 12, 20])
@@ -60,7 +60,7 @@ def finite_differences(function, point, step=1e-6):
 
 
 def ancestry_error(fit, truth):
-    from driftscape.sampling.labels import matching
+    from driftscape.inference.labels import matching
 
     w = fit.ancestry()["mean"].to_numpy().reshape(truth.shape).T
     return np.sqrt(np.mean((w[matching(w[None], truth.T)[0]] - truth.T) ** 2))

@@ -10,7 +10,7 @@ from examples import simulated
 import driftscape as ds
 from driftscape.cli import main
 from driftscape.data.request import Request
-from driftscape.options import command_line, for_caller
+from driftscape.notes import command_line, for_caller
 
 
 @pytest.fixture

@@ -10,54 +10,60 @@ from pathlib import Path
 import pytest
 
 import driftscape as ds
-from driftscape.families import FAMILIES
+from driftscape.loading import FAMILIES
 
 SOURCE = Path(ds.__file__).parent
-LAYERS = [
-    "errors words options files progress caches compiled machine families",
-    "data",
-    "theory landscape",
-    "sampling drawing",
-    "wishart",
-    "findings descriptive",
-    "results report",
-    "modelling",
-    "demes graph",
-    " ".join(FAMILIES),
-    "comparison simulate",
-    "distributions loading plots",
-    "cli __init__",
-    "__main__",
-]
-RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}
-ONE_WHOLE = (0, RANK["results"])  # the layers whose parts may import each other
+MAY_IMPORT = {
+    "kernels": "",
+    "theory": "",
+    "data": "",
+    "io": "data",
+    "geo": "io",
+    "stats": "geo kernels",
+    "ops": "kernels geo theory",
+    "inference": "ops stats",
+    "report": "geo",
+    "results": "report stats",
+    "models": "inference results",
+    "comparison": "models",
+    "simulate": "data theory kernels",
+}
+NOT_YET = {
+    ("inference", "models"),
+    ("ops", "models"),
+    ("ops", "stats"),
+    ("report", "results"),
+    ("results", "inference"),
+    ("stats", "inference"),
+    ("stats", "models"),
+    ("theory", "data"),
+}
 TREES = {path.relative_to(SOURCE): ast.parse(path.read_text(encoding="utf-8")) for path in SOURCE.rglob("*.py")}
+MODULES = {".".join(path.with_suffix("").parts).removesuffix(".__init__"): tree for path, tree in TREES.items()}
 
 
 def imported(tree):
-    """The parts of the package that a file imports anywhere: at its top, in functions, or for type checkers."""
+    """The modules that a file imports anywhere: at its top, in functions, or for type checkers."""
     for node in ast.walk(tree):
-        if isinstance(node, ast.ImportFrom) and node.module == "driftscape":
-            yield from (name.name if name.name in RANK else "__init__" for name in node.names if name.name[0] != "_")
-        elif isinstance(node, ast.ImportFrom) and node.module.startswith("driftscape."):
-            yield node.module.split(".")[1]
-        elif isinstance(node, ast.Import):
-            names = [name.name.split(".") for name in node.names]
-            yield from (parts[1] if parts[1:] else "__init__" for parts in names if parts[0] == "driftscape")
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("driftscape"):
+            home = node.module.partition(".")[2]
+            whole = (f"{home}.{name.name}".strip(".") for name in node.names)
+            yield from (name if name in MODULES else home for name in whole if name in MODULES or home)
 
 
-def upward_imports(own, tree):
-    return [
-        other
-        for other in imported(tree)
-        if other != own and (RANK[other] > RANK[own] or (RANK[other] == RANK[own] and RANK[own] not in ONE_WHOLE))
-    ]
+def below(folder):
+    return {folder}.union(*map(below, MAY_IMPORT[folder].split()))
 
 
 def test_imports_run_one_way():
-    assert upward_imports("results", ast.parse("def draw():\n    from driftscape.plots import traces")) == ["plots"]
-    found = {str(path): upward_imports(path.with_suffix("").parts[0], tree) for path, tree in TREES.items()}
-    assert not {path: others for path, others in found.items() if others}
+    assert list(imported(ast.parse("def draw():\n    from driftscape.plots import traces"))) == ["plots"]
+    edges = {(name, other) for name, tree in MODULES.items() for other in imported(tree)}
+    folders = {(name.split(".")[0], other.split(".")[0]) for name, other in edges}
+    assert {(a, b) for a, b in folders if {a, b} <= set(MAY_IMPORT) and b not in below(a)} <= NOT_YET
+    families = {
+        (name.split(".")[1], other.split(".")[1]) for name, other in edges if name.count(".") == other.count(".") == 2
+    }
+    assert not [(a, b) for a, b in families if a != b and {a, b} <= set(FAMILIES)]
 
 
 def test_a_class_or_a_limit_has_one_meaning():

@@ -8,9 +8,9 @@ import pytest
 from examples import arrays_of, data_of, simulated
 
 import driftscape as ds
-from driftscape.admixture.describing import _cluster_warnings, _mode_warnings
-from driftscape.drawing.fonts import drawable
-from driftscape.field.describing import _range_warnings
+from driftscape.models.admixture.describing import _cluster_warnings, _mode_warnings
+from driftscape.models.field.describing import _range_warnings
+from driftscape.report.style import drawable
 
 QUICKLY = {"quick": True, "random_seed": 1, "progress": False}
 GENOTYPES = "sample,a,b\ns1,0,1\ns2,1,2\ns3,2,0\n"

@@ -27,7 +27,7 @@ _cache_setting = threading.RLock()
 def source_hash(module: str) -> int:
     """Changes with a file of kernels, or any that it imports. Numba watches only the first, and PyTensor none."""
     source = Path(__file__).parent.joinpath(*module.split(".")[1:]).with_suffix(".py").read_bytes()
-    imported = re.findall(rb"^from (driftscape\.[\w.]*(?:kernels|compiled|native)) import", source, re.MULTILINE)
+    imported = re.findall(rb"^from (driftscape\.(?:kernels\.\w+|compiled)) import", source, re.MULTILINE)
     return zlib.crc32(source + repr([source_hash(name.decode()) for name in imported]).encode())
 
 
@@ -48,13 +48,13 @@ def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, release the GIL, and cache on disk. Use it only in ``*kernels.py``."""
+    """Compile on first use, release the GIL, and cache on disk. Use it only in ``kernels``."""
     return _cached(partial(numba.njit, nogil=True), function)
 
 
 @cache
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
-    """Compile a function of a ``*kernels.py`` file now, for native callers."""
+    """Compile a function in ``kernels`` now, for native callers."""
     return _cached(partial(numba.cfunc, signature), function)
 
 

@@ -1,15 +1,13 @@
 """PyMC distributions and PyTensor functions, for use in your own models."""
 
-from driftscape.admixture.distribution import Ancestry
-from driftscape.admixture.pymc_model import admixture_covariance, reference_penalty
-from driftscape.field.distribution import BetaField, LogitBetaField
-from driftscape.field.matern import cross_matern, matern
-from driftscape.field.ops import beta_logit, beta_score
-from driftscape.lattice.distribution import LatticeField, lattice_covariance
-from driftscape.migration.distribution import MigrationField, migration_covariance
-from driftscape.star.distribution import STARField
-from driftscape.wishart.distribution import ProjectedWishart
-from driftscape.wishart.ops import projected_score
+from driftscape.models.admixture.pymc_model import admixture_covariance, reference_penalty
+from driftscape.ops.admixture import Ancestry
+from driftscape.ops.beta import BetaField, LogitBetaField, beta_logit, beta_score
+from driftscape.ops.lattice import LatticeField, lattice_covariance
+from driftscape.ops.matern import cross_matern, matern
+from driftscape.ops.migration import MigrationField, migration_covariance
+from driftscape.ops.star import STARField
+from driftscape.ops.wishart import ProjectedWishart, projected_score
 
 __all__ = [
     "Ancestry",

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from driftscape.options import for_caller
+from driftscape.notes import for_caller
 
 
 class InputError(ValueError):

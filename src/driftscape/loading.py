@@ -7,10 +7,18 @@ from pathlib import Path
 import xarray as xr
 
 from driftscape.errors import InputError
-from driftscape.families import FAMILIES
 from driftscape.results.fit import Fit
 from driftscape.results.tree import FORMAT_VERSION, RECORD
 from driftscape.results.upgrade import upgrade
+
+FAMILIES = {
+    "admixture": "AdmixtureFit",
+    "lattice": "LatticeFit",
+    "star": "STARFit",
+    "field": "BetaFieldFit",
+    "migration": "MigrationFit",
+    "custom": "CustomFit",
+}
 
 
 def load(path: str | Path) -> Fit:
@@ -29,7 +37,7 @@ def load(path: str | Path) -> Fit:
         raise InputError(f"{path} was saved by a newer driftscape (format {version}). Upgrade to open it.")
     upgrade(tree, version, record["label"])
     if "comparison" in tree.children:
-        from driftscape.comparison.chosen_fit import ChosenFit
+        from driftscape.comparison.result import ChosenFit
 
         return ChosenFit(tree)
-    return getattr(import_module(f"driftscape.{family}.result"), FAMILIES[family])(tree)
+    return getattr(import_module(f"driftscape.models.{family}.result"), FAMILIES[family])(tree)

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from driftscape.options import for_caller
+from driftscape.notes import for_caller
 from driftscape.words import duration
 
 logger = logging.getLogger("driftscape")

@@ -5,8 +5,8 @@ import sys
 
 import click
 import pytest
+import writers
 from click.testing import CliRunner
-from data import writers
 
 from driftscape.cli.data_options import data_options, read_data
 from driftscape.cli.inspect import inspect
@@ -78,6 +78,6 @@ def test_every_reading_option_is_offered_and_taken_from_the_command(tmp_path):
 def test_the_command_loads_without_numpy_and_reads_without_pymc():
     script = (
         "import sys, driftscape.cli.inspect; assert 'numpy' not in sys.modules; "
-        "import driftscape.data.reading; assert not {'pymc', 'pytensor', 'numba'} & set(sys.modules)"
+        "import driftscape.io.reading; assert not {'pymc', 'pytensor', 'numba'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

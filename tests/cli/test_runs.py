@@ -19,8 +19,8 @@ from examples import quick_fit, simulated
 
 import driftscape as ds
 from driftscape.cli import main
-from driftscape.report.lock import locked
-from driftscape.sampling.clock import available_cores
+from driftscape.clock import available_cores
+from driftscape.report.folder import locked
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
@@ -198,7 +198,7 @@ def test_without_a_home_the_caches_go_to_a_temporary_folder(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name not in unset}
     environment |= {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path / "temporary")}
     code = (
-        "import driftscape, matplotlib, pytensor; from driftscape.wishart.kernels import standardise;"
+        "import driftscape, matplotlib, pytensor; from driftscape.kernels.wishart import standardise;"
         "print(standardise.stats.cache_path, pytensor.config.compiledir, matplotlib.get_cachedir(), sep='\\n')"
     )
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)

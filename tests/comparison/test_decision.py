@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import driftscape as ds
-from driftscape.comparison.decision import next_models
 from driftscape.comparison.divisions import narrowest_gap, nested_levels
+from driftscape.comparison.rule import next_models
 
 RIVALS = ("sites", "gradient", "uneven")
 

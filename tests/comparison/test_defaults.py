@@ -5,7 +5,7 @@ import pytest
 from examples import all_figures_show_data, data_of, quick_fit
 
 import driftscape as ds
-from driftscape.admixture.checking import decay_evidence
+from driftscape.models.admixture.describing import decay_evidence
 
 
 def compare(data, **options):

@@ -7,8 +7,7 @@ from examples import ancestry_error, data_of
 from shared_data import shared_path
 
 import driftscape as ds
-from driftscape.comparison.diversity import diversity_fall
-from driftscape.comparison.divisions import pairwise_fst
+from driftscape.comparison.divisions import diversity_fall, pairwise_fst
 
 
 def compare(data, max_clusters=None, **options):

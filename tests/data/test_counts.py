@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from data.writers import locus_names
+from writers import locus_names
 
 from driftscape import AlleleCounts, InputError, read
 
@@ -19,7 +19,7 @@ POINTS = np.array([[0, 0], [0, 0], [1, 1], [0, 0], [12, 3], [14, 4], [1, 1], [-1
 
 @pytest.fixture
 def data(monkeypatch):
-    monkeypatch.setattr("driftscape.data.building.CHUNK_CELLS", 56)
+    monkeypatch.setattr("driftscape.data.chunk.CHUNK_CELLS", 56)
     return AlleleCounts.from_arrays(
         COUNTS,
         SIZES,
@@ -97,7 +97,7 @@ def test_one_known_heading_settles_the_order_of_coordinates():
 
 
 def test_labelled_arrays_pad_alleles_and_agree_with_the_table(monkeypatch):
-    monkeypatch.setattr("driftscape.data.building.CHUNK_CELLS", 4)
+    monkeypatch.setattr("driftscape.data.chunk.CHUNK_CELLS", 4)
     counts = np.array([[[1, 1, 0], [2, 0, 0], [np.nan] * 3], [[0, 100, 120], [0, 0, 0], [1, 3, 0]]])
     alleles = [["A", "C", "G"], ["T"], ["98", "102"]]
     data = AlleleCounts.from_arrays(counts, samples=["b", "a"], loci=LOCI[:3], contigs=[1, 1, 2], alleles=alleles)

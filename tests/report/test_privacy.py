@@ -19,7 +19,7 @@ import driftscape as ds
 from driftscape.cli import main
 from driftscape.data.blurring import cell_middles
 from driftscape.data.places import Places
-from driftscape.report.lock import LOCK, locked
+from driftscape.report.folder import LOCK, locked
 
 EVERY_FORMAT = True
 PRIVATE = ["Owner", "555-01", "Hidden Hollow"]
@@ -33,7 +33,7 @@ def run(*arguments):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr("driftscape.report.folder._Writer.figures", lambda self, figures: [])
+    monkeypatch.setattr("driftscape.report.writing._Writer.figures", lambda self, figures: [])
 
 
 def survey(folder, seed=1, loci="snp"):
@@ -116,7 +116,7 @@ def test_blurred_tables_do_not_depend_on_the_true_places(tmp_path, no_figures, m
     ids=lambda command: command.split()[0],
 )
 def test_no_blurred_file_or_figure_depends_on_the_true_places(tmp_path, monkeypatch, command):
-    monkeypatch.setattr("driftscape.report.folder.FIGURE_FORMATS", ("png",))
+    monkeypatch.setattr("driftscape.report.writing.FIGURE_FORMATS", ("png",))
     blurred_twice(tmp_path, monkeypatch, command)
 
 

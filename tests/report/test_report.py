@@ -46,7 +46,7 @@ def test_a_figure_that_fails_is_a_warning(fit, tmp_path, monkeypatch):
         assert (tmp_path / "fit.nc").exists()
         raise RuntimeError("no ink")
 
-    monkeypatch.setattr("driftscape.admixture.pie_map.ancestry_map", fail)
+    monkeypatch.setattr("driftscape.models.admixture.figures.ancestry_map", fail)
     with pytest.warns(UserWarning, match="no ink"):
         fit.write(tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text())

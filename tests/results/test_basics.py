@@ -50,7 +50,7 @@ def test_heterozygosity_and_fst_are_scikit_allels(alleles, missing):
 
 @pytest.mark.parametrize("most_decomposed", [500, 5])
 def test_components_are_scikit_allels(most_decomposed, monkeypatch):
-    monkeypatch.setattr("driftscape.descriptive.components._MOST_DECOMPOSED", most_decomposed)
+    monkeypatch.setattr("driftscape.stats.basics._MOST_DECOMPOSED", most_decomposed)
     calls = genotypes(2, 0)
     found, variable = ds.basics(data_of(calls)), calls.compress(calls.count_alleles().is_segregating())
     scores, model = allel.pca(variable.to_n_alt().astype(float), 3, scaler="patterson")

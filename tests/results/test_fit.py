@@ -12,12 +12,12 @@ from markupsafe import escape
 from matplotlib.figure import Figure
 
 import driftscape as ds
-from driftscape.families import FAMILIES
 from driftscape.files import atomic, write_table
-from driftscape.modelling.inputs import sums_of
+from driftscape.loading import FAMILIES
 from driftscape.report.page import render
 from driftscape.results.tree import FORMAT_VERSION
-from driftscape.wishart.information import loci_without_a_model
+from driftscape.stats.covariance import sums_of
+from driftscape.stats.information import loci_without_a_model
 
 
 def test_summaries_agree_with_arviz(fit):

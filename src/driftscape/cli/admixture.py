@@ -9,7 +9,7 @@ import click
 
 from driftscape.cli.data_options import data_options
 from driftscape.cli.running import Invocation, effective_loci_option, run_options, sampling_options, within_option
-from driftscape.report.contents import FolderContents
+from driftscape.report.folder import FolderContents
 
 if TYPE_CHECKING:
     from driftscape.data.counts import AlleleCounts
@@ -47,9 +47,9 @@ def fit(nonspatial: bool, draws: int, thin: bool, **options: Any) -> None:
     """Fit the spatial admixture model to DATA."""
     run = Invocation.from_options(options)
     data = run.read(options)
-    from driftscape.admixture.cost import fit_forecast
-    from driftscape.admixture.model import Admixture, require_clusters, require_data
-    from driftscape.sampling.clock import available_cores
+    from driftscape.clock import available_cores
+    from driftscape.models.admixture.cost import fit_forecast
+    from driftscape.models.admixture.model import Admixture, require_clusters, require_data
 
     require_data(data)
     require_clusters(data, options["clusters"])
@@ -68,11 +68,11 @@ def _compare(
     also: Sequence[str] = (),
     **options: Any,
 ) -> None:
-    from driftscape.admixture.model import Admixture
-    from driftscape.comparison.chosen_fit import ChosenFit
     from driftscape.comparison.cluster import connected
     from driftscape.comparison.comparing import compare, forecast
-    from driftscape.modelling.held_out import deal_folds
+    from driftscape.comparison.result import ChosenFit
+    from driftscape.inference.held_out import deal_folds
+    from driftscape.models.admixture.model import Admixture
     from driftscape.results.scores import FOLDS
 
     names = ("nugget", "temporal", "effective_loci", "original", "exact")

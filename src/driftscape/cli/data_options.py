@@ -91,6 +91,6 @@ def data_options[Command: Callable[..., Any]](command: Command) -> Command:
 
 def read_data(options: dict[str, Any]) -> "AlleleCounts":
     """Read the data, removing DATA and the reading options from a command's keyword arguments."""
-    from driftscape.data.reading import read
+    from driftscape.io.reading import read
 
     return read(options.pop("data"), **{keyword: options.pop(keyword) for keyword in _KEYWORDS})

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from driftscape.cli.data_options import data_options, read_data
-from driftscape.report.permission import require_writable
+from driftscape.report.folder import require_writable
 from driftscape.words import counted
 
 
@@ -21,7 +21,7 @@ from driftscape.words import counted
 @data_options
 def inspect(as_json: bool, out: Path | None, overwrite: bool, **options: Any) -> None:
     """Show what was read from DATA, joined and dropped. Fits nothing."""
-    from driftscape.data.overview import overview
+    from driftscape.io.overview import overview
 
     data = read_data(options)
     facts = overview(data)

@@ -13,14 +13,12 @@ from driftscape.cli.data_options import read_data
 from driftscape.errors import InputError
 from driftscape.files import plain
 from driftscape.progress import Progress
-from driftscape.report.contents import FolderContents
-from driftscape.report.lock import locked
-from driftscape.report.permission import WORK, require_writable, take_folder
+from driftscape.report.folder import WORK, FolderContents, locked, require_writable, take_folder
 
 if TYPE_CHECKING:
     from driftscape.data.counts import AlleleCounts
-    from driftscape.modelling.forecast import Forecast
-    from driftscape.modelling.model import Model
+    from driftscape.inference.forecast import Forecast
+    from driftscape.models.base import Model
     from driftscape.results.fit import Fit
 
 
@@ -168,7 +166,7 @@ class Invocation:
 
 def publish(fit: "Fit", folder: Path, save: bool) -> None:
     """Write a fit's files, and print what a user must know. The verdict comes last, and first if it is bad."""
-    from driftscape.report.folder import write_results
+    from driftscape.report.writing import write_results
 
     try:
         failures = write_results(fit, folder, save=save)

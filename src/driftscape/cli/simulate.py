@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from driftscape.errors import InputError
-from driftscape.report.permission import require_writable
+from driftscape.report.folder import require_writable
 
 if TYPE_CHECKING:
     from driftscape.simulate.simulation import Simulation

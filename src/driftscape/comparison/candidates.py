@@ -1,30 +1,78 @@
 """The models of a comparison, on the data as they are compared and as they are finally fitted."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+import xarray as xr
 
-from driftscape.admixture.grouping import Grouping, group_samples
-from driftscape.admixture.labels import reordered
-from driftscape.admixture.model import MAX_CLUSTERS, Admixture, require_data
-from driftscape.admixture.problem import AdmixtureProblem
-from driftscape.admixture.search import Mode, ascend, distinct
-from driftscape.admixture.times import TIMES_UNUSED
-from driftscape.comparison.others import Scorable, as_compared
+from driftscape.clock import Clock, single_threaded_blas
 from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError
-from driftscape.findings import keeping_all, set_aside, without_linked_blocks
-from driftscape.findings.aside import Aside
-from driftscape.modelling.held_out import added_noise
-from driftscape.modelling.model import Model
-from driftscape.sampling.clock import Clock, single_threaded_blas
-from driftscape.sampling.labels import matching
+from driftscape.inference.held_out import added_noise
+from driftscape.inference.labels import matching
+from driftscape.models.admixture.grouping import TIMES_UNUSED, Grouping, group_samples
+from driftscape.models.admixture.model import MAX_CLUSTERS, Admixture, require_data
+from driftscape.models.admixture.problem import AdmixtureProblem, reordered
+from driftscape.models.admixture.search import Mode, ascend, distinct
+from driftscape.models.base import Model
+from driftscape.models.connected import MOST_CONNECTED, Connected, Kind
+from driftscape.models.guide import Guide
+from driftscape.progress import Progress
+from driftscape.stats.aside import Aside, keeping_all, set_aside
+from driftscape.stats.covariance import Covariance, covariance
+from driftscape.stats.screening import without_linked_blocks
 
 _FIRST_ROUND = 3
 _EQUILIBRIUM_ALPHA2 = 1.0
 """No gradient at equilibrium is steeper. With more, one spatial cluster imitates populations in their own areas."""
+
+_FEWEST_SITES: dict[Kind, int] = {"sites": 2, "gradient": 3, "uneven": 4}  # with fewer, the one before can do as much
+
+
+@runtime_checkable
+class Scorable(Protocol):
+    """A model of the covariance between samples."""
+
+    data: AlleleCounts
+    summed: Any
+
+    @property
+    def label(self) -> str: ...
+
+    def held_out(self, dealt: np.ndarray, seed: int, clock: Clock) -> np.ndarray:
+        """Each block's log-likelihood at the mode of the other folds."""
+
+
+def as_compared(model: Any, data: AlleleCounts | None) -> Admixture | Scorable:
+    """One of the user's models, with a bare PyMC model wrapped."""
+    pymc = sys.modules.get("pymc")
+    if pymc and isinstance(model, pymc.Model):
+        from driftscape.models.custom.model import CustomModel
+
+        if data is None and not Guide.of(model):
+            raise InputError("To compare a PyMC model, give the data too: driftscape.compare(data, models=...).")
+        model = CustomModel(model, None if Guide.of(model) or data is None else covariance(data))
+    if isinstance(model, Admixture) or (isinstance(model, Scorable) and isinstance(model.summed, Covariance)):
+        return model
+    raise InputError("models must be a list or a dict of Admixture models, or of PyMC models of driftscape.covariance.")
+
+
+def other_scores(
+    models: Mapping[str, Scorable], dealt: np.ndarray, seed: int, clock: Clock, progress: Progress
+) -> xr.DataArray:
+    """The nominal held-out score of each block, for the models that finished in time. They run on this machine."""
+    found = {}
+    for name, model in models.items():
+        if not clock.stopped:
+            with single_threaded_blas(), progress.working(f"Scoring {name} on the same folds"):
+                found[name] = model.held_out(dealt, seed, clock)
+            if clock.stopped:
+                del found[name]
+    values = np.reshape(list(found.values()), (len(found), len(dealt)))
+    return xr.DataArray(values, {"other": np.array(list(found), str), "block": np.arange(len(dealt))})
 
 
 @dataclass
@@ -157,3 +205,25 @@ def users_candidates(data: AlleleCounts | None, models: Sequence[Any] | Mapping[
     if not any(model.clusters == 1 and not model.spatial and not model.temporal for model in named.values()):
         named = {baseline.label: baseline, **named}
     return Candidates(data, baseline.aside, baseline.shaping, compared=named, others=others)
+
+
+class ScoredRival(NamedTuple):
+    model: Connected
+    blocks: np.ndarray
+
+
+def rivals_of(like: Admixture, dealt: np.ndarray, clock: Clock, progress: Progress) -> list[ScoredRival]:
+    """From the simplest to the richest; none if the time runs out."""
+    data = like.shaping
+    assert data.places is not None
+    if len(data.samples) > MOST_CONNECTED:
+        return []
+    times = data.samples["time"].to_numpy(float) if like.temporal else None
+    models = [Connected(kind, data.places.distances(), times) for kind in _FEWEST_SITES]
+    with single_threaded_blas(), progress.working("Scoring sites that differ, a gradient and an uneven range"):
+        rivals = [
+            ScoredRival(model, model.scored(like.problem.sums, dealt, clock))
+            for model in models
+            if model.sites.max() + 1 >= _FEWEST_SITES[model.kind]
+        ]
+    return [] if clock.stopped else rivals

@@ -18,9 +18,9 @@ from distributed import Client, Scheduler, SpecCluster, Worker
 from distributed.comm import inproc
 
 from driftscape import __version__
+from driftscape.clock import available_cores
 from driftscape.errors import InputError
 from driftscape.machine import available_memory
-from driftscape.sampling.clock import available_cores
 from driftscape.words import gigabytes
 
 _CONNECT_SECONDS = 10

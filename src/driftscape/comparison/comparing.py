@@ -8,34 +8,29 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from driftscape.admixture.cost import comparison_forecast, worker_bytes
-from driftscape.admixture.fitting import AdmixtureFitting
-from driftscape.admixture.model import require_clusters, require_data
-from driftscape.admixture.result import AdmixtureFit
-from driftscape.comparison.candidates import Candidates, standard_candidates, users_candidates
-from driftscape.comparison.chosen_fit import MAP, ChosenFit
+from driftscape.clock import Clock, available_cores, single_threaded_blas
+from driftscape.comparison.candidates import Candidates, other_scores, rivals_of, standard_candidates, users_candidates
 from driftscape.comparison.cluster import connected
-from driftscape.comparison.contest import Contest, RuleNumbers
-from driftscape.comparison.decision import decide, next_models, still_rising
-from driftscape.comparison.diversity import diversity_fall
-from driftscape.comparison.divisions import fst_between_sites
+from driftscape.comparison.divisions import diversity_fall, fst_between_sites
 from driftscape.comparison.gathering import gathered, matched_modes, with_fst
-from driftscape.comparison.others import other_scores
-from driftscape.comparison.result import Comparison
-from driftscape.comparison.rivals import rivals_of
+from driftscape.comparison.result import MAP, ChosenFit, Comparison
+from driftscape.comparison.rule import Contest, RuleNumbers, decide, next_models, still_rising
 from driftscape.comparison.workers import Jobs
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.places import sites_among
 from driftscape.errors import InputError
-from driftscape.landscape.paths import with_distances_within
-from driftscape.landscape.regions import Within
-from driftscape.modelling.forecast import Forecast
-from driftscape.modelling.held_out import deal_folds, untested_pairs
+from driftscape.geo.paths import with_distances_within
+from driftscape.geo.regions import Within
+from driftscape.inference.forecast import Forecast
+from driftscape.inference.held_out import deal_folds, untested_pairs
+from driftscape.inference.run import Plan, seed_from
+from driftscape.models.admixture.cost import comparison_forecast, worker_bytes
+from driftscape.models.admixture.fitting import AdmixtureFitting
+from driftscape.models.admixture.model import require_clusters, require_data
+from driftscape.models.admixture.result import AdmixtureFit
 from driftscape.progress import Progress
 from driftscape.results.basics import GROUPS
 from driftscape.results.scores import FOLDS
-from driftscape.sampling.clock import Clock, available_cores, single_threaded_blas
-from driftscape.sampling.run import Plan, seed_from
 from driftscape.words import counted
 
 if TYPE_CHECKING:
@@ -207,7 +202,7 @@ def _before_any_model(candidates: Candidates, temporal: bool) -> dict[str, Any]:
 def _quick_map(
     data: AlleleCounts, within: Within | None, effective_loci: float | None, seed: int, clock: Clock, progress: Progress
 ) -> xr.DataTree | None:
-    from driftscape.migration.model import MigrationMap
+    from driftscape.models.migration.model import MigrationMap
 
     model = MigrationMap(data, within=within, effective_loci=effective_loci)
     fit = model._fitting().run(model.data, dict, Plan(seed), clock, progress, True, None)

@@ -1,23 +1,28 @@
-"""What the clusters of each model are like: how far they have diverged, whether gaps part them, and how they nest."""
+"""What the data and the clusters of each model are like: FST, gaps, levels, and a fall in diversity."""
 
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
+from scipy import stats
 from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.spatial.distance import squareform
 
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.panel import Panel
-from driftscape.data.places import sites_among
-from driftscape.descriptive.differences import Differences, holds_individuals
-from driftscape.findings.drifted import site_frequencies
-from driftscape.wishart.blocks import BLOCKS
-from driftscape.wishart.information import MIN_BLOCKS
+from driftscape.data.places import sites_among, unwrap_longitudes
+from driftscape.stats.blocks import BLOCKS
+from driftscape.stats.differences import Differences, holds_individuals
+from driftscape.stats.drifted import site_frequencies
+from driftscape.stats.information import MIN_BLOCKS
 
 _TYPICAL = 0.8  # of the cluster's highest ancestry
 _ASSIGNED = 0.75
 _DISTINCT_LEVEL = 1.4  # how many times the next division's FST a division must have to be a level of its own
+
+_FEWEST_PLACES, _LEAST_EXPLAINED, _LEAST_FALL, _LEVEL = 8, 0.5, 0.15, 0.001
+_DIRECTIONS = ("east", "north-east", "north", "north-west", "west", "south-west", "south", "south-east")
 
 
 @dataclass(frozen=True)
@@ -93,3 +98,37 @@ def nested_levels(fst: np.ndarray) -> list[Level]:
             levels.append(Level(groups, float(depths[split : count - 1].mean())))
             split = count - 1
     return levels
+
+
+def diversity_fall(data: AlleleCounts) -> dict[str, Any]:
+    """The ``fall`` in heterozygosity from one side of the map to the other, and ``towards`` where; empty if unclear."""
+    places = data.places
+    if places is None or places.coordinates is None:
+        return {}
+    total, typed = np.zeros((2, len(data.samples)))
+    for chunk in data.chunks():
+        sizes = chunk.sizes.astype(np.float32)
+        alike = np.add.reduceat(chunk.counts.astype(np.float32) ** 2, chunk.offsets[:-1])
+        total += np.where(sizes > 1, (sizes**2 - alike) / (sizes * (sizes - 1)).clip(1e-9), 0).sum(axis=0)
+        typed += (sizes > 1).sum(axis=0)
+    points = places.coordinates[typed > 0].copy()
+    if places.geographic and len(points):
+        points[:, 0] = unwrap_longitudes(points[:, 0]) * np.cos(np.radians(points[:, 1].mean()))
+    points, place = np.unique(points, axis=0, return_inverse=True)
+    if len(points) < _FEWEST_PLACES:
+        return {}
+    heterozygosity = np.bincount(place, total[typed > 0]) / np.bincount(place, typed[typed > 0])
+    points = points - points.mean(axis=0)
+    slope = np.linalg.lstsq(points, heterozygosity - heterozygosity.mean())[0]
+    trend = heterozygosity.mean() + points @ slope
+    if not heterozygosity.var() > 0:
+        return {}
+    explained, fall = (
+        min(trend.var() / heterozygosity.var(), 1 - 1e-12),
+        1 - max(trend.min(), heterozygosity.min()) / trend.max(),
+    )
+    chance = stats.f.sf(explained / 2 / ((1 - explained) / (len(points) - 3)), 2, len(points) - 3)
+    if explained < _LEAST_EXPLAINED or fall < _LEAST_FALL or chance > _LEVEL:
+        return {}
+    eighths = round(np.arctan2(-slope[1], -slope[0]) / (np.pi / 4))
+    return {"diversity_fall": float(fall), "diversity_falls_towards": _DIRECTIONS[eighths % 8]}

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from driftscape.admixture.bar_figures import (
+from driftscape.models.admixture.figures import (
     ancestry_draws,
     ancestry_texts,
     by_ancestry,
@@ -15,12 +15,11 @@ from driftscape.admixture.bar_figures import (
     named_with_groups,
     stack_bars,
 )
-from driftscape.drawing.groups import label_runs
-from driftscape.drawing.style import COLOURS, FAINT, INK, axes_for, cluster_keys, legend_above, literal
+from driftscape.report.style import COLOURS, FAINT, INK, axes_for, cluster_keys, label_runs, legend_above, literal
 
 if TYPE_CHECKING:
-    from driftscape.admixture.result import AdmixtureFit
     from driftscape.comparison.result import Comparison
+    from driftscape.models.admixture.result import AdmixtureFit
 
 
 def comparison(result: "Comparison", *, ax: Axes | None = None) -> Axes:

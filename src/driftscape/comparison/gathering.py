@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from driftscape.admixture.labels import following, reordered
-from driftscape.admixture.search import Mode
-from driftscape.comparison.candidates import Candidates
+from driftscape.clock import single_threaded_blas
+from driftscape.comparison.candidates import Candidates, ScoredRival
 from driftscape.comparison.divisions import cluster_fst, fewest_sites, narrowest_gap
-from driftscape.comparison.rivals import ScoredRival
-from driftscape.comparison.tasks import modes_of
-from driftscape.comparison.workers import Jobs
+from driftscape.comparison.workers import Jobs, modes_of
 from driftscape.data.places import sites_among
-from driftscape.sampling.clock import single_threaded_blas
+from driftscape.models.admixture.problem import following, reordered
+from driftscape.models.admixture.search import Mode
 
 
 def _orders(jobs: Jobs) -> dict[int, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The result of a comparison: its table and its answer."""
+"""The result of a comparison: its table and answer, and the fit of the model that it chose."""
 
 import json
 from dataclasses import asdict
@@ -11,20 +11,26 @@ import pandas as pd
 import xarray as xr
 
 from driftscape.comparison import wording
-from driftscape.comparison.contest import Contest
-from driftscape.comparison.decision import Decision, decide, still_rising
 from driftscape.comparison.divisions import Level, nested_levels
+from driftscape.comparison.rule import Contest, Decision, decide, still_rising
 from driftscape.errors import InputError
-from driftscape.modelling.held_out import lead
-from driftscape.options import for_caller
+from driftscape.inference.held_out import lead
+from driftscape.models.admixture import wording as admixture_wording
+from driftscape.models.admixture.result import AdmixtureFit
+from driftscape.models.migration.result import MigrationFit
+from driftscape.notes import for_caller
+from driftscape.report.parts import Figure, ReportTable
 from driftscape.results.scores import elpd_data, ranking
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from driftscape.admixture.result import AdmixtureFit
+    from driftscape.models.admixture.result import AdmixtureFit
 
 _COLUMNS = ["clusters", "spatial", "elpd", "se", "share", "weight", "model"]
+
+MAP = "migration_map"
+_PICTURES = {"none": "components", "sites": "fst", "uneven": "fst", "undecided": "components"}
 
 
 class Comparison:
@@ -221,3 +227,77 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return self.brief.to_html() + "".join(f"<p>{escape(text)}</p>" for text in self.answer())
+
+
+class ChosenFit(AdmixtureFit):
+    outputs = (*AdmixtureFit.outputs, "comparison.csv", "comparison_details.csv", "migration.csv", "barriers.csv")
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        return Comparison(self.idata["comparison"].to_dataset(), self)
+
+    @cached_property
+    def migration_fit(self) -> MigrationFit | None:
+        """The quick map of migration, if the answer is an uneven range."""
+        return MigrationFit(self.idata.children[MAP].copy()) if MAP in self.idata.children else None
+
+    @property
+    def _stands_in(self) -> bool:
+        """Whether this is an even gradient, fitted in place of a winner that has no posterior."""
+        return self.comparison.chosen["model"] not in self.comparison.contest.admixture()
+
+    @property
+    def failed_check(self) -> str:
+        return "" if self._stands_in else super().failed_check
+
+    @property
+    def picture(self) -> str:
+        wanted = "migration" if self.migration_fit else _PICTURES.get(self.comparison.structure)
+        drawn = [figure.name for figure in self.figures() + (self.basics.figures() if self.basics else [])]
+        return wanted if wanted in drawn else super().picture
+
+    @property
+    def _advice(self) -> str:
+        return "so read it as an outline"
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = super().tables() | self.comparison.tables()
+        if mapped := self.migration_fit:
+            tables |= {"migration.csv": mapped.migration(), "barriers.csv": mapped.barriers()}
+        return tables
+
+    def report_tables(self) -> list[ReportTable]:
+        own = ReportTable("Model comparison", wording.TABLE_NOTE, self.comparison.brief.reset_index())
+        return [own, *super().report_tables()]
+
+    def facts(self) -> dict[str, Any]:
+        return super().facts() | self.comparison.facts()
+
+    def _paragraphs(self) -> list[str]:
+        if self.comparison.cut_short:
+            return self.comparison.answer()
+        first, *rest = self.comparison.answer()
+        if self.migration_fit:
+            rest.insert(0, wording.of_map(self.migration_fit))
+        if self._stands_in:
+            return [first, *rest, wording.STAND_IN]
+        return [first, *rest, *admixture_wording.answer(self, members=True), self._adequacy]
+
+    def steps(self) -> dict[str, Any] | None:
+        from driftscape.comparison.figures import steps
+
+        return steps(self.comparison, self)
+
+    def methods(self) -> tuple[str, list[str]]:
+        text, citations = super().methods()
+        return f"{self.comparison.methods()} {text}", citations
+
+    def figures(self) -> list[Figure]:
+        compared, own = self.comparison, []
+        if self.migration_fit:
+            own.append(self.migration_fit.figures()[0])
+        if len(compared.table) > 1:
+            own.append(Figure("comparison", *wording.CAPTIONS["comparison"], compared.plot))
+        if compared.scores.sizes["cluster"] > 1:
+            own.append(Figure("ancestry_by_k", *wording.CAPTIONS["ancestry_by_k"], compared.plot_ancestry))
+        return own + super().figures()

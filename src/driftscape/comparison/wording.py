@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-from driftscape.admixture.wording import SLIGHT_CONTRIBUTION, set_aside
 from driftscape.comparison.divisions import Level
+from driftscape.models.admixture.wording import SLIGHT_CONTRIBUTION, set_aside
 
 if TYPE_CHECKING:
     from driftscape.comparison.result import Comparison
-    from driftscape.migration.result import MigrationFit
+    from driftscape.models.migration.result import MigrationFit
 
 STAND_IN = "The estimates and checks further down are those of an even gradient, which is the nearest admixture model."
 CAPTIONS = {

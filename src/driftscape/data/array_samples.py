@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from driftscape.data.arrays import as_numbers, in_sample_order, require_length
-from driftscape.data.completeness import find_gaps, settle_columns
+from driftscape.data.chunk import as_numbers, in_sample_order, require_length
 from driftscape.data.distance_matrix import checked_distances, names_both_ways
 from driftscape.data.join import join_all
 from driftscape.data.request import Request
 from driftscape.data.roles import role_of
-from driftscape.data.sample_columns import describe_samples, named_samples, sample_index
+from driftscape.data.sample_columns import describe_samples, find_gaps, named_samples, sample_index, settle_columns
 from driftscape.data.sheet import read_sheet
 from driftscape.data.table import table_from_frame
 from driftscape.errors import InputError

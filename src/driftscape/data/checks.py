@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from driftscape.data.finding import Finding
 from driftscape.data.places import Places
 from driftscape.errors import InputError
+from driftscape.notes import Finding
 from driftscape.words import counted, listing
 
 if TYPE_CHECKING:

@@ -1,14 +1,29 @@
-"""A run of neighbouring loci: the unit in which allele counts are streamed."""
+"""A run of neighbouring loci, the unit in which allele counts are streamed, and how one is made from arrays."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+
+from driftscape.data import limits
+from driftscape.errors import InputError
+from driftscape.words import counted, listing
 
 CHUNK_CELLS = 4_000_000
 """Readers aim at this many cells (loci times samples) in one chunk."""
+
+
+type Names = Sequence[str] | np.ndarray
+
+UNNAMED_ALLELES = ("counted", "other")
+MEMORY_BYTES = 256_000_000
+"""Counts beyond this much wait in a temporary folder between passes."""
 
 
 def are_fractions(values: np.ndarray) -> np.ndarray:
@@ -74,3 +89,264 @@ class Chunk:
             return self
         rows = np.repeat(keep, self.n_alleles)
         return Chunk(self.loci[keep], self.contigs[keep], self.n_alleles[keep], self.alleles[rows], self.counts[rows])
+
+
+def as_numbers(values: Any, what: str) -> np.ndarray:
+    """An array of floats, with NaN where a value is masked."""
+    try:
+        if isinstance(values, str):
+            raise TypeError
+        if hasattr(values, "to_numpy") and hasattr(values, "isna"):
+            return values.to_numpy(dtype=float, na_value=np.nan)
+        return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} must be an array of numbers, but got {type(values).__name__}. Files go to driftscape.read."
+        ) from None
+
+
+def require_length(values: Any, expected: int, what: str, shape: tuple[int, ...]) -> None:
+    """Refuse labels that do not fit counts of this shape, naming the likely mistake."""
+    if len(values) != expected:
+        hint = " Are the counts transposed?" if len(values) in shape[:2] else ""
+        if len(values) == 2 * expected and not hint:
+            hint = " Are there two rows for each individual?"
+        raise InputError(
+            f"{what} has length {len(values):,}, but counts has shape {shape}, which is (samples, loci).{hint}"
+        )
+
+
+def aligned(sizes: pd.DataFrame | pd.Series, counts: pd.DataFrame) -> pd.DataFrame | pd.Series:
+    """Labelled sizes in the order of labelled counts."""
+    for axis, (ours, theirs) in enumerate(zip(counts.axes, sizes.axes, strict=False)):
+        if not (ours.equals(theirs) or isinstance(ours, pd.RangeIndex) or isinstance(theirs, pd.RangeIndex)):
+            if theirs.has_duplicates or not ours.isin(theirs).all():
+                raise InputError(f"sizes and counts do not have the same {('samples', 'loci')[axis]}.")
+            sizes = sizes.reindex(ours, axis=axis)
+    return sizes
+
+
+def in_sample_order(values: Any, names: Names, what: str, axis: int = 0) -> Any:
+    """A Series or DataFrame that is labelled with the samples' names, in their order; anything else as it is."""
+    if not isinstance(values, pd.Series | pd.DataFrame) or axis >= values.ndim:
+        return values
+    index = values.axes[axis]
+    labels = pd.Index([str(label) for label in index])
+    known = pd.Index(names).isin(labels)
+    # Row numbers may match some numbered samples by chance.
+    numbered = pd.api.types.is_integer_dtype(index) and not (known.all() and len(labels) == len(names))
+    if isinstance(index, pd.RangeIndex) or numbered or not known.any():
+        return values
+    if labels.has_duplicates:
+        raise InputError(f"{what} names {listing(labels[labels.duplicated()].unique())} more than once.")
+    if not known.all():
+        raise InputError(f"{what} is labelled by sample, but lacks {listing(pd.Index(names)[~known])}.")
+    return values.take(labels.get_indexer(pd.Index(names)), axis=axis)
+
+
+def count_problems(counts: np.ndarray, sizes: np.ndarray, whole: bool = True) -> Iterator[tuple[np.ndarray, str]]:
+    """Each way in which a count and its size can be impossible: the cells, and what to say."""
+    yield (
+        (counts < 0) | (sizes < 0),
+        "is negative. If that marks a gap, declare it with --missing, or use NaN",
+    )
+    yield (
+        (counts > limits.MAX_COUNT) | (sizes > limits.MAX_COUNT),
+        f"is past the limit of {limits.MAX_COUNT:,}",
+    )
+    yield counts > sizes, "is above its size. Sizes count gene copies, two for each diploid individual"
+    yield np.isnan(sizes) & (counts > 0), "has no size"
+    if whole:
+        yield (counts % 1 > 0) | (sizes % 1 > 0), "is not whole. Multiply frequencies by their sizes"
+
+
+def require_valid_counts(
+    counts: np.ndarray, sizes: np.ndarray, place: Callable[[int, int], str], whole: bool = True
+) -> None:
+    """Refuse impossible cells of two matrices; ``place`` words a row and column."""
+    for bad, problem in count_problems(counts, sizes, whole):
+        if bad.any():
+            row, column = np.argwhere(bad)[0][:2]
+            cell = tuple(np.argwhere(bad)[0])
+            raise InputError(
+                f"{place(row, column)}: the count {counts[cell]:g} of {sizes[cell]:g} {problem} "
+                f"({counted(int(bad.sum()), 'such cell')})."
+            )
+
+
+def counts_from_frequencies(frequencies: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Frequencies times sizes, made whole if that is within the rounding of two decimals."""
+    counts = frequencies * sizes
+    return counts if (np.abs(counts - counts.round()) > 0.00501 * sizes).any() else counts.round()
+
+
+def array_chunks(
+    counts: np.ndarray,
+    sizes: Any,
+    samples: Names,
+    loci: Names,
+    contigs: Names | None,
+    alleles: Any,
+    name: str,
+) -> Iterator[Chunk]:
+    """Check counts of shape (samples, loci) or (samples, loci, alleles), and cut them into chunks."""
+
+    def place(sample: int, locus: int) -> str:
+        return f'{name}, sample "{samples[sample]}", locus "{loci[locus]}"'
+
+    totals = counts if counts.ndim == 2 else np.nansum(counts, axis=2)
+    if sizes is None and counts.ndim == 2:
+        raise InputError("Counts of one allele need sizes: the gene copies typed, such as 2 for diploids.")
+    given = totals if sizes is None else as_numbers(in_sample_order(sizes, samples, "sizes"), "sizes")
+    if given.shape == (len(samples),):
+        given = given[:, None]
+    if given.shape not in ((), (len(samples), 1), totals.shape):
+        raise InputError(
+            f"sizes has shape {given.shape}, but counts has shape {counts.shape}. "
+            "Give one size, one a sample, or one a sample and locus."
+        )
+    given = np.broadcast_to(given, totals.shape)
+    require_valid_counts(totals, given, place)
+    if counts.ndim == 2:
+        return biallelic_chunks(counts.T, given.T, loci, contigs)
+    require_valid_counts(counts, np.broadcast_to(given[..., None], counts.shape), place)
+    for sample, locus in np.argwhere((totals > 0) & (totals < given))[:1]:
+        raise InputError(
+            f"{place(sample, locus)}: the alleles sum to {totals[sample, locus]:g}, "
+            f"not to the size {given[sample, locus]:g}. Give every allele."
+        )
+    most = counts.shape[2]
+    limits.require_at_most(most, limits.MAX_ALLELES, "alleles", name)
+    if alleles is None:
+        alleles = [[str(number) for number in range(most)]] * len(loci)
+    require_length(alleles, len(loci), "alleles", counts.shape)
+    rows = np.nan_to_num(counts).transpose(1, 2, 0)
+    lengths = np.array([len(names) if isinstance(names, Sized) else 0 for names in alleles])
+    named = np.arange(most) < lengths[:, None]
+    if rows[~named].any() or not ((lengths > 0) & (lengths <= most)).all():
+        raise InputError(f"alleles must give each locus a name for each of its alleles, {most} at most.")
+    return split_chunk(make_chunk(rows[named], loci, contigs, [list(map(str, names)) for names in alleles]))
+
+
+class Store:
+    """Chunks that were parsed once. Calling it streams them again."""
+
+    def __init__(self, chunks: Iterable[Chunk]) -> None:
+        self._chunks: list[tuple[Chunk, Path | None]] = []
+        self._folder: tempfile.TemporaryDirectory[str] | None = None
+        held = 0
+        for chunk in chunks:
+            counts = compact(chunk.counts)
+            held += counts.nbytes
+            path = self._spill(counts) if held > MEMORY_BYTES else None
+            self._chunks.append((replace(chunk, counts=counts if path is None else np.empty(0)), path))
+
+    def _spill(self, counts: np.ndarray) -> Path:
+        try:
+            self._folder = self._folder or tempfile.TemporaryDirectory(prefix="driftscape-")
+            path = Path(self._folder.name) / f"{len(self._chunks)}.npy"
+            np.save(path, counts)
+        except OSError as error:
+            raise InputError(f"No room for temporary files ({error}). Set TMPDIR to a larger disk.") from None
+        return path
+
+    def __call__(self) -> Iterator[Chunk]:
+        # Always a new Chunk, so that what a pass caches on it is not kept.
+        for chunk, path in self._chunks:
+            yield replace(chunk, counts=chunk.counts if path is None else np.load(path))
+
+
+def compact(counts: np.ndarray) -> np.ndarray:
+    """Whole counts in the smallest signed type that holds them; fractional ones as they are."""
+    if counts.dtype == np.int8 or (counts.dtype.kind == "f" and (counts % 1).any()):
+        return counts
+    largest = counts.max(initial=0)
+    kind = next((kind for kind, top in ((np.int8, 127), (np.int16, 32767)) if largest <= top), np.int64)
+    return counts.astype(kind, copy=False)
+
+
+def loci_per_chunk(samples: int) -> int:
+    """How many loci to take at a time. The cap keeps their names small beside their counts."""
+    return max(1, min(CHUNK_CELLS // max(samples, 1), 50_000))
+
+
+def strings(names: Iterable[str]) -> np.ndarray:
+    """Names as an array of objects, where one long name does not widen the others."""
+    return np.array(list(names), dtype=object)
+
+
+def numbered_loci(count: int, start: int = 0) -> np.ndarray:
+    """Names for loci that have none."""
+    return strings(f"locus_{number}" for number in range(start + 1, start + count + 1))
+
+
+def make_chunk(counts: np.ndarray, loci: Names, contigs: Names | None, alleles: Sequence[Sequence[str]]) -> Chunk:
+    """A chunk from its rows of counts and the names of each locus's alleles."""
+    return Chunk(
+        strings(loci),
+        np.full(len(loci), "", object) if contigs is None else strings(contigs),
+        np.fromiter(map(len, alleles), np.int64, len(alleles)),
+        strings([name for names in alleles for name in names]),
+        counts,
+    )
+
+
+def biallelic_chunks(
+    counts: np.ndarray, sizes: np.ndarray, loci: Names, contigs: Names | None = None
+) -> Iterator[Chunk]:
+    """Chunks from counts of one allele and sizes, shape (loci, samples); NaN in either is missing."""
+    step = loci_per_chunk(counts.shape[1])
+    for start in range(0, len(counts), step):
+        part = slice(start, start + step)
+        both = np.stack([counts[part], sizes[part] - counts[part]], axis=1)
+        both = np.where(np.isnan(both[:, 1:]), 0, both).reshape(-1, counts.shape[1])
+        names = loci[part]
+        yield make_chunk(both, names, None if contigs is None else contigs[part], [UNNAMED_ALLELES] * len(names))
+
+
+def split_chunk(chunk: Chunk) -> Iterator[Chunk]:
+    """Cut a chunk that holds a whole data set into chunks of the usual size."""
+    step = loci_per_chunk(chunk.counts.shape[1])
+    for start in range(0, len(chunk.loci), step):
+        loci = slice(start, start + step)
+        rows = slice(chunk.offsets[start], chunk.offsets[min(start + step, len(chunk.loci))])
+        yield Chunk(
+            chunk.loci[loci],
+            chunk.contigs[loci],
+            chunk.n_alleles[loci],
+            chunk.alleles[rows],
+            chunk.counts[rows],
+        )
+
+
+def call_chunks(
+    calls: np.ndarray, alleles: Sequence[str | None], loci: Names, place: str, contigs: Names | None = None
+) -> Iterator[Chunk]:
+    """Chunks from allele calls, shape (samples, loci, copies), that index ``alleles``; None is missing.
+
+    Each locus gets the alleles seen there, in sorted order, so the order of samples does not matter.
+    """
+    names = sorted({name for name in alleles if name is not None}, key=lambda name: (len(name), name))
+    rank = {name: index for index, name in enumerate(names)}
+    codes = np.array([-1 if name is None else rank[name] for name in alleles])
+    n_samples, base = len(calls), len(names) + 1
+    step = max(1, loci_per_chunk(n_samples) // 8)
+    for start in range(0, len(loci), step):
+        part = slice(start, start + step)
+        block = codes[calls[:, part]]
+        sample, locus, _ = np.nonzero(block >= 0)
+        untyped = np.flatnonzero((block < 0).all(axis=(0, 2)))
+        # An untyped locus still takes one row, for an allele without a name.
+        keys, rows = np.unique(np.r_[locus * base + block[block >= 0], untyped * base + base - 1], return_inverse=True)
+        n_alleles = np.bincount(keys // base)
+        most = int(n_alleles.argmax())
+        limits.require_at_most(n_alleles[most], limits.MAX_ALLELES, "alleles", f'{place}, locus "{loci[start + most]}"')
+        limits.require_cells(len(keys) * n_samples, place)
+        counts = np.bincount(rows[: len(sample)] * n_samples + sample, minlength=len(keys) * n_samples)
+        yield Chunk(
+            strings(loci[part]),
+            np.full(len(n_alleles), "", object) if contigs is None else strings(contigs[part]),
+            n_alleles,
+            strings([*names, ""])[keys % base],
+            counts.reshape(-1, n_samples),
+        )

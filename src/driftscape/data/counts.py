@@ -9,20 +9,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from driftscape.data import arrays, blurring, checks, export, transforms
+from driftscape.data import blurring, checks
+from driftscape.data import chunk as arrays
 from driftscape.data.array_samples import samples_from_arrays
-from driftscape.data.building import Store, numbered_loci
-from driftscape.data.chunk import Chunk
-from driftscape.data.finding import Finding
+from driftscape.data.chunk import Chunk, Store, are_fractions, numbered_loci
 from driftscape.data.groups import groups_of
 from driftscape.data.places import OWN_UNIT, Places
 from driftscape.data.pooling import make_pools
 from driftscape.data.request import Request, split_names
-from driftscape.data.roles import require_column
+from driftscape.data.roles import SAMPLE_ROLES, require_column, role_of
+from driftscape.data.sample_columns import unique_names
 from driftscape.data.time_scale import TimeScale
 from driftscape.errors import InputError
-from driftscape.options import for_caller
+from driftscape.notes import Finding, for_caller
 from driftscape.words import counted, listing
 
 if TYPE_CHECKING:
@@ -271,7 +272,7 @@ class AlleleCounts:
 
     def transformed(self, change: Callable[[Chunk], Chunk], **changes: Any) -> "AlleleCounts":
         """The data with ``change`` applied to each chunk as it streams by."""
-        return replace(self, source=partial(transforms.apply, self.source, change), **changes)
+        return replace(self, source=partial(apply, self.source, change), **changes)
 
     def select_samples(self, samples: Any) -> "AlleleCounts":
         """Keep some samples: by name, in the order given, or by a boolean mask."""
@@ -294,7 +295,7 @@ class AlleleCounts:
         dropped = set(self.samples.index.delete(rows))
         cured = {finding.text for finding in self.findings if finding.samples and dropped.issuperset(finding.samples)}
         return self.transformed(
-            partial(transforms.take_samples, rows=rows),
+            partial(take_samples, rows=rows),
             warnings=tuple(text for text in self._warnings_for(len(rows)) if text not in cured),
             findings=tuple(finding for finding in self.findings if finding.text not in cured),
             samples=self.samples.iloc[rows],
@@ -325,7 +326,7 @@ class AlleleCounts:
                 known = listing(dict.fromkeys(getattr(next(self.chunks()), attribute)))
                 absent = listing(name for name in names if name in unseen) or "in an empty list"
                 raise InputError(f"{self.name} has no {noun} {absent}; it has {known}.")
-            data = data.transformed(partial(transforms.take_loci, attribute=attribute, names=frozenset(names)))
+            data = data.transformed(partial(take_loci, attribute=attribute, names=frozenset(names)))
         if not data.census.loci:
             raise InputError(f"None of those loci of {self.name} is on those contigs.")
         return data.without_empty_samples()
@@ -365,7 +366,7 @@ class AlleleCounts:
             repeats = pools.members @ (depths**2 / self.samples["pool_size"].to_numpy(float))
             pools.samples["pool_size"] = ((pools.members @ depths) ** 2 / repeats.clip(1e-300)).round().astype(int)
             pools.notices.append("Reads were added up. Pools that were read unevenly count as fewer gene copies.")
-        add_up = partial(transforms.add_samples, members=pools.members)
+        add_up = partial(add_samples, members=pools.members)
         pooled = self.transformed(add_up, samples=pools.samples, distances=pools.distances)
         return pooled.relabelled(*pools.notices, warnings=self._warnings_for(len(pools.samples)))
 
@@ -378,7 +379,7 @@ class AlleleCounts:
         whole, and ``depth`` for ``size`` if the pools' sizes are unknown. A distance matrix is not included.
         """
         unsized_reads = self.reads and "pool_size" not in self.samples
-        return export.count_table(list(self.chunks()), self.samples, alleles, unsized_reads)
+        return count_table(list(self.chunks()), self.samples, alleles, unsized_reads)
 
     def to_xarray(self) -> "xr.Dataset":
         """All counts in memory: ``count`` (sample, locus, allele) and ``size`` (sample, locus), in gene copies.
@@ -392,7 +393,7 @@ class AlleleCounts:
         >>> (arrays["count"].isel(allele=0) / arrays["size"]).to_numpy().tolist()
         [[0.0, 0.5], [1.0, 0.5]]
         """
-        return export.count_arrays(list(self.chunks()), self.samples)
+        return count_arrays(list(self.chunks()), self.samples)
 
     def __repr__(self) -> str:
         census = self.census
@@ -407,3 +408,77 @@ class AlleleCounts:
             lines.append("  distances: your own")
         lines += [f"  notice: {notice}" for notice in self.notices]
         return "\n".join([*lines, *(f"  warning: {warning}" for warning in self.warnings)])
+
+
+def count_table(chunks: list[Chunk], samples: pd.DataFrame, every_allele: bool, unsized_reads: bool) -> pd.DataFrame:
+    """One row for each sample and locus, or each sample and allele, with missing cells of size zero."""
+    whole = Chunk.concatenate(chunks)
+    loci, contigs, n_alleles, counts = whole.loci, whole.contigs, whole.n_alleles, whole.counts
+    every_allele = every_allele or bool((n_alleles != 2).any())
+    locus = np.repeat(np.arange(len(loci)), n_alleles if every_allele else 1)
+    counts = (counts if every_allele else counts[::2]).T.ravel()
+    sizes = whole.sizes[locus].T.ravel()
+    sizes = sizes if are_fractions(sizes).any() else sizes.round().astype(np.int64)
+    sample = np.repeat(np.arange(len(samples)), len(locus))
+    table = {
+        "sample": samples.index.to_numpy()[sample],
+        "locus": np.tile(np.array(unique_names(loci), object)[locus], len(samples)),
+    }
+    if every_allele:
+        table["allele"] = np.tile(whole.alleles, len(samples))
+    if (counts % 1).any():
+        table["frequency"] = counts / np.maximum(sizes, 1)
+    else:
+        table["count"] = counts.astype(np.int64)
+    table["depth" if unsized_reads else "size"] = sizes
+    if (contigs != "").any():
+        table["contig"] = np.tile(contigs[locus], len(samples))
+    for column in samples.columns:
+        # A sample's "depth" or "block" must not be read back as a column about loci.
+        clashes = role_of(str(column)) not in (None, "sample", *SAMPLE_ROLES)
+        table[f"{column} of sample" if clashes else column] = samples[column].to_numpy()[sample]
+    return pd.DataFrame(table)
+
+
+def count_arrays(chunks: list[Chunk], samples: pd.DataFrame) -> "xr.Dataset":
+    """Every allele's count, with zeros for the alleles that a locus lacks."""
+    import xarray as xr  # slow to import, and reading does not need it
+
+    whole = Chunk.concatenate(chunks)
+    locus = np.repeat(np.arange(len(whole.loci)), whole.n_alleles)
+    allele, most = np.arange(len(locus)) - whole.offsets[locus], whole.n_alleles.max()
+    counts, names = (
+        np.zeros((len(samples), len(whole.loci), most), whole.sizes.dtype),
+        np.full((len(whole.loci), most), "", object),
+    )
+    counts[:, locus, allele], names[locus, allele] = whole.counts.T, whole.alleles
+    return xr.Dataset(
+        {"count": (("sample", "locus", "allele"), counts), "size": (("sample", "locus"), whole.sizes.T)},
+        {
+            "sample": samples.index.to_numpy(),
+            "locus": unique_names(whole.loci),
+            "contig": ("locus", whole.contigs),
+            "allele_name": (("locus", "allele"), names),
+        },
+    )
+
+
+def apply(source: Callable[[], Iterable[Chunk]], change: Callable[[Chunk], Chunk]) -> Iterator[Chunk]:
+    """Stream the changed chunks, leaving out those that have no locus left."""
+    return (chunk for chunk in map(change, source()) if len(chunk.loci))
+
+
+def take_samples(chunk: Chunk, rows: np.ndarray) -> Chunk:
+    """Keep the samples at these positions."""
+    return replace(chunk, counts=chunk.counts.take(rows, axis=1))
+
+
+def take_loci(chunk: Chunk, attribute: str, names: frozenset[str]) -> Chunk:
+    """Keep the loci whose name, or contig, is one of these."""
+    return chunk.select_loci(np.array([name in names for name in getattr(chunk, attribute)], bool))
+
+
+def add_samples(chunk: Chunk, members: sparse.csr_array) -> Chunk:
+    """Sum the samples of each pool."""
+    wide = np.int32 if chunk.counts.dtype == np.int8 else np.promote_types(chunk.counts.dtype, np.int64)
+    return replace(chunk, counts=np.ascontiguousarray((members.astype(wide) @ chunk.counts.T).T))

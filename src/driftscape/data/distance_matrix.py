@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data import limits
-from driftscape.data.arrays import as_numbers
-from driftscape.data.columns import numbers
+from driftscape.data.chunk import as_numbers
 from driftscape.data.files import InputFile
 from driftscape.data.join import labellings, rows_in_order
 from driftscape.data.names import counts_up, match_names
 from driftscape.data.request import Request
 from driftscape.data.rows import Row, cell_text, read_rows
-from driftscape.data.table import Table
+from driftscape.data.table import Table, numbers
 from driftscape.data.values import is_number
 from driftscape.errors import InputError
 from driftscape.words import counted, listing

@@ -122,7 +122,8 @@ class _Pairs:
         usual = self._usual_near_distance()
         # Haploids and inbred lines have no heterozygotes to measure kinship by.
         alike = np.where(self.panel.sizes.max(axis=0) <= 2, 0.1 * usual, 0) + 1e-7
-        twins, chances = [], {}
+        twins: list[tuple[int, int]] = []
+        chances: dict[tuple[int, int], float] = {}
         for start in range(0, self.n, _AT_ONCE):
             some = np.arange(start, min(start + _AT_ONCE, self.n))
             for i, distance, noise in zip(some.tolist(), *self.compare(some), strict=True):

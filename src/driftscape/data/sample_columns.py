@@ -1,16 +1,16 @@
 """The columns that describe samples: places, times and the rest, under their standard names."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from driftscape.data import limits
-from driftscape.data.columns import numbers, with_plain_numbers
 from driftscape.data.coordinates import read_coordinates
+from driftscape.data.files import InputFile
 from driftscape.data.request import Request
 from driftscape.data.roles import COORDINATES
-from driftscape.data.table import Table
+from driftscape.data.table import Table, numbers, table_from_frame, with_plain_numbers
 from driftscape.data.times import read_times
 from driftscape.errors import InputError
 from driftscape.words import counted, listing
@@ -88,3 +88,35 @@ def describe_samples(table: Table, names: Sequence[str] | np.ndarray) -> pd.Data
             reserved = heading in (*COORDINATES, "sample", "time", "population", "ploidy", "pool_size")
             described[f"{heading} as written" if reserved else heading] = with_plain_numbers(table, heading)
     return pd.DataFrame(described, index=range(len(table)))
+
+
+def find_gaps(samples: pd.DataFrame, distances: np.ndarray | None) -> Iterator[tuple[np.ndarray, str]]:
+    """For each column with gaps, a mask of the samples that lack it, and its name."""
+    for column in ("longitude", "latitude", "x", "y", "time", "pool_size"):
+        if column in samples and (lacking := samples[column].isna().to_numpy()).any():
+            yield lacking, column
+    if distances is not None and (gaps := np.isnan(distances)).any():
+        # Blame the fewest samples: again and again, the one with the most gaps.
+        lacking, left = np.zeros(len(gaps), bool), gaps.sum(axis=1)
+        partner = samples.index[gaps[left.argmax()].argmax()]
+        while left.max() > 0:
+            worst = left.argmax()
+            lacking[worst] = True
+            left -= gaps[worst]
+            left[worst] = 0
+        yield lacking, f'distance (to "{partner}", for one)'
+
+
+def settle_columns(samples: pd.DataFrame) -> pd.DataFrame:
+    """Give ploidy and pool size their whole-number type; a ploidy with gaps is left out."""
+    if "ploidy" in samples and samples["ploidy"].isna().any():
+        samples = samples.drop(columns="ploidy")
+    return samples.astype({column: np.int64 for column in ("ploidy", "pool_size") if column in samples})
+
+
+def described_samples(columns: Sequence[pd.DataFrame], names: list[str], file: InputFile) -> pd.DataFrame:
+    """Name the samples, and interpret the columns as those of a samples table are."""
+    frame = pd.DataFrame(index=range(len(names)))
+    if columns := [part.reset_index(drop=True) for part in columns if part.shape[1]]:
+        frame = describe_samples(table_from_frame(pd.concat(columns, axis=1), file.name, file.request), names)
+    return label_samples(frame, names, file.name, file.request)

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data import values
-from driftscape.data.columns import convert, numbers
 from driftscape.data.request import BLANKS
 from driftscape.data.roles import BACKWARDS, TIME_ROLES, YEARS_IN, squeeze, words_of
-from driftscape.data.table import Table
+from driftscape.data.table import Table, convert, numbers
 from driftscape.data.time_scale import TimeScale
 from driftscape.errors import InputError
 

@@ -1,123 +1,127 @@
-"""Writing a fit's files: the fit first, so that nothing later can lose it."""
+"""An output folder: which analysis it holds, which files are driftscape's own, and one run in it at a time."""
 
-import re
-from collections.abc import Callable, Mapping
-from functools import partial
-from io import BytesIO
+import json
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
-import pandas as pd
-from matplotlib import rc_context
+from driftscape.errors import InputError
+from driftscape.files import plain, unfinished_copies, write_json
+from driftscape.words import listing
 
-from driftscape.drawing.fonts import key_to, numbering
-from driftscape.drawing.hovering import named_regions
-from driftscape.drawing.style import off_screen
-from driftscape.files import write_bytes, write_json, write_netcdf, write_table, write_text
-from driftscape.report.contents import FolderContents
-from driftscape.report.page import Drawn, render, render_basics
-from driftscape.results.basics import Basics
-from driftscape.results.fit import Fit
-from driftscape.results.parts import Figure
+CONTENTS_FILE = "analysis.json"
 
-FIGURE_FORMATS = ("png", "pdf", "svg")
-_REWRITTEN = re.compile(r"(figures|findings)/.+|[^/]+\.csv")
+LOCK = ".driftscape.lock"
+
+WORK = "unfinished"
+"""The subfolder from which a stopped run carries on."""
 
 
-class _Writer:
-    """Writes into an output folder, never over someone else's file, and gathers what went wrong."""
+@dataclass
+class FolderContents:
+    """Only the ``files`` that it lists, as paths within the folder, are ever replaced or removed."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.contents = folder, FolderContents.of(folder)
-        self.failures: list[str] = []
-        self.written: set[str] = set()
+    folder: Path
+    analysis: dict[str, Any] = field(default_factory=dict)
+    files: set[str] = field(default_factory=set)
 
-    def write(self, name: str, writer: Callable[[Path], None]) -> None:
-        if self.contents.foreign([name]):
-            self.failures.append(f"{name} was left as it is, since no run of driftscape is known to have written it.")
-            return
-        self.contents.enter(name)
-        self.written.add(name)
-        (self.folder / name).parent.mkdir(exist_ok=True)
-        writer(self.folder / name)
+    @classmethod
+    def of(cls, folder: Path) -> Self:
+        """The folder's contents, which are empty if no run has written there."""
+        path = folder / CONTENTS_FILE
+        if not path.exists():
+            return cls(folder)
+        try:
+            held = json.loads(path.read_text(encoding="utf-8"))
+            inside = {name for name in held["files"] if folder.resolve() in (folder / name).resolve().parents}
+            return cls(folder, dict(held["analysis"]), inside)
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{path} was not written by driftscape, or is damaged. Move it, or choose another folder."
+            ) from None
 
-    def remove_outdated(self) -> None:
-        """Remove what an earlier run of this analysis wrote and this one did not, such as a table of other groups."""
-        outdated = {name for name in self.contents.files - self.written if _REWRITTEN.fullmatch(name)}
-        for name in outdated:
-            (self.folder / name).unlink(missing_ok=True)
-        self.contents.files -= outdated
-        self.contents.enter()
+    def foreign(self, names: Iterable[str]) -> list[str]:
+        """Those of these files that exist, and are someone else's."""
+        return [name for name in names if name not in self.files and (self.folder / name).exists()]
 
-    def tables(self, tables: Mapping[str, pd.DataFrame]) -> None:
-        for name, table in tables.items():
-            self.write(name, partial(write_table, table=table))
-
-    def figures(self, figures: list[Figure]) -> list[Drawn]:
-        drawn = []
-        with numbering() as numbered:
-            for figure in figures:
-                try:
-                    images, regions = _draw(figure)
-                except Exception as error:  # whatever it is, the results are worth more than one figure
-                    reason = f"{type(error).__name__}: {error}"
-                    self.failures.append(f'The figure "{figure.name}" could not be drawn ({reason}).')
-                    continue
-                for suffix, image in images.items():
-                    self.write(f"figures/{figure.name}.{suffix}", partial(write_bytes, content=image))
-                drawn.append(Drawn(figure, images["png"], regions))
-        if numbered:
-            self.failures.append(key_to(numbered))
-        return drawn
+    def enter(self, *names: str) -> None:
+        """List files before they are written, so that a run that is killed still knows them."""
+        self.files.update(names)
+        write_json(self.folder / CONTENTS_FILE, {"analysis": self.analysis, "files": sorted(self.files)})
 
 
-def write_results(fit: Fit, folder: Path, *, save: bool = True) -> list[str]:
-    """Write the fit, tables, figures, summary and report; return warnings about those that were not written."""
-    writer, basics = _Writer(folder), fit.basics
-    if save:
-        writer.write("fit.nc", fit.save)
-    writer.tables(fit.tables() | (basics.tables() if basics else {}))
-    for name, text in _lists_of_findings(fit).items():
-        writer.write(name, partial(write_text, text=text))
-    for name, raster in fit.rasters().items():
-        writer.write(name, partial(write_netcdf, content=raster))
-    for name, content in fit.files().items():
-        writer.write(name, partial(write_bytes, content=content))
-    drawn = writer.figures(fit.figures() + (basics.figures() if basics else []))
-    facts = fit.facts()
-    facts |= {"warnings": facts["warnings"] + writer.failures, "figures": [one.figure.name for one in drawn]}
-    writer.write("summary.json", partial(write_json, value=facts))
-    writer.write("report.html", partial(write_text, text=render(fit, drawn, writer.failures)))
-    writer.remove_outdated()
-    return writer.failures
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold a folder, and clear what a killed run left in it. The system frees the lock of a run that dies."""
+    from filelock import FileLock, Timeout  # slow to import, for a command that only prints its help
+
+    require_writable(folder)
+    # A soft lock is only a file, which would outlast a job that is killed on another node.
+    lock = FileLock(folder / LOCK, timeout=0, fallback_to_soft=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"Another run of driftscape is working in {folder}. Wait for it or stop it, or choose another folder "
+            "with --out."
+        ) from None
+    except (NotImplementedError, OSError):
+        pass  # some network disks have no locks, and a run there is still worth making
+    try:
+        if lock.is_locked:
+            _clear_leftovers(folder)
+        yield
+    finally:
+        with suppress(OSError):
+            (folder / LOCK).unlink()
+        lock.release()
 
 
-def write_basics(basics: Basics, folder: Path) -> list[str]:
-    """Like ``write_results``, for the statistics that come before any model."""
-    writer = _Writer(folder)
-    writer.tables(basics.tables())
-    drawn = writer.figures(basics.figures())
-    writer.write("report.html", partial(write_text, text=render_basics(basics, drawn, writer.failures)))
-    writer.remove_outdated()
-    return writer.failures
+def _clear_leftovers(folder: Path) -> None:
+    own = FolderContents.of(folder).files | {CONTENTS_FILE}
+    patterns = [folder / name for name in own]
+    for leftover, intended in unfinished_copies({path.parent for path in patterns} | {folder / WORK}):
+        if intended in patterns or (WORK in own and intended.parent == folder / WORK):
+            leftover.unlink(missing_ok=True)
 
 
-def _lists_of_findings(fit: Fit) -> dict[str, str]:
-    """For each kind of finding, a file of names that ``--drop-samples`` or ``--drop-loci`` can take."""
-    lists: dict[str, str] = {}
-    for finding in fit.findings:
-        if finding.kind != "relatives":  # one of each family should stay
-            name = f"findings/{finding.kind}.txt"
-            lists[name] = lists.get(name, "") + "".join(f"{one}\n" for one in finding.loci or finding.samples)
-    return lists
+def require_writable(folder: Path) -> None:
+    """Create the folder if need be, and prove that a file can be written in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"\n")
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to the folder {folder} ({error.strerror}). Put that right, or choose another with --out."
+        ) from error
 
 
-def _draw(figure: Figure) -> tuple[dict[str, bytes], list[list[Any]]]:
-    images = {suffix: BytesIO() for suffix in FIGURE_FORMATS}
-    with off_screen(), rc_context({"svg.fonttype": "none"}):  # so that labels can be edited
-        canvas = np.ravel(figure.draw())[0].figure
-        for suffix, image in images.items():
-            canvas.savefig(image, format=suffix, dpi=170)
-            canvas.set_layout_engine("none")  # laid out once is enough
-    return {suffix: image.getvalue() for suffix, image in images.items()}, named_regions(canvas)
+def take_folder(folder: Path, analysis: dict[str, Any], outputs: Iterable[str], overwrite: bool) -> bool:
+    """Take a locked folder for an analysis that may write ``outputs``; true if it already holds this same one."""
+    held, analysis = FolderContents.of(folder), plain(analysis)
+    if foreign := held.foreign(outputs):
+        raise InputError(
+            f"{folder} holds {listing(foreign)}, which no run of driftscape is known to have written there, and this "
+            "one would replace. Choose another folder with --out, or move what is in the way."
+        )
+    if held.analysis == analysis:
+        return True
+    written = [folder / name for name in held.files]
+    if not overwrite and any(path.is_file() or any(path.glob("*")) for path in written):
+        changed = [key for key in analysis if held.analysis and held.analysis.get(key) != analysis[key]]
+        raise InputError(
+            f"{folder} holds a different analysis{f' (other {", ".join(changed)})' if changed else ''}. "
+            "Choose another folder with --out, or add --overwrite to replace it."
+        )
+    for path in written:
+        if path == folder / WORK:
+            shutil.rmtree(path, ignore_errors=True)
+        elif path.is_file():
+            path.unlink()
+    FolderContents(folder, analysis).enter()
+    return False

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
+from driftscape.report.parts import Figure
 from driftscape.results.basics import Basics
 from driftscape.results.fit import Fit
-from driftscape.results.parts import Figure
 
 _FIRST_DOUBTS, _TELLING_LETTERS = 3, 30
 _PYMC = (

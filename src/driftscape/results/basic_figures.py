@@ -7,10 +7,20 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from driftscape.drawing.groups import legend_beside, scatter_by_group
-from driftscape.drawing.hovering import name_regions
-from driftscape.drawing.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal, new_figure
 from driftscape.errors import require_choice
+from driftscape.report.style import (
+    COLOURS,
+    FAINT,
+    INK,
+    as_list,
+    axes_for,
+    legend_above,
+    legend_beside,
+    literal,
+    name_regions,
+    new_figure,
+    scatter_by_group,
+)
 from driftscape.words import with_interval
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ import xarray as xr
 
 from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError, require_choice
-from driftscape.options import for_caller
-from driftscape.results.parts import Figure, ReportTable
+from driftscape.notes import for_caller
+from driftscape.report.parts import Figure, ReportTable
 from driftscape.words import counted, rounded
 
 if TYPE_CHECKING:
@@ -210,9 +210,8 @@ class Basics:
 
     def write(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write the tables, the figures and a report to a folder, as ``Fit.write`` does."""
-        from driftscape.report.folder import write_basics
-        from driftscape.report.lock import locked
-        from driftscape.report.permission import take_folder
+        from driftscape.report.folder import locked, take_folder
+        from driftscape.report.writing import write_basics
 
         analysis = {
             "basics": zlib.crc32(
@@ -238,7 +237,7 @@ def basics(data: AlleleCounts) -> Basics:
     >>> list(ds.basics(ds.simulate.admixture(side=3, loci=200, random_seed=1).data).fst().columns)
     ['first', 'second', 'fst', 'lower', 'upper', 'distance']
     """
-    from driftscape.descriptive.computing import basic_groups
+    from driftscape.stats.basics import basic_groups
 
     groups = basic_groups(data)
     groups["basics"].attrs |= {"warnings": json.dumps(data.warnings), "reading_notices": json.dumps(data.notices)}

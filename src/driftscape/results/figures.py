@@ -8,12 +8,21 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from driftscape.data.panel import spread_out
-from driftscape.drawing.groups import scatter_by_group
-from driftscape.drawing.hovering import name_regions
-from driftscape.drawing.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal, new_figure
 from driftscape.errors import InputError
+from driftscape.report.style import (
+    COLOURS,
+    FAINT,
+    INK,
+    as_list,
+    axes_for,
+    legend_above,
+    literal,
+    name_regions,
+    new_figure,
+    scatter_by_group,
+)
 from driftscape.results.tree import entry_labels
-from driftscape.wishart.centring import centred
+from driftscape.stats.observed import centred
 
 if TYPE_CHECKING:
     from driftscape.results.covariance_fit import CovarianceFit

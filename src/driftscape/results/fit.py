@@ -16,17 +16,15 @@ import pandas as pd
 import xarray as xr
 
 from driftscape.data.counts import AlleleCounts
-from driftscape.data.finding import Finding
 from driftscape.data.groups import groups_of
 from driftscape.data.places import Places
 from driftscape.data.time_scale import TimeScale
 from driftscape.files import plain, write_netcdf
-from driftscape.options import for_caller
+from driftscape.notes import Finding, for_caller
+from driftscape.report.parts import Figure, ReportTable
 from driftscape.results.basics import GROUPS, Basics
-from driftscape.results.parts import Figure, ReportTable
-from driftscape.results.record import Record
-from driftscape.results.tree import RECORD, entry_labels, places_in, sample_columns
-from driftscape.words import rounded
+from driftscape.results.tree import RECORD, Record, entry_labels, places_in, sample_columns
+from driftscape.words import counted, rounded
 
 INTERVAL = 0.9
 _PRINTED_WIDTH, _PRINTED_ROWS = 100, 20
@@ -44,6 +42,11 @@ _SUMMARY_KEYS = (
 _TRACES = (
     "Traces",
     "The quantities that mixed most slowly, a colour a chain. Converged chains overlap and show no trend.",
+)
+
+RIBATET = (
+    "Ribatet M, Cooley D, Davison AC (2012). Bayesian inference from composite likelihoods, with an "
+    "application to spatial extremes. Statistica Sinica 22: 813-845."
 )
 
 
@@ -277,9 +280,8 @@ class Fit(ABC):
         A folder that holds another analysis is refused, unless ``overwrite`` is true. Your own files are
         never replaced.
         """
-        from driftscape.report.folder import write_results
-        from driftscape.report.lock import locked
-        from driftscape.report.permission import take_folder
+        from driftscape.report.folder import locked, take_folder
+        from driftscape.report.writing import write_results
 
         analysis = {"fit": zlib.crc32(json.dumps({**self.record, "seconds": 0}).encode())}
         with locked(Path(folder)):
@@ -301,3 +303,17 @@ class Fit(ABC):
             return page
         table = self.summary(self._overall_names)[["mean", "lower", "upper"]].rename_axis(None)
         return page + table.to_html(float_format=rounded, na_rep="-", max_rows=_PRINTED_ROWS)
+
+
+def priors_in_words(fit: Fit) -> str:
+    return "; ".join(f"{name} ~ {text}" for name, text in fit.record["settings"]["priors"].items())
+
+
+def counting_in_words(fit: Fit) -> str:
+    """Where the effective number of loci came from."""
+    data = fit.record["data"]
+    if fit.record["settings"]["effective_loci"]:
+        return "as set by the user"
+    if fit.effective_loci == data["loci"]:
+        return "the nominal number"
+    return f"estimated from {counted(data['blocks'], 'block')} of loci (Ribatet, Cooley and Davison 2012)"

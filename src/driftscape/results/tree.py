@@ -1,4 +1,4 @@
-"""Building the ArviZ DataTree of a fit."""
+"""Building the ArviZ DataTree of a fit, with its record and its verdict."""
 
 import itertools
 import json
@@ -7,26 +7,37 @@ import platform
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from driftscape import __version__
-from driftscape.data.finding import Finding
 from driftscape.data.groups import used_columns
 from driftscape.data.places import OWN_UNIT, Places
 from driftscape.data.request import split_names
 from driftscape.files import plain
-from driftscape.options import for_caller
-from driftscape.results.record import DataSize, Engine, Record
-from driftscape.results.verdict import verdict
-from driftscape.sampling.run import STATISTICS
+from driftscape.inference.run import STATISTICS
+from driftscape.notes import Finding, for_caller
+from driftscape.words import counted
 
 if TYPE_CHECKING:
-    from driftscape.sampling.clock import Clock
-    from driftscape.sampling.outcome import Outcome
+    from driftscape.clock import Clock
+    from driftscape.inference.diagnosis import Diagnosis
+    from driftscape.inference.outcome import Outcome
+
+type Engine = Literal["pymc", "tuned"]
+"""What was sampled: the compiled graph of a PyMC model, or our own faster code for the same density."""
+
+_QUICK = (
+    "QUICK APPROXIMATION, not a converged fit: the mode with a Laplace approximation, and no sampling. "
+    "Its intervals are rough; run without --quick before you publish them."
+)
+_SOURCES = {
+    "mode": "There are no usable draws yet, so the results are the best mode found, without intervals.",
+    "warm-up": "The results rest on warm-up draws.",
+}
 
 FORMAT_VERSION = 3
 """``results.upgrade`` brings earlier formats up to it."""
@@ -36,6 +47,105 @@ RECORD = "driftscape"
 
 _COLUMN_SETTINGS = ("covariates", "deme_sizes", "environment", "species")
 _LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
+
+
+class DataSize(TypedDict):
+    name: str
+    samples: int
+    loci: int
+    blocks: NotRequired[int]
+    demes: NotRequired[int]
+    sites: NotRequired[int]
+
+
+class DrawCounts(TypedDict):
+    """Each but ``chains`` is for one chain."""
+
+    chains: int
+    warm_up: int
+    made: int
+    kept: int
+
+
+class Record(TypedDict):
+    """Keys that are not required are absent from fits that earlier versions saved."""
+
+    format_version: int
+    family: str
+    label: str
+    data: DataSize
+    settings: dict[str, Any]
+    sample_columns: dict[str, Any]
+    effective_loci: float
+    converged: bool
+    status: str
+    source: str
+    verdict: str
+    ess_min: float | None
+    r_hat_max: float | None
+    divergences: int
+    draws: DrawCounts
+    seed: int
+    seconds: float
+    versions: dict[str, str]
+    notices: list[str]
+    warnings: list[str]
+    findings: NotRequired[list[dict[str, Any]]]
+    reported: NotRequired[list[str]]
+    engine: NotRequired[Engine]
+    groups: NotRequired[str | None]
+    time_scale: NotRequired[dict[str, Any]]
+    analysis: NotRequired[dict[str, Any]]
+    blur: NotRequired[float | None]
+    reading: NotRequired[dict[str, list[str]]]
+
+
+def verdict(outcome: "Outcome", labels: Mapping[str, Sequence[str]], advice: Mapping[str, str]) -> str:
+    """The verdict. ``labels`` names each entry of a quantity; ``advice`` says what may help it."""
+    found = outcome.diagnosis
+    if outcome.status == "quick":
+        return _QUICK
+    if found and outcome.status == "converged":
+        return f"Converged: {_figures(found)}."
+    if found and outcome.status == "too few chains":
+        return f"NOT CONVERGED: that needs at least 4 chains. There are {_figures(found)}."
+    interrupted = outcome.status == "interrupted"
+    sentences = [
+        "NOT CONVERGED: the fit was interrupted, and is incomplete."
+        if interrupted
+        else "NOT CONVERGED: the time ran out, and the fit is incomplete.",
+        _SOURCES.get(outcome.source, ""),
+    ]
+    if found:
+        sentences += [f"There are {_figures(found)}.", _faults(found, labels)]
+    sentences.append("To carry on, run it again" + ("." if interrupted else " with a larger --max-minutes."))
+    if found and not interrupted:
+        failing = [name for name in found.ess if found.failing(name).any()]
+        sentences += dict.fromkeys(advice[name] for name in failing if name in advice)
+    return " ".join(filter(None, sentences))
+
+
+def _figures(found: "Diagnosis") -> str:
+    return (
+        f"{counted(found.chains, 'chain')} of {found.draws:,} draws, lowest ESS {found.ess_min:,.0f}, "
+        f"highest R-hat {found.r_hat_max:.3f}, {found.divergences:,} divergent"
+    )
+
+
+def _faults(found: "Diagnosis", labels: Mapping[str, Sequence[str]]) -> str:
+    faults = []
+    for name in sorted(found.ess, key=lambda name: found.ess[name].min()):
+        failing = found.failing(name).ravel()
+        if failing.any():
+            ess, r_hat = found.ess[name].ravel(), found.r_hat[name].ravel()
+            worst = np.flatnonzero(failing)[ess[failing].argmin()]
+            more = f", and {failing.sum() - 1} more of {name}" if failing.sum() > 1 else ""
+            faults.append(f"{labels[name][worst]} (ESS {ess[worst]:.0f}, R-hat {r_hat[worst]:.2f}{more})")
+    if found.divergent:
+        faults.append(f"{found.divergences / found.transitions:.1%} of draws diverged (the limit is 1%)")
+    if found.chains < 4:
+        faults.append("fewer than 4 chains")
+    return f"At fault: {'; '.join(faults)}." if faults else ""
 
 
 def entry_labels(variable: xr.DataArray) -> list[str]:

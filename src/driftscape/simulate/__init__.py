@@ -2,9 +2,8 @@
 
 from driftscape.simulate.admixed import admixture
 from driftscape.simulate.drift import grid_neighbours, wright_fisher
-from driftscape.simulate.landscapes import migration
 from driftscape.simulate.simulation import Simulation
-from driftscape.simulate.stepping import lattice, star
+from driftscape.simulate.stepping import lattice, migration, star
 from driftscape.simulate.surfaces import copula_surfaces, dirichlet_surfaces, field, mosaic_surfaces
 
 __all__ = [

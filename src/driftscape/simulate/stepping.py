@@ -1,16 +1,24 @@
-"""Stepping-stone populations on a grid, sampled once or repeatedly."""
+"""Stepping-stone populations on a grid, with even or uneven migration, sampled once or repeatedly."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import linalg, sparse
+from scipy.ndimage import gaussian_filter
 
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.limits import require_at_most
 from driftscape.errors import InputError, require_choice
-from driftscape.simulate.grid import grid_shape, sample_grid
-from driftscape.simulate.simulation import Simulation
+from driftscape.simulate.drift import MAX_FREQUENCIES, grid_shape, sample_grid, wright_fisher
+from driftscape.simulate.simulation import Simulation, site_names
 from driftscape.theory.rates import Stencil, nearest_neighbours
 
 _DEFAULT_M = 0.1
+
+PATTERNS = ("barrier", "corridor", "smooth", "uniform")
+_MOST_DEMES, _GENERATIONS = 2500, 60
 
 
 def lattice(
@@ -140,3 +148,115 @@ def _lopsidedness(flow: ArrayLike | None, axes: int) -> np.ndarray:
     if given.ndim > 1 or given[axes:].any() or not (np.abs(given) <= 1).all():
         raise InputError(f"flow must be a number from -1 to 1 for x and, on a plane, one for y; got {flow!r}.")
     return np.pad(given, (0, axes))[:axes]
+
+
+def migration_pattern(name: str, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """The natural log of each deme's migration, less its mean."""
+    require_choice("pattern", name, PATTERNS)
+    x, y = (np.indices(shape).T - (np.array(shape) - 1) / 2).T
+    if name == "smooth":
+        noise = gaussian_filter(rng.normal(size=np.add(shape, 20)), min(shape) / 5)[10:-10, 10:-10]
+        return 0.8 * (noise - noise.mean()) / noise.std()
+    bands = {
+        "barrier": np.log(0.1) * (np.abs(x) <= 1),
+        "corridor": np.log(5) * (np.abs(y) <= 1),
+        "uniform": np.zeros(shape),
+    }
+    return bands[name] - bands[name].mean()
+
+
+def migration_rates(log_migration: np.ndarray, m: float) -> np.ndarray:
+    """The share of each deme (row) that comes from each neighbour in a generation."""
+    places, root = np.indices(log_migration.shape).reshape(2, -1).T, np.exp(log_migration.ravel() / 2)
+    rates = (np.abs(places[:, None] - places).sum(axis=-1) == 1) * np.outer(root, root) * m / 4
+    if rates.sum(axis=1).max() > 0.95:
+        raise InputError(f"With m = {m:g}, the best-connected deme would be all migrants. Use a smaller m.")
+    return rates
+
+
+def migration(
+    *,
+    pattern: str | ArrayLike = "barrier",
+    shape: Sequence[int] = (16, 12),
+    sites: int = 60,
+    clumped: bool = False,
+    deme_size: int = 100,
+    m: float = 0.06,
+    m_inf: float = 0.002,
+    loci: int = 3000,
+    copies: int = 20,
+    random_seed: int | None = None,
+) -> Simulation:
+    """Simulate a Wright-Fisher stepping-stone population whose migration varies over the map.
+
+    Frequencies start from the Gaussian approximation to their equilibrium, and then drift for 60 generations.
+
+    Parameters
+    ----------
+    pattern
+        ``"barrier"`` (a strip with a tenth of the migration), ``"corridor"`` (one with five times as much),
+        ``"smooth"``, ``"uniform"``; or the natural log of each deme's relative migration, with the grid's shape.
+    shape
+        Demes along x and y, one map unit apart.
+    sites, clumped, copies
+        How many demes are sampled; whether they gather in clumps; and the gene copies taken from each.
+    deme_size, m, m_inf, loci
+        As for ``lattice``. ``m`` is the rate of a deme with the map's average migration.
+
+    Returns
+    -------
+    Simulation
+        ``truth["log10_migration"]`` has the grid's shape, and is relative to the map's average.
+    """
+    rng = np.random.default_rng(random_seed)
+    shape = grid_shape(shape if isinstance(pattern, str) else np.shape(pattern), most_axes=2)
+    demes = int(np.prod(shape))
+    require_at_most(demes, _MOST_DEMES, "demes", "Simulation", "Use a smaller shape.")
+    require_at_most(demes * loci, MAX_FREQUENCIES, "frequencies", "Simulation", "Use fewer demes or loci.")
+    if len(shape) != 2 or not 2 <= sites <= demes or min(loci, copies) < 1 or not (m > 0 and 0 < m_inf < 0.05):
+        raise InputError(f"Give a shape with two axes, 2 to {demes} sites, m above 0, and m_inf from 0 to 0.05.")
+    field = migration_pattern(pattern, shape, rng) if isinstance(pattern, str) else np.asarray(pattern, float)
+    field = field - field.mean()
+    rates = migration_rates(field, m)
+    pool, step = rng.uniform(0.15, 0.85, loci), rates + np.diag(1 - m_inf - rates.sum(axis=1))
+    spread = linalg.cholesky(linalg.inv(np.eye(demes) - step @ step) / (8 * deme_size), lower=True)
+    start = np.sin((np.arcsin(np.sqrt(pool)) + spread @ rng.normal(size=(demes, loci))).clip(0, np.pi / 2)) ** 2
+    neighbours = sparse.csr_array((rates + np.diag(0.95 - rates.sum(axis=1))) / 0.95)
+    frequencies = wright_fisher(
+        pool,
+        neighbours,
+        deme_size=deme_size,
+        m=0.95,
+        m_inf=m_inf,
+        generations=_GENERATIONS,
+        start=start,
+        random_seed=rng,
+    )
+    taken = sampled_demes(shape, sites, clumped, rng)
+    x, y = np.unravel_index(taken, shape)
+    samples = pd.DataFrame({"sample": np.array(site_names(demes))[taken], "x": x.astype(float), "y": y.astype(float)})
+    data = AlleleCounts.from_arrays(rng.binomial(copies, frequencies[taken]), copies, samples=samples)
+    truth = {
+        "model": "migration",
+        "pattern": pattern if isinstance(pattern, str) else "given",
+        "shape": shape,
+        "N": deme_size,
+        "m": m,
+        "Nm": deme_size * m,
+        "m_inf": m_inf,
+        "loci": loci,
+        "copies": copies,
+        "random_seed": random_seed,
+        "log10_migration": field / np.log(10),
+    }
+    return Simulation(data, truth, frequencies.T.reshape(loci, *shape), pool)
+
+
+def sampled_demes(shape: tuple[int, ...], sites: int, clumped: bool, rng: np.random.Generator) -> np.ndarray:
+    """Demes taken at random, or mostly from around eight centres."""
+    places = np.indices(shape).reshape(2, -1).T
+    chances = np.ones(len(places))
+    if clumped:
+        gaps = np.linalg.norm(places[:, None] - rng.uniform(0, np.subtract(shape, 1), (8, 2)), axis=-1).min(axis=1)
+        chances = 0.03 + np.exp(-((7 * gaps / min(shape)) ** 2) / 2)
+    return np.sort(rng.choice(len(places), sites, replace=False, p=chances / chances.sum()))

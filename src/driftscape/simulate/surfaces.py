@@ -10,9 +10,9 @@ from scipy.spatial.distance import pdist, squareform
 
 from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError, require_choice
-from driftscape.field.dirichlet import subset_dirichlet
 from driftscape.simulate.simulation import Simulation, site_names
 from driftscape.theory.beta import cross_matern, genotype_probabilities, matern, shapes
+from driftscape.theory.dirichlet import subset_dirichlet
 
 type Seed = int | np.random.Generator | None
 

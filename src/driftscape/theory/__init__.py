@@ -13,19 +13,24 @@ PyTensor versions, and loads on first use.
 import lazy_loader
 
 from driftscape.theory import approximate, beta, spacetime
-from driftscape.theory.finite import exact_covariance, island_covariance, torus_covariance
-from driftscape.theory.infinite import (
+from driftscape.theory.rates import linear_pressure
+from driftscape.theory.stationary import (
     correlation,
     correlation_length,
     covariance,
     covariance_terms,
+    differentiation_threshold,
     dispersal_variance,
+    exact_covariance,
+    fst,
+    island_covariance,
+    marginal,
+    marginal_strength,
     scattered_variance,
+    torus_covariance,
     variance,
     window_variance,
 )
-from driftscape.theory.pressure import linear_pressure
-from driftscape.theory.variation import differentiation_threshold, fst, marginal, marginal_strength
 
 __all__ = [
     "approximate",

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from driftscape.errors import InputError
-from driftscape.theory import infinite
+from driftscape.theory import stationary as infinite
 from driftscape.theory.rates import Stencil, axis_rates, lag_vectors, symmetric_steps
 
 

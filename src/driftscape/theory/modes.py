@@ -1,4 +1,4 @@
-"""Migration as one autoregression for each wave number, and the way back to lags."""
+"""Migration as one autoregression for each wave number, the way back to lags, and partial correlations."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from driftscape.errors import InputError
+from driftscape.data.limits import require_at_most
+from driftscape.errors import InputError, require_choice
 from driftscape.theory.rates import Stencil, stencil_arrays
 
 MAX_MODES = 2**23
@@ -15,6 +16,8 @@ MAX_TIME_LAG = 100_000
 
 # Doubling the torus squares its error, so two that agree to this leave the larger right to about 1e-12.
 _AGREEMENT = 1e-6
+
+MAX_CONDITIONING_CELLS = 1_500
 
 
 @dataclass(frozen=True)
@@ -132,3 +135,34 @@ def _advance(
         for _ in range(gap):
             now, following = following, first * following + second * now
         yield now
+
+
+def earlier_cells(offset: np.ndarray, time_lag: int, reach: np.ndarray, conditioning: str) -> np.ndarray:
+    """The cells that enter a partial correlation, as rows of (generations back, offset on each axis).
+
+    The present cell is first. ``"parents"`` adds all within ``reach``; ``"epperson"`` those from 0 to ``offset``.
+    """
+    require_choice("conditioning", conditioning, ("parents", "epperson"))
+    low, high = (-reach, reach) if conditioning == "parents" else (np.minimum(offset, 0), np.maximum(offset, 0))
+    sides = (time_lag, *(high - low + 1).tolist())
+    count = int(np.prod(sides, dtype=float))
+    require_at_most(count, MAX_CONDITIONING_CELLS, "cells", "Partial correlation", "Use a shorter reach or time lag.")
+    block = np.indices(sides).reshape(len(sides), -1).T + np.array([1, *low])
+    return np.vstack([np.zeros(len(sides), int), block])
+
+
+def partials(covariance: Callable[[np.ndarray, np.ndarray], np.ndarray], cells: np.ndarray) -> np.ndarray:
+    """The partial correlation of the first cell with each cell, given all the others.
+
+    ``covariance`` takes lags, axes last, and time lags from 0. The result is NaN unless it is positive definite.
+    """
+    later_by = cells[None, :, 0] - cells[:, None, 0]
+    lags = (cells[:, None, 1:] - cells[None, :, 1:]) * np.where(later_by < 0, -1, 1)[..., None]
+    matrix = covariance(lags, np.abs(later_by))
+    if np.isfinite(matrix).all():
+        values, vectors = np.linalg.eigh(matrix)
+        if values[0] > 1e-13 * values[-1]:
+            scaled = vectors / np.sqrt(values)
+            lengths = np.linalg.norm(scaled, axis=1)
+            return -(scaled @ scaled[0]) / (lengths * lengths[0])
+    return np.full(len(cells), np.nan)

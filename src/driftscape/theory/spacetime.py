@@ -15,8 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from driftscape.errors import InputError
-from driftscape.theory.modes import MAX_TIME_LAG, Modes
-from driftscape.theory.partial import earlier_cells, partials
+from driftscape.theory.modes import MAX_TIME_LAG, Modes, earlier_cells, partials
 from driftscape.theory.rates import Stencil, axis_rates, nearest_neighbours, require_deme_size, whole_lags
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from driftscape.errors import InputError
-from driftscape.theory.infinite import LOG_STEP, scaled_bessel
 from driftscape.theory.rates import whole_lags
+from driftscape.theory.stationary import LOG_STEP, scaled_bessel
 
 MAX_LENGTH = 100_000
 

@@ -1,1 +1,0 @@
-"""The readers, one for each format. ``recognise`` chooses between them."""

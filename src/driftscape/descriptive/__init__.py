@@ -1,1 +1,0 @@
-"""What the data show before any model: heterozygosity, FST and principal components."""

@@ -1,1 +1,0 @@
-"""What the figures of every family share: colours, fonts and base maps."""

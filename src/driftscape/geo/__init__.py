@@ -1,0 +1,1 @@
+"""Projections, grids, habitats, outlines and rasters."""

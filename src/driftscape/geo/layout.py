@@ -1,0 +1,390 @@
+"""Which deme each sample belongs to, where the demes are, and which are joined."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.groups import names_of_sets
+from driftscape.data.places import Places
+from driftscape.data.request import Request
+from driftscape.data.roles import find_column
+from driftscape.data.table import Table, numbers
+from driftscape.errors import InputError
+from driftscape.geo.cells import lay_cells
+from driftscape.geo.grid import CurvedGrid, Grid, Plane, curve_through, lay_curved_grid, lay_grid, merge_repeats
+from driftscape.geo.habitat import GRIDS, MAX_CELLS, MAX_GRAPH, MAX_SIDE, Habitat
+from driftscape.geo.regions import Within
+from driftscape.io.any_table import load_table
+from driftscape.words import counted, listing, with_unit
+
+_FEWEST = 3
+_GPS_ERROR_KM = 0.1
+
+
+def gabriel_edges(distances: np.ndarray) -> np.ndarray:
+    """Join two sites if no third lies in the circle that has them at its ends (Gabriel and Sokal 1969)."""
+    squares = distances**2
+    detours = squares + np.diag(np.full(len(squares), np.inf))
+    shortest = np.array([(row[:, None] + detours).min(axis=0) for row in detours])
+    # The margin keeps a square's diagonals out, but could cut off two sites that nearly coincide.
+    tree = minimum_spanning_tree(distances).toarray() > 0
+    return ((squares < shortest * (1 - 1e-4)) | tree | tree.T) * (1 - np.eye(len(squares)))
+
+
+def _demes_named(table: Table, ends: np.ndarray, demes: pd.Series, populations: pd.Series | None) -> np.ndarray:
+    """The deme of each name in the table. Unless all name samples, a population's name comes first."""
+    groups = pd.Series() if populations is None else demes.groupby(populations.astype("string")).unique()
+    found = np.isin(ends, demes.index.to_numpy())
+    if found.all():
+        return demes.loc[ends.ravel()].to_numpy().reshape(ends.shape)
+    chosen = np.empty(ends.shape, int)
+    for (row, column), name in np.ndenumerate(ends):
+        if name in groups.index:
+            if len(groups[name]) > 1:
+                raise table.error(
+                    row,
+                    f'population "{name}" lies in {len(groups[name])} demes, so it cannot be one end of an edge. Give '
+                    "its samples one place, or name samples here.",
+                )
+            chosen[row, column] = groups[name][0]
+        elif found[row, column]:
+            chosen[row, column] = demes[name]
+        else:
+            kind, known = "sample", listing(demes.index, 3)
+            if len(groups):
+                kind, known = "sample or population", f"samples {known}, and populations {listing(groups.index, 3)}"
+            raise table.error(row, f'the data have no {kind} "{name}"; they have {known}.')
+    return chosen
+
+
+def read_edges(source: Any, demes: pd.Series, populations: pd.Series | None = None) -> np.ndarray:
+    """Weights from a table of two samples or populations and, optionally, a weight.
+
+    ``demes`` and ``populations`` hold those of each sample.
+    """
+    table = load_table(source, "edges", Request())
+    named = [find_column(name, table.headings) for name in ("from", "to", "weight")]
+    headings = [name for name in named if name] if all(named[:2]) else table.headings
+    if not all(named) and all(named[:2]) and len(table.headings) > 2:
+        raise InputError(f"{table.name} has columns beside from and to, but none called weight. Rename or remove them.")
+    if len(headings) not in (2, 3):
+        raise InputError(
+            f"{table.name} has {len(table.headings)} columns. A table of edges has two samples or populations, and "
+            "optionally a weight, in each row; or name its columns from, to and weight."
+        )
+    names = {*demes.index, *(() if populations is None else populations.astype(str))}
+    if table.has_header and set(table.written[:2]) <= names:
+        raise InputError(f"{table.name} starts with an edge. Give it a first row of headings: from, to, weight.")
+    rows = _demes_named(table, table.block(headings[:2]), demes, populations)
+    given = numbers(table, headings[2:])[:, 0] if len(headings) == 3 else np.ones(len(rows))
+    for row in np.flatnonzero(~(given >= 0))[:1]:
+        raise table.error(row, "the weight must be a number, at least 0.")
+    weights = np.full((demes.max() + 1,) * 2, np.nan)
+    for row, (first, second) in enumerate(rows):
+        if weights[first, second] != given[row] and not np.isnan(weights[first, second]):
+            raise table.error(row, "this edge was given before with another weight. Exchange must be balanced.")
+        weights[first, second] = weights[second, first] = given[row]
+    return np.nan_to_num(weights)
+
+
+@dataclass(frozen=True, eq=False)
+class DemeLayout:
+    """Demes in space.
+
+    Attributes
+    ----------
+    demes
+        The deme of each sample.
+    places
+        Of every deme, sampled or not; None where the data have no places.
+    grid
+        The grid whose cells are the demes, if there is one.
+    """
+
+    demes: np.ndarray
+    names: list[str]
+    places: Places | None
+    plane: Plane = field(default_factory=Plane)
+    grid: Grid | None = None
+    notices: tuple[str, ...] = ()
+
+    @property
+    def unit(self) -> str:
+        return self.places.unit if self.places else "demes"
+
+    @cached_property
+    def points(self) -> np.ndarray | None:
+        """The demes on the plane."""
+        if self.grid and len(self.names) == math.prod(self.grid.shape):
+            return self.grid.nodes()
+        coordinates = self.places.coordinates if self.places else None
+        return None if coordinates is None else self.plane.flatten(coordinates)
+
+    @cached_property
+    def _distances(self) -> np.ndarray:
+        assert self.places is not None
+        return self.places.distances()
+
+    def apart(self, first: np.ndarray, second: np.ndarray, wrapped: bool = False) -> np.ndarray:
+        """The distance between pairs of demes; ``wrapped`` takes the short way round a torus."""
+        if self.places is None:
+            return (first != second).astype(float)
+        if self.grid is None or self.points is None:
+            return self._distances[first, second]
+        if isinstance(self.grid, CurvedGrid):
+            return np.abs(first - second) * self.grid.spacing
+        return np.linalg.norm(self.displacement(first, second, wrapped), axis=-1)
+
+    def displacement(self, first: np.ndarray, second: np.ndarray, wrapped: bool = False) -> np.ndarray:
+        """The vector on the plane from each second deme to the first."""
+        assert self.points is not None
+        vectors = self.points[first] - self.points[second]
+        if not (wrapped and self.grid):
+            return vectors
+        period = self.grid.steps * self.grid.shape
+        return ((vectors @ self.grid.directions.T + period / 2) % period - period / 2) @ self.grid.directions
+
+    def to_dataset(self, habitat: Habitat | None) -> xr.Dataset:
+        """What a saved fit needs to draw its maps."""
+        group = xr.Dataset({"sampled": ("deme", np.isin(np.arange(len(self.names)), self.demes))}, {"deme": self.names})
+        if self.places and self.places.coordinates is not None:
+            group.coords["axis"] = ["longitude", "latitude"] if self.places.geographic else ["x", "y"]
+            group["coordinates"] = ("deme", "axis"), self.places.coordinates
+        if habitat and habitat.weights is not None:
+            group["edges"] = ("edge", "end"), np.argwhere(np.triu(habitat.weights))
+        elif self.grid:
+            group["corners"] = ("column", "row", "axis"), self.plane.restore(self.grid.corners())
+            group.attrs = {"shape": list(self.grid.shape), "spacing": self.grid.spacing}
+        return group
+
+
+def _sites(data: AlleleCounts, dimensions: int | None) -> tuple[Plane, np.ndarray]:
+    """The samples on the plane."""
+    places = data.places
+    if places is None or places.coordinates is None:
+        cure = "or use --habitat graph" if places else "with longitude, latitude or x, y"
+        raise InputError(f"{data.name}: a grid needs coordinates. Give a table with --samples, {cure}.")
+    plane = Plane.about(np.unique(places.coordinates, axis=0), places.geographic)
+    points = plane.flatten(places.coordinates)
+    if dimensions == 3:
+        heights = pd.to_numeric(data.samples.get("z", pd.Series(np.nan, data.samples.index)), errors="coerce")
+        if heights.isna().any():
+            raise InputError(
+                f"{data.name}: three dimensions need a column z, in {places.coordinate_unit}; it is missing for "
+                f"{listing(heights.index[heights.isna()], 3)}."
+            )
+        points = np.column_stack([points, heights])
+    return plane, points
+
+
+def _merged(data: AlleleCounts, points: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The points with repeated readings of a site made one, and a notice of that."""
+    assert data.places is not None
+    points, gap = merge_repeats(points, _GPS_ERROR_KM if data.places.geographic else np.inf)
+    notice = (
+        f"Places within {gap:.2g} {data.places.coordinate_unit} of each other were taken to be one site, since all "
+        "others are at least 20 times as far apart. A smaller --spacing keeps them apart."
+    )
+    return points, ([notice] if gap > 0 else [])
+
+
+def site_numbers(data: AlleleCounts) -> np.ndarray:
+    """Numbers that samples share if they come from one place, or else one population, at one time."""
+    places, keys = data.places, data.samples.get("population", data.samples.index).to_numpy(str)
+    if places and places.coordinates is not None:
+        keys = _merged(data, _sites(data, None)[1])[0].round(9) + 0.0
+    elif places:
+        keys = (places.distances() == 0).argmax(axis=1)
+    sites = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    times = pd.factorize(data.samples["time"])[0] if "time" in data.samples else 0 * sites
+    return np.unique([sites, times], axis=1, return_inverse=True)[1].ravel()
+
+
+def on_grid(
+    data: AlleleCounts,
+    spacing: float | None,
+    dimensions: int | None,
+    *,
+    usual_cells: int,
+    most_cells: int = MAX_CELLS,
+    curved: bool = False,
+) -> DemeLayout:
+    """Bin the samples into the cells of a grid; if it may be ``curved`` and the sites follow a curve, along that."""
+    if spacing is not None and not 0 < spacing < np.inf:
+        raise InputError(f"--spacing must be above 0; got {spacing}.")
+    if dimensions not in (None, 1, 2, 3):
+        raise InputError(f"--dimensions must be 1, 2 or 3; got {dimensions}.")
+    plane, points = _sites(data, dimensions)
+    points, merging = (points, []) if spacing else _merged(data, points)
+    assert data.places is not None
+    unit, sites = data.places.coordinate_unit, np.unique(points.round(9), axis=0)
+    require_demes(len(sites), data.name, "place", "Check the coordinates")
+    grid, regular = lay_grid(sites, spacing, dimensions, usual_cells)
+    if curved and (course := curve_through(sites)):
+        grid, regular = lay_curved_grid(sites, course, spacing, usual_cells)
+    elif dimensions is None and len(grid.shape) == 2 and min(grid.shape) == 1:
+        grid, regular = lay_grid(sites, spacing or grid.spacing, 1, usual_cells)
+    size, extent = " x ".join(f"{side:,}" for side in grid.shape), np.ptp(sites, axis=0).max()
+    if math.prod(grid.shape) > most_cells or max(grid.shape) > MAX_SIDE:
+        wider = grid.spacing * (math.prod(grid.shape) / usual_cells) ** (1 / len(grid.shape))
+        raise InputError(
+            f"{data.name}: a spacing of {grid.spacing:.4g} {unit} gives {size} cells, past the limit of "
+            f"{most_cells:,} (and {MAX_SIDE:,} along an axis). Try --spacing {float(f'{wider:.2g}'):g}."
+        )
+    demes = grid.cells(points)
+    sampled = len(np.unique(demes))
+    cure = f"The sites span {extent:.4g} {unit}: use a --spacing well below that"
+    require_demes(sampled, data.name, "cell", cure)
+    why = "as you asked" if spacing else "the sites' own" if regular else "chosen from the gaps between sites"
+    steps = " by ".join(dict.fromkeys(f"{step:.4g}" for step in grid.steps))
+    notices = [
+        *merging,
+        f"The {counted(len(sites), 'site')} fall in {sampled:,} of the {size} cells of a "
+        f"{'line' if len(grid.shape) == 1 else 'grid'} with a spacing of {with_unit(steps, unit)} ({why}). "
+        "Each cell is a deme.",
+    ]
+    if data.distances is not None:
+        notices.append("A grid uses the coordinates, not your own distances.")
+    names = ["_".join(map("{}{}".format, "xyz", index)) for index in np.ndindex(grid.shape)]
+    places = Places(plane.restore(grid.nodes()[:, :2]), data.places.geographic)
+    return DemeLayout(demes, names, places, plane, grid, tuple(notices))
+
+
+def lie_on_grid(data: AlleleCounts, most_cells: int) -> bool:
+    """Whether the sites were laid out on a lattice, of which they fill a fair part."""
+    if data.places is None or data.places.coordinates is None or data.distances is not None:
+        return False
+    sites = np.unique(_merged(data, _sites(data, None)[1])[0].round(9), axis=0)
+    if len(sites) < _FEWEST:
+        return False
+    grid, regular = lay_grid(sites, None, None, most_cells)
+    return regular and math.prod(grid.shape) <= min(most_cells, 2.5 * len(sites))
+
+
+def at_sites(data: AlleleCounts, merge: bool = True) -> DemeLayout:
+    """Make each place a deme; without places, each population, or else each sample."""
+    places, keys = data.places, data.samples.get("population", data.samples.index).to_numpy(str)
+    plane = Plane()
+    merging: list[str] = []
+    if places and places.coordinates is not None:
+        plane, points = _sites(data, None)
+        points, merging = _merged(data, points) if merge and data.distances is None else (points, [])
+        keys = points.round(9) + 0.0
+    elif places:
+        keys = (places.distances() == 0).argmax(axis=1)
+    _, first, demes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    require_demes(len(first), data.name, "place", "Check the places")
+    if len(first) > MAX_GRAPH:
+        raise InputError(
+            f"{data.name}: {len(first):,} sites are past the limit of {MAX_GRAPH:,}. Bin them with --spacing."
+        )
+    if places:
+        own = None if places.own_distances is None else places.own_distances[np.ix_(first, first)]
+        coordinates = None if places.coordinates is None else plane.restore(keys[first])
+        places = Places(coordinates, places.geographic, own)
+    names = keys[first].tolist()
+    if places:
+        first_samples = data.samples.index.to_series().groupby(demes.ravel()).min().tolist()
+        names = names_of_sets(data.samples, demes.ravel()) or first_samples
+    notice = (
+        f"Each of the {len(first):,} sampled {'sites' if places else 'populations'} is a deme, and there is no other."
+    )
+    return DemeLayout(demes.ravel(), names, places, plane, notices=(*merging, notice))
+
+
+def occupied(layout: DemeLayout) -> DemeLayout:
+    """The sampled cells of a grid alone."""
+    assert layout.places is not None and layout.places.coordinates is not None
+    kept, demes = np.unique(layout.demes, return_inverse=True)
+    places = Places(layout.places.coordinates[kept], layout.places.geographic)
+    notices = (*layout.notices, "Only the sampled cells are kept as demes.")
+    return DemeLayout(demes, [layout.names[cell] for cell in kept], places, layout.plane, notices=notices)
+
+
+def of_unrelated(layout: DemeLayout, data: AlleleCounts, unrelated: AlleleCounts) -> DemeLayout:
+    """A layout of all the data, with only the unrelated samples in it. The others' demes stay, and carry migrants."""
+    demes = layout.demes[data.samples.index.isin(unrelated.samples.index)]
+    require_demes(len(np.unique(demes)), f"{data.name}, with one of each family", "deme", "Sample more families")
+    return replace(layout, demes=demes)
+
+
+def require_demes(count: int, source: str, noun: str, cure: str) -> None:
+    if count < _FEWEST:
+        where = f"all fall in one {noun}" if count == 1 else f"fall in only {count} {noun}s"
+        raise InputError(f"{source}: the samples {where}, and migration needs at least {_FEWEST}. {cure}.")
+
+
+def deme_column(data: AlleleCounts, layout: DemeLayout, column: str, option: str) -> np.ndarray:
+    """The mean of a numeric column of the samples table in each deme; NaN where there is no sample."""
+    if column not in data.samples:
+        raise InputError(f'{option}: the samples have no column "{column}"; they have {listing(data.samples, 9)}.')
+    values = pd.to_numeric(data.samples[column], errors="coerce").astype(float)
+    if not np.isfinite(values).all():
+        raise InputError(f'{option}: "{column}" is not a number for {listing(values.index[~np.isfinite(values)])}.')
+    return values.groupby(layout.demes).mean().reindex(range(len(layout.names))).to_numpy()
+
+
+def graph_of(
+    data: AlleleCounts, spacing: float | None, edges: Any, sizes: str | None, most_cells: int
+) -> tuple[DemeLayout, Habitat]:
+    """Sampled sites or cells as a graph: by the user's edges, by cells that share a side, or by Gabriel's rule."""
+    cells = None if spacing is None else on_grid(data, spacing, None, usual_cells=most_cells)
+    layout = at_sites(data, merge=edges is None) if cells is None else occupied(cells)
+    if len(layout.names) > MAX_GRAPH:
+        raise InputError(f"{data.name}: a graph has at most {MAX_GRAPH:,} demes. Use a larger --spacing.")
+    if edges is not None:
+        demes = pd.Series(layout.demes, data.samples.index)
+        weights, how = read_edges(edges, demes, data.samples.get("population")), "by your table"
+    elif cells and cells.grid:
+        index = np.array(np.unravel_index(np.unique(cells.demes), cells.grid.shape)).T
+        weights, how = np.abs(index[:, None] - index).sum(axis=-1) == 1, "if their cells share a side"
+    elif layout.places:
+        weights, how = gabriel_edges(layout.places.distances()), "if no third lies between them (a Gabriel graph)"
+    else:
+        raise InputError(f"{data.name}: a graph needs places (--samples) or a table of edges (--edges).")
+    relative = None if sizes is None else deme_column(data, layout, sizes, "--deme-sizes")
+    relative = None if relative is None else relative / relative.mean()
+    habitat = Habitat.graph(weights, sizes=relative, names=layout.names)
+    notice = f"Demes are neighbours {how}: {counted(int(np.count_nonzero(np.triu(weights, 1))), 'edge')}."
+    return DemeLayout(
+        layout.demes, layout.names, layout.places, layout.plane, notices=(*layout.notices, notice)
+    ), habitat
+
+
+def require_no_dimensions(dimensions: int | None) -> None:
+    if dimensions is not None:
+        raise InputError("--dimensions shapes a grid. Leave it out for a graph or irregular sites.")
+
+
+def require_graph_options(habitat: str, **options: Any) -> None:
+    """Refuse an option that a grid would ignore."""
+    for name, value in options.items():
+        if value is not None and habitat in (*GRIDS, "auto", "island"):
+            raise InputError(f"--{name.replace('_', '-')} does not go with --habitat {habitat}. Add --habitat graph.")
+
+
+def in_habitat(
+    data: AlleleCounts, within: Within, spacing: float | None, usual_cells: int
+) -> tuple[DemeLayout, Habitat, list[str]]:
+    """The demes, their graph, and any warning about pieces that had to be joined."""
+    cells = lay_cells(data, within, spacing, usual_cells, MAX_GRAPH)
+    sampled, places = len(np.unique(cells.of_samples)), Places(cells.coordinates, cells.projection.centre is not None)
+    require_demes(sampled, data.name, "cell", "Use a smaller --spacing")
+    apart = with_unit(f"{cells.spacing:g}", places.unit)
+    notice = (
+        f"The habitat is {cells.habitat}, in {len(cells):,} hexagonal cells {apart} "
+        f"apart, of which {sampled:,} hold samples. Each cell is a deme."
+    )
+    names, plane = (
+        [f"cell{number + 1}" for number in range(len(cells))],
+        Plane.about(cells.coordinates, places.geographic),
+    )
+    layout = DemeLayout(cells.of_samples, names, places, plane, notices=(notice, *cells.notices))
+    return layout, Habitat.graph(cells.adjacency.toarray(), names=names), cells.warnings

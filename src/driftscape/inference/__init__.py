@@ -1,0 +1,1 @@
+"""Compiling, climbing, sampling and diagnosing, for any model."""

@@ -1,0 +1,118 @@
+"""What a model family gives the shared optimiser and sampler."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from driftscape.clock import Clock
+from driftscape.inference.curvature import Curvature
+from driftscape.kernels.whitening import Whitening
+
+_AVERAGED, _LARGE = 12, 1500  # draws; and the coordinates beyond which they are fewer
+
+
+class Leading(NamedTuple):
+    """The first coordinates of a point, which act on the rest through a few curved features.
+
+    Those that are *positive*, and may span orders of magnitude, come first.
+
+    Attributes
+    ----------
+    softness, log_floors
+        For each positive one, its wall width; and what is added to it before its logarithm is taken.
+    others
+        How many leading coordinates follow those.
+    feature_scales
+        The first features depend on the positive ones alone. For each, the smallest change that could matter.
+    stretched
+        Whether they get longer steps than the rest. That does not pay if their curvature varies much.
+    """
+
+    softness: np.ndarray = np.empty(0)
+    log_floors: np.ndarray = np.empty(0)
+    others: int = 0
+    feature_scales: np.ndarray = np.empty(0)
+    stretched: bool = True
+
+
+class Target(ABC):
+    """A log-density over a box, in coordinates chosen to make it nearly Gaussian.
+
+    A *point* is a vector of these coordinates; *parameters* are the model's own, as one flat vector.
+    Methods may be called from several threads at once.
+
+    Attributes
+    ----------
+    lower, upper
+        The walls of the box. Either both are infinite, or the lower one is finite.
+    leading
+        The coordinates, if any, of which ``features`` are functions.
+    telling
+        The parameters by which a rival mode is known. Others may have long tails that look like one.
+    nearly_gaussian
+        Whether a short warm-up usually does. If it does not, the sampler fits its coordinates again.
+    heaped
+        Whether the prior heaps coordinates at their walls.
+    jumps
+        Whether chains should ``jump`` after every few draws.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    leading: Leading = Leading()
+    telling = slice(None)
+    nearly_gaussian = False
+    heaped = False
+    jumps = False
+
+    @abstractmethod
+    def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-density and its gradient; never raises."""
+
+    @abstractmethod
+    def curvature(self, point: np.ndarray) -> Curvature:
+        """A positive definite stand-in for minus the Hessian: Fisher information plus the prior's."""
+
+    def curvature_over(self, points: np.ndarray, clock: Clock) -> Curvature:
+        """The curvature that suits a posterior, given draws from it."""
+        some = _AVERAGED if points.shape[1] < _LARGE else _AVERAGED // 3
+        chosen = points[np.unique(np.linspace(0, len(points) - 1, some).astype(int))]
+        return np.mean(np.array(clock.map(self.curvature, chosen)), axis=0)
+
+    def features(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Functions in which the rest is nearly linear, and their slopes (leading coordinates, features)."""
+        return np.empty(0), np.empty((0, 0))
+
+    def decode(self, point: np.ndarray) -> np.ndarray:
+        """The parameters at a point."""
+        return point
+
+    def encode(self, parameters: np.ndarray) -> np.ndarray:
+        """The point that has these parameters."""
+        return parameters
+
+    def adapted(self, draws: np.ndarray) -> Self:
+        """The same posterior, in coordinates that suit these parameters (one row a draw)."""
+        return self
+
+    def aligned(self, draws: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Parameters (one row a draw) with arbitrary labels matched to those of ``reference``."""
+        return draws
+
+    def jump(self, parameters: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """If it ``jumps``: a reversible move that keeps the posterior, across gaps that trajectories seldom cross."""
+        raise NotImplementedError
+
+    @property
+    def has_native(self) -> bool:
+        return False
+
+    def native(self, map_: Whitening) -> tuple[Any, tuple, Any]:
+        """If it ``has_native``: the whitened density as a C function, with its arguments and their type."""
+        raise NotImplementedError
+
+    def inside(self, point: np.ndarray, margin: float = 1e-9) -> np.ndarray:
+        """Move a point off the walls."""
+        margins = margin * np.minimum(self.upper - self.lower, 1.0)
+        return np.clip(point, self.lower + margins, self.upper - margins)

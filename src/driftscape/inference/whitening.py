@@ -1,0 +1,213 @@
+"""Fitting the whitening map of ``kernels`` to a posterior's curvature and draws."""
+
+import math
+
+import numpy as np
+from scipy.special import expit
+
+from driftscape.inference.curvature import Curvature, conditionals, plus_diagonal
+from driftscape.inference.target import Leading, Target
+from driftscape.kernels.whitening import Ties, Trail, Whitening, bound, new_trail, pull_back, tied_means
+
+_WALL_WIDTH = 1.2  # in conditional standard deviations
+_HEAP_WIDTH = 0.75  # of the standard deviation that a coordinate would have away from its wall
+_GRADIENT_DRAWS = 200
+_LEADING_ERROR = 0.25  # the variance of the energy error from the leading coordinates, over that from all
+_PRIOR_DRAWS, _SHRINKAGE = 20, 0.05  # of a regression: at least so many draws, or this share of them
+_REGRESSED_AT_ONCE = 500
+_STANDS_OUT = 3.0  # times the variance of its error
+
+
+def to_point(target: Target, map_: Whitening, x: np.ndarray) -> tuple[Trail, float, np.ndarray]:
+    """The trail to the bounded point, the log-Jacobian up to a constant, and the features' slopes."""
+    trail = new_trail(map_)
+    log_jacobian = bound(x, np.empty(0), map_, trail, 0)
+    for phase in (1, 2):
+        features, slopes = target.features(trail.point)
+        log_jacobian += bound(x, features, map_, trail, phase)
+    return trail, log_jacobian, slopes
+
+
+def whitened_density(target: Target, map_: Whitening, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log-density that the sampler sees, and its gradient."""
+    trail, log_jacobian, slopes = to_point(target, map_, x)
+    value, gradient = target.density(trail.point)
+    return value + log_jacobian, pull_back(gradient, slopes, map_, trail)
+
+
+def to_whitened(target: Target, map_: Whitening, points: np.ndarray) -> np.ndarray:
+    """The sampler's coordinates of points, one row each."""
+    z = _unwalled(points[:, map_.order], map_.lower, map_.upper, map_.softness)
+    inputs = _inputs(target, points, map_.order) - map_.centre
+    return (z - map_.offset - _followed(inputs, map_.weights, map_.ties)) / map_.spread
+
+
+def _followed(inputs: np.ndarray, weights: np.ndarray, ties: Ties, skipped: int = 0) -> np.ndarray:
+    """What the inputs of some points add to each coordinate, leaving out the first ``skipped``."""
+    weighted = weights.shape[1]
+    means = inputs[:, skipped:weighted] @ weights[:, skipped:].T
+    if len(ties.gain):
+        means[:, -len(ties.gain) :] += tied_means(np.ascontiguousarray(inputs[:, weighted:]), ties)
+    return means
+
+
+def _unwalled(values: np.ndarray, lower: np.ndarray, upper: np.ndarray, softness: np.ndarray) -> np.ndarray:
+    below, above = ((values - lower) / softness).clip(1e-300), ((upper - values) / softness).clip(1e-300)
+    walled = below + np.log(-np.expm1(-below)) - np.log(-np.expm1(-above))
+    return np.where(np.isinf(lower), values / softness, walled)
+
+
+def _inputs(target: Target, points: np.ndarray, order: np.ndarray) -> np.ndarray:
+    floors = target.leading.log_floors
+    features = np.array([target.features(point)[0] for point in points])
+    return np.hstack([features, np.log(points[:, : len(floors)] + floors), points[:, order[len(floors) :]]])
+
+
+def fit_whitening(target: Target, points: np.ndarray, curvature: Curvature) -> Whitening:
+    """The map that makes the posterior nearly a standard normal.
+
+    With one point this is a Laplace approximation there. With draws, the curvature still gives the
+    many weak correlations, which draws would give noisily, and regressions on the draws correct it.
+    """
+    leading, centre, variance = target.leading, points.mean(axis=0), points.var(axis=0)
+    positive = len(leading.softness)
+    phases = np.array([0, positive, positive + leading.others, len(centre)], np.int64)
+    gaps = np.array([centre - target.lower, target.upper - centre])
+    # A wall at distance g narrows a coordinate about as much as a precision of 1 / g^2 would.
+    walls = (1 / np.maximum(gaps**2, variance)).sum(axis=0)
+    precision = plus_diagonal(curvature, walls + 1e-9 * (curvature.diagonal() + walls))
+    order, conditional, on_earlier, ties = conditionals(precision, phases[2], gaps.min(axis=0))
+    lower, upper = target.lower[order], target.upper[order]
+    widths = conditional.copy()
+    if target.heaped:
+        # One that has lain in a heap at its wall may yet leave it, and must not then find the way long.
+        away = _HEAP_WIDTH * np.minimum(curvature.diagonal()[order] ** -0.5, (upper - lower) / 4)
+        widths[phases[2] :] = np.maximum(widths, away)[phases[2] :]
+    softness = np.concatenate([leading.softness, _WALL_WIDTH * widths[positive:]])
+
+    middle = _unwalled(centre[order], lower, upper, softness)
+    slopes = softness * np.where(np.isinf(lower), 1, expit(middle) - expit(middle - (upper - lower) / softness))
+    z = _unwalled(points[:, order], lower, upper, softness)
+    inputs = _inputs(target, points, order)
+    features = inputs.shape[1] - len(order)
+    weights = np.pad(on_earlier / slopes[:, None], ((0, 0), (features, 0)))
+    ties = ties._replace(gain=1 / slopes[on_earlier.shape[1] :])
+    weights[:, features : features + positive] *= centre[:positive] + leading.log_floors
+    spread = conditional / slopes
+    if len(points) > 1:
+        residuals = _regress(z - z.mean(axis=0), inputs - inputs.mean(axis=0), weights, ties, leading)
+        spread = residuals + 0.02 * spread
+    map_ = Whitening(
+        phases,
+        leading.log_floors,
+        order,
+        lower,
+        upper,
+        softness,
+        inputs.mean(axis=0),
+        z.mean(axis=0),
+        spread,
+        weights.astype(np.float32),
+        ties,
+    )
+    if len(points) > 1:
+        # Where the posterior is not Gaussian, draws and gradients disagree on a coordinate's scale.
+        some = to_whitened(target, map_, points[:: math.ceil(len(points) / _GRADIENT_DRAWS)])
+        gradients = np.array([whitened_density(target, map_, x)[1] for x in some])
+        spread /= np.sqrt(np.nan_to_num(gradients.std(axis=0), nan=1.0).clip(0.5, 400))
+        if phases[2] and leading.stretched:
+            # The few leading coordinates mix most slowly, and the many others set the step size. A coordinate's
+            # energy error grows as the fourth power of its scale, so stretching these few costs little.
+            spread[: phases[2]] *= max(1, _LEADING_ERROR * len(centre) / phases[2]) ** 0.25
+    return map_
+
+
+def _regress(z: np.ndarray, inputs: np.ndarray, weights: np.ndarray, ties: Ties, leading: Leading) -> np.ndarray:
+    """Correct ``weights`` and ``ties`` in place, and return the spread of each coordinate's residuals.
+
+    The curvature's weights on the leading coordinates get one factor, and those on the rest another.
+    Beside them, each leading coordinate and feature gets a weight of its own, shrunk towards zero.
+    """
+    features, positive, early = inputs.shape[1] - z.shape[1], len(leading.softness), len(leading.feature_scales)
+    own = features + positive + leading.others
+    scale = inputs[:, :own].std(axis=0) + 1e-300
+    # A feature that barely varies in these draws would get a huge weight, which walls the chains in.
+    scale[:early] = scale[:early].clip(leading.feature_scales)
+    standard = inputs[:, :own] / scale
+    guesses = np.stack([inputs[:, :own] @ weights[:, :own].T, _followed(inputs, weights, ties, own)]).T
+    # Each coordinate may follow only what is made before it.
+    made = np.arange(z.shape[1])[:, None]
+    known = np.where(made < positive, 0, np.where(made < positive + leading.others, early, features))
+    allowed = np.where(np.arange(own) < features, np.arange(own) < known, np.arange(own) < features + made)
+    parts = [
+        _with_noise(z.T[some], guesses[some], standard, allowed[some])
+        for some in (slice(first, first + _REGRESSED_AT_ONCE) for first in range(0, len(made), _REGRESSED_AT_ONCE))
+    ]
+    fitted, unexplained, size, noise = (np.concatenate(part) for part in zip(*parts, strict=True))
+    if len(rest := np.arange(positive + leading.others, len(made))) and own:
+        trust = _trust(size[rest], noise[rest])
+        fitted[rest, 0], fitted[rest, 2:] = 1 + trust * (fitted[rest, 0] - 1), trust[:, None] * fitted[rest, 2:]
+        unexplained[rest] *= 1 + (1 - trust) ** 2 * size[rest]
+    weights[:, :own] = weights[:, :own] * fitted[:, :1] + fitted[:, 2:] / scale
+    weights[:, own:] *= fitted[:, 1:2]
+    ties.gain[:] *= fitted[len(fitted) - len(ties.gain) :, 1]
+    return np.sqrt(unexplained)
+
+
+def _trust(size: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """How much of each coordinate's correction to keep.
+
+    The errors of thousands of them add up to a force that holds the leading coordinates in place. So a correction is
+    kept only as far as it stands out, or as all of them together do.
+    """
+    noise = np.maximum(noise, noise.mean())
+    own = (1 - _STANDS_OUT * noise / size.clip(1e-300)).clip(0)
+    ordinary = own == 0
+    together = 1 - noise[ordinary].mean() / max(size[ordinary].mean(), 1e-300) if ordinary.any() else 0
+    return np.maximum(own, together)
+
+
+def _with_noise(
+    z: np.ndarray, guesses: np.ndarray, standard: np.ndarray, allowed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The regressions; and the variance of each one's correction for the leading coordinates, and of its error.
+
+    Both are multiples of what is left unexplained. The error is judged from the two halves of the draws.
+    """
+
+    def variance_of(change: np.ndarray) -> np.ndarray:
+        return (guesses[..., 0] * change[:, :1] + change[:, 2:] @ standard.T).var(axis=1) / unexplained
+
+    fitted, unexplained = _shrunk_regressions(z, guesses, standard, allowed)
+    first, second = (
+        _shrunk_regressions(z[:, half], guesses[:, half], standard[half], allowed)[0]
+        for half in (slice(len(standard) // 2), slice(len(standard) // 2, None))
+    )
+    return fitted, unexplained, variance_of(fitted - (np.arange(fitted.shape[1]) == 0)), variance_of(first - second) / 4
+
+
+def _shrunk_regressions(
+    z: np.ndarray, guesses: np.ndarray, standard: np.ndarray, allowed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Regress each row of ``z`` on its two guesses and on its allowed columns of ``standard``.
+
+    Returns the coefficients and the variance that is left.
+    """
+    count, draws = z.shape
+    size, variance = 2 + standard.shape[1], z.var(axis=1) + 1e-12
+    gram = np.empty((count, size, size))
+    gram[:, :2, :2] = guesses.mT @ guesses
+    gram[:, :2, 2:] = guesses.mT @ standard * allowed[:, None]
+    gram[:, 2:, :2] = gram[:, :2, 2:].mT
+    gram[:, 2:, 2:] = standard.T @ standard * allowed[:, None] * allowed[:, :, None]
+    products = np.hstack([np.einsum("jd,jdg->jg", z, guesses), z @ standard * allowed])
+    prior, strengths = np.zeros(size), np.empty((count, size))
+    prior[:2], strengths[:, :2] = 1.0, 4.0
+    strengths[:, 2:] = max(_PRIOR_DRAWS, _SHRINKAGE * draws) / variance[:, None]
+    unexplained = variance
+    for _ in range(3):  # the less is left unexplained, the less shrinkage is needed
+        ridge = unexplained[:, None] * strengths
+        fitted = np.linalg.solve(gram + ridge[:, None] * np.eye(size), (products + ridge * prior)[..., None])[..., 0]
+        residuals = z - np.einsum("jdg,jg->jd", guesses, fitted[:, :2]) - fitted[:, 2:] @ standard.T
+        unexplained = residuals.var(axis=1) + 1e-12
+    return fitted, unexplained

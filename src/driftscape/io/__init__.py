@@ -1,0 +1,1 @@
+"""Recognising and reading the user's files."""

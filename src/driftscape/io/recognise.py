@@ -1,0 +1,205 @@
+"""Telling a file's format by its content, and handing it to its reader."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.files import InnerFile, InputFile
+from driftscape.data.request import FilePath, Request, flag
+from driftscape.data.rows import is_workbook
+from driftscape.data.table import Table, read_table, table_from_frame
+from driftscape.errors import InputError, require_choice
+from driftscape.io import (
+    arlequin,
+    count_table,
+    dart,
+    eigenstrat,
+    genalex,
+    genepop,
+    genotype_table,
+    likelihoods,
+    plink,
+    population_counts,
+    r_data,
+    r_objects,
+    spagedi,
+    stacks,
+    structure,
+    vcf,
+)
+from driftscape.io import count_table as count_matrix
+from driftscape.io import genepop as fstat
+from driftscape.io import genepop as genetix
+from driftscape.io import plink as pgen
+from driftscape.io import vcf as vcftools
+from driftscape.io.filters import deep_enough
+from driftscape.io.matrix import Matrix, find_matrix
+from driftscape.io.unread import refuse_unread
+
+type Test = Callable[[InputFile], bool]
+
+# The test and the reader of each format. Binary formats come first, and then those with the surest marks.
+_FILE_FORMATS: dict[str, tuple[Test, Callable[[InputFile], AlleleCounts]]] = {
+    "plink": (plink.is_bed, plink.read_bed),
+    "pgen": (pgen.is_pgen, pgen.read_pgen),
+    "bcf": (vcf.is_bcf, vcf.read_vcf),
+    "eigenstrat": (eigenstrat.is_eigenstrat, eigenstrat.read_eigenstrat),
+    "vcf": (vcf.is_vcf, vcf.read_vcf),
+    "ped": (plink.is_ped, plink.read_ped),
+    "012": (vcftools.is_012, vcftools.read_012),
+    "arlequin": (arlequin.is_arlequin, arlequin.read_arlequin),
+    "stacks": (stacks.is_stacks, stacks.read_stacks),
+    "beagle": (likelihoods.is_beagle, likelihoods.read_beagle),
+    "dart": (dart.is_dart, dart.read_dart),
+    "sync": (population_counts.is_sync, population_counts.read_sync),
+    "treemix": (population_counts.is_treemix, population_counts.read_treemix),
+    "genetix": (genetix.is_genetix, genetix.read_genetix),
+    "spagedi": (spagedi.is_spagedi, spagedi.read_spagedi),
+    "genepop": (genepop.is_genepop, genepop.read_genepop),
+    "fstat": (fstat.is_fstat, fstat.read_fstat),
+    "genalex": (genalex.is_genalex, genalex.read_genalex),
+    "baypass": (population_counts.is_baypass, population_counts.read_baypass),
+    "structure": (structure.is_structure, structure.read_structure),
+}
+_IN_WORKBOOKS = ("dart", "genalex", "structure")
+_R_OBJECTS: dict[str, tuple[Callable[[Any], bool], Callable[[Any, InputFile], AlleleCounts]]] = {
+    "vcf": (r_data.is_vcfr, r_data.read_vcfr),
+    "genind": (r_data.is_genind, r_data.read_genind),
+    "genlight": (r_data.is_genlight, r_data.read_genlight),
+    "r-list": (r_data.is_input_list, r_data.read_input_list),
+}
+_MATRIX_READERS: dict[str, Callable[[Matrix], AlleleCounts]] = {
+    "dosages": genotype_table.read_dosages,
+    "alleles": genotype_table.read_alleles,
+    "frequencies": count_matrix.read_frequencies,
+    "count-matrix": count_matrix.read_count_matrix,
+}
+FORMATS = (*_FILE_FORMATS, "counts", *_MATRIX_READERS, "r")
+"""The names that ``--format`` takes."""
+
+MAY_BE_READS = ("vcf", "bcf", "sync", "treemix", "baypass", "counts", "frequencies", "count-matrix", "r-list")
+
+_GENOTYPE_SUFFIXES = (".geno", ".eigenstratgeno", ".packedancestrymapgeno")
+_MAIN_FILES = {
+    ".bim": (".bed",),
+    ".fam": (".bed",),
+    ".map": (".ped",),
+    ".pvar": (".pgen",),
+    ".psam": (".pgen",),
+    ".indv": ("",),
+    ".pos": ("",),
+    ".ind": _GENOTYPE_SUFFIXES,
+    ".snp": _GENOTYPE_SUFFIXES,
+}
+_APPLIES_TO = {
+    "missing": tuple(name for name in FORMATS if name not in ("plink", "pgen", "vcf", "bcf", "eigenstrat", "beagle")),
+    "ploidy": ("dosages", "alleles", "structure", "genalex", "genlight"),
+    "sizes": ("frequencies", "count-matrix", "r-list"),
+    "reads": MAY_BE_READS,
+    "keep_failed": ("vcf", "bcf"),
+    "vcf_field": ("vcf", "bcf"),
+    "loci_in_rows": tuple(_MATRIX_READERS),
+    "sample_columns": tuple(_MATRIX_READERS),
+    "rows_per_sample": ("structure",),
+    "extra_columns": ("structure",),
+}
+
+
+def read_counts(data: FilePath | pd.DataFrame, request: Request) -> tuple[AlleleCounts, str]:
+    """Read the data, and name their format."""
+    name = request.format and request.format.lower()
+    if name is not None:
+        require_choice("--format", name, FORMATS)
+    if isinstance(data, pd.DataFrame):
+        counts, name = _read_table(table_from_frame(data, "the table", request), name)
+    else:
+        counts, name = _read_file(_main_file(data, request), name)
+    for option, formats in _APPLIES_TO.items():
+        value = getattr(request, option)
+        # In any format, a ploidy of 1 or 2 says how to count a sample that has no heterozygote.
+        counts_homozygotes = option == "ploidy" and value in (1, 2) and not counts.reads
+        if value is not None and value is not False and name not in formats and not counts_homozygotes:
+            request.note(f"{flag(option)} has no effect on the genotypes or counts of the format {name}.")
+    if request.min_depth and name not in ("vcf", "bcf"):
+        if name in MAY_BE_READS and (counts.reads or request.has_pool_sizes):
+            counts = deep_enough(counts, request.min_depth)
+        else:
+            request.warn(f"--min-depth has no effect, since {counts.name} has no numbers of reads.")
+    return counts, name
+
+
+def _main_file(path: FilePath, request: Request) -> InputFile:
+    """The file with the genotypes, also if the user names its companion or, as PLINK does, their prefix."""
+    if isinstance(path, str | os.PathLike) and not os.path.isfile(path):  # noqa: PTH113
+        whole = (f"{os.fspath(path)}{suffix}" for suffix in (".bed", ".pgen", ".ped", ".012", *_GENOTYPE_SUFFIXES))
+        path = next(filter(os.path.isfile, whole), path)
+    file = InputFile(path, request)
+    suffixes = _MAIN_FILES.get(file.plain_path.suffix.lower(), ())
+    return file.beside(*suffixes) or file
+
+
+def _read_file(file: InputFile, name: str | None) -> tuple[AlleleCounts, str]:
+    if not file.start:
+        raise InputError(f"{file.name} is empty.")
+    if name == "r" or r_objects.is_r_file(file):
+        return _read_r_file(file, None if name == "r" else name)
+    if name is None:
+        refuse_unread(file)
+        candidates = _IN_WORKBOOKS if is_workbook(file) else _FILE_FORMATS
+        name = next((name for name in candidates if _FILE_FORMATS[name][0](file)), None)
+    elif name == "plink":
+        name = next((name for name in ("plink", "pgen", "ped") if _FILE_FORMATS[name][0](file)), name)
+    if name in _FILE_FORMATS:
+        return _FILE_FORMATS[name][1](file), name
+    counts, found = _read_table(read_table(file), name)
+    if name is None and found == "dosages":
+        dart.doubt_dosages(file)
+    return counts, found
+
+
+def _read_r_file(file: InputFile, name: str | None) -> tuple[AlleleCounts, str]:
+    objects = r_objects.load_objects(file)
+
+    def kind_of(value: object) -> str | None:
+        return next((kind for kind, (test, _) in _R_OBJECTS.items() if test(value)), None)
+
+    # The parts of an input list may have been saved side by side.
+    if file.item is None and len(objects) > 1 and r_data.is_input_list(objects):
+        found = objects
+    else:
+        tests = (kind_of, r_objects.is_tabular, r_objects.is_lines)
+        found = r_objects.only_object(file, objects, tests, "genetic data that can be read")
+    if r_objects.is_lines(found):
+        return _read_file(InnerFile(file, [line or "" for line in found]), name)
+    if (kind := kind_of(found)) is None:
+        return _read_table(table_from_frame(r_objects.as_frame(found), file.name, file.request), name)
+    try:
+        return _R_OBJECTS[kind][1](found, file), kind
+    except InputError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        # An R object may hold anything under the usual names.
+        raise InputError(
+            f"{file.name}: a part of the object is missing, or has the wrong type or length ({error}). "
+            "Check it in R, or save it as a table."
+        ) from None
+
+
+def _read_table(table: Table, name: str | None) -> tuple[AlleleCounts, str]:
+    if name == "counts" or (name is None and count_table.is_count_table(table)):
+        return count_table.read_count_table(table), "counts"
+    if name is not None and name not in _MATRIX_READERS:
+        raise InputError(f"{table.name} is a table, so it cannot be read as {name}.")
+    # A second matrix of sizes has the same rows, so with one the conditions wait for the samples.
+    matrix = find_matrix(table if table.request.sizes is not None else table.filtered())
+    if name is None:
+        if count_matrix.has_sizes(matrix):
+            name = "frequencies" if count_matrix.holds_fractions(matrix) else "count-matrix"
+        elif genotype_table.holds_alleles(matrix):
+            name = "alleles"
+        else:
+            name = "frequencies" if count_matrix.holds_fractions(matrix) else "dosages"
+    return _MATRIX_READERS[name](matrix), name

@@ -1,0 +1,176 @@
+"""Shallow reads and dosages, as the gene copies that they are worth.
+
+A few reads may all be of one gene copy. That leaves the expected frequency in a genotype as it is, but makes it
+noisier, just as fewer copies would. So a genotype keeps its frequency, and counts as the number of copies that would be
+as noisy. Whatever allows for the size of a sample then allows for depth, and no allele frequency has to be assumed.
+
+A reader hands over whole genotypes with the reads behind each, through ``with_reads``.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import comb
+
+from driftscape.data.chunk import Chunk, Store
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.request import Request
+from driftscape.words import counted
+
+DEEP = 8
+"""With so many reads, under 1% of a diploid's heterozygotes are missed, and the call stands."""
+DEEP_FOR_EACH_COPY = 10
+"""A polyploid's call needs so many reads for each gene copy to keep 99% of its heterozygosity."""
+ENOUGH, SEVERAL = 0, -1
+"""In place of a number of reads: the call stands; or it is a heterozygote, whose likelihoods do not tell its reads."""
+WRONG_READS = 0.001
+"""The share of reads taken to show the other allele by mistake, where the file does not say: a base quality of 30."""
+
+_MOST_READS = 127
+_NEGLIGIBLE = 0.02
+"""A sample whose calls miss a smaller share of heterozygotes, which is their bias in FIS, is counted as called."""
+_SURE, _DOUBTFUL = 0.1, 0.2
+"""With this share of dosages so far from whole, imputation has an r2 near 0.9, and FST begins to fall."""
+_READS = np.arange(DEEP)
+_SHOWS = np.where(_READS == ENOUGH, 1, 1 - 2.0 ** (1 - _READS))
+"""The chance that both copies of a diploid are among its reads."""
+
+
+def with_reads(chunk: Chunk, reads: np.ndarray) -> Chunk:
+    """The counts, and beside them as more columns the reads of each genotype, so that one ``Store`` keeps both."""
+    reads = reads.clip(max=_MOST_READS).astype(np.int8).repeat(chunk.n_alleles, axis=0)
+    return replace(chunk, counts=np.hstack([chunk.counts, reads]))
+
+
+def _apart(chunk: Chunk) -> tuple[Chunk, np.ndarray]:
+    counts, reads = np.hsplit(chunk.counts, 2)
+    return replace(chunk, counts=counts), reads[chunk.offsets[:-1]].astype(np.int8)
+
+
+def as_called(chunk: Chunk) -> Chunk:
+    """The counts without the reads."""
+    return replace(chunk, counts=np.ascontiguousarray(_apart(chunk)[0].counts))
+
+
+def weighed(
+    samples: pd.DataFrame, store: Store, name: str, request: Request, wrong_reads: float = WRONG_READS
+) -> AlleleCounts:
+    """The data, from chunks that were made by ``with_reads``."""
+    data = AlleleCounts(samples, store, name)
+    genotypes, heterozygous, lost, typed = _tally(store(), len(samples))
+    genotypes, unknown = genotypes[:, :DEEP], genotypes[:, SEVERAL]
+    # Heterozygotes of unknown depth have the depths of the sample's other genotypes, as far as those would show them.
+    several = np.zeros(genotypes.shape)
+    for _ in range(30):
+        showing = (genotypes + unknown[:, None] * several) * _SHOWS + 1e-9 * (_READS == ENOUGH)
+        several = showing / showing.sum(axis=1, keepdims=True)
+    genotypes = genotypes + unknown[:, None] * several
+    missed = (genotypes @ (1 - _SHOWS) + lost) / np.maximum(typed, 1)
+    if not (shallow := missed > _NEGLIGIBLE).any():
+        return data.transformed(as_called)
+    request.note(
+        f"{name}: in {counted(int(shallow.sum()), 'sample')} the reads are too few to show every gene copy, and "
+        f"about {missed[shallow].mean():.0%} of heterozygotes look homozygous. That is allowed for: a genotype counts "
+        "as the copies that its reads are worth, from one for a single read to all for many."
+    )
+    worth = 2 / (2 - _shows_with_mistakes(genotypes, heterozygous, wrong_reads))
+    worth = np.column_stack([worth, (worth * several).sum(axis=1)])
+    return data.transformed(partial(_weigh, worth=worth, shallow=shallow))
+
+
+def _tally(chunks: Iterable[Chunk], samples: int) -> tuple[np.ndarray, ...]:
+    """Each sample's diploid genotypes by their reads; heterozygotes; what polyploids lose; and all genotypes."""
+    genotypes, (heterozygous, lost, typed) = np.zeros((samples, DEEP + 1)), np.zeros((3, samples))
+    for chunk, reads in map(_apart, chunks):
+        diploid = chunk.sizes == 2
+        for number in (*_READS, SEVERAL):
+            genotypes[:, number] += (diploid & (reads == number)).sum(axis=0)
+        heterozygous += (diploid & (chunk.by_locus(chunk.counts > 0) > 1)).sum(axis=0)
+        for ploidy in np.unique(chunk.sizes[(chunk.sizes > 2) & (reads > 0)]).tolist():
+            lost += ((chunk.sizes == ploidy) * (1 - _polyploid_shows(ploidy)[reads])).sum(axis=0)
+        typed += (chunk.sizes > 0).sum(axis=0)
+    return genotypes, heterozygous, lost, typed
+
+
+def _shows_with_mistakes(genotypes: np.ndarray, heterozygous: np.ndarray, wrong_reads: float) -> np.ndarray:
+    """The heterozygotes seen for each true one, by sample and reads. Among few reads, a wrong one makes a false one."""
+    seen = heterozygous / np.maximum(genotypes @ _SHOWS, 1)
+    false = wrong_reads * _READS * (_READS > 1) * (1 - seen[:, None])
+    # Wrong reads also part the copies of two individuals, by 2.6 times their share at 2x. Only the rest looks outbred.
+    excess = false - 2.6 * wrong_reads * _SHOWS * (_READS != ENOUGH) * (1 - 2 * seen[:, None])
+    true = np.maximum(seen - (genotypes * excess).sum(axis=1) / np.maximum(genotypes @ _SHOWS, 1), seen / 2)
+    return np.minimum(_SHOWS + excess / np.maximum(true, _NEGLIGIBLE)[:, None], 1).clip(_SHOWS)
+
+
+@cache
+def _polyploid_shows(ploidy: int) -> np.ndarray:
+    """The share of its heterozygosity that the likeliest genotype keeps, by reads, if all dosages are as common."""
+    dosages, shows = np.linspace(0, 1, ploidy + 1), np.ones(_MOST_READS + 1)
+    chances = dosages.clip(WRONG_READS, 1 - WRONG_READS)
+    for reads in range(1, len(shows)):
+        seen = np.arange(reads + 1)[:, None]
+        likelihoods = comb(reads, seen) * chances**seen * (1 - chances) ** (reads - seen)
+        called = dosages[likelihoods.argmax(axis=1)]
+        shows[reads] = called * (1 - called) @ likelihoods[:, 1:-1].sum(axis=1) / (dosages @ (1 - dosages))
+    return shows.clip(max=1)
+
+
+def _weigh(both: Chunk, worth: np.ndarray, shallow: np.ndarray) -> Chunk:
+    chunk, reads = _apart(both)
+    reads, ploidy = reads * shallow, np.maximum(chunk.sizes, 1)
+    diploid = ploidy == 2
+    shares = np.where(diploid, worth[np.arange(len(worth)), reads * diploid] / 2, 1)
+    for copies in np.unique(ploidy[(ploidy > 2) & (reads > 0)]).tolist():
+        own = (ploidy == copies) & (reads > 0)
+        shares[own] = 1 / (copies - (copies - 1) * _polyploid_shows(copies)[reads[own]])
+    return replace(chunk, counts=chunk.counts * shares.repeat(chunk.n_alleles, axis=0))
+
+
+def reads_behind(heterozygote: np.ndarray) -> np.ndarray:
+    """From the likelihood of a heterozygote over that of the likeliest homozygote, which each like read halves."""
+    reads = np.maximum(-np.log2(heterozygote.clip(2.0**-DEEP)).round(), 1)
+    return np.where(heterozygote > 1, SEVERAL, np.where(reads < DEEP, reads, ENOUGH)).astype(np.int8)
+
+
+def from_dosages(data: AlleleCounts, request: Request) -> AlleleCounts:
+    """Take the allele frequencies back out of diploids' posterior means, which they drew towards the average."""
+    if not any((chunk.counts % 1).any() for chunk in data.chunks()):
+        return data
+    doubt = sum((np.abs(chunk.counts - chunk.counts.round()) > _SURE).sum() / 2 for chunk in data.chunks())
+    if (share := doubt / data.census.typed_loci.sum()) > _DOUBTFUL:
+        request.warn(
+            f"{share:.0%} of the dosages of {data.name} are uncertain. If they were imputed from other loci, FIS and "
+            "FST will be too low, and migration too high. Likelihoods (PL, GL or a Beagle file) avoid that."
+        )
+    request.note(
+        f"{data.name} holds expected dosages, which lean towards the average where reads are few. Each was turned back "
+        "into the genotype and reads that would give it, and one that is just the average was taken as missing."
+    )
+    found = weighed(data.samples, Store(map(_behind_dosages, data.chunks())), data.name, request)
+    return replace(data, source=found.source)
+
+
+def _behind_dosages(chunk: Chunk) -> Chunk:
+    def by_allele(values: np.ndarray) -> np.ndarray:
+        return values.repeat(chunk.n_alleles, axis=0)
+
+    def highest(values: np.ndarray) -> np.ndarray:
+        values = values - 1e-9 * (np.arange(len(values)) - by_allele(chunk.offsets[:-1]))[:, None]  # parts ties
+        return values == by_allele(np.maximum.reduceat(values, chunk.offsets[:-1]))
+
+    dosages, typed = chunk.counts.astype(float), chunk.sizes > 0
+    average = dosages.sum(axis=1, keepdims=True) / by_allele(np.maximum(typed.sum(axis=1, keepdims=True), 1))
+    first = highest(dosages)
+    second = highest(np.where(first, -1, dosages))
+    most, usual = chunk.by_locus(dosages * first), chunk.by_locus(average * first)
+    # The odds of a heterozygote against the likelier homozygote, over their odds under random mating.
+    odds = (2 - most) / np.maximum(most - 1, 1e-9) * usual / np.maximum(2 * (2 - usual), 1e-9)
+    reads = reads_behind(odds)
+    # Without reads a dosage is the average. One read would move it halfway to a homozygote, and more could make it 1.
+    step = np.minimum(np.minimum(usual, 2 - usual) / 2, np.abs(usual - 1))
+    typed &= (np.abs(most - usual) >= step / 2) | (np.abs(most - most.round()) < 1e-6)
+    counts = np.where(by_allele(reads == SEVERAL), first | second, 2 * first) * by_allele(typed)
+    return with_reads(replace(chunk, counts=counts), reads)

@@ -1,0 +1,222 @@
+"""VCF and BCF, with calls, likelihoods, dosages or read depths; and the three files of ``vcftools --012``.
+
+Text is parsed here, so that it reads alike on every platform and errors can name their line.
+BCF is turned into the same lines by htslib.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from driftscape.data.chunk import Chunk, Store, loci_per_chunk, numbered_loci
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.files import InputFile, Line
+from driftscape.data.request import plain_code
+from driftscape.data.rows import read_rows
+from driftscape.data.sample_columns import named_samples, sample_index
+from driftscape.errors import InputError
+from driftscape.io.calls import Coder
+from driftscape.io.shallow import as_called, from_dosages, weighed
+from driftscape.io.snps import Variant, dosage_chunks
+from driftscape.io.vcf_counting import Counting, Record, RecordBatch
+from driftscape.words import counted
+
+_FIXED = 9
+_BATCH_CHARACTERS = 1_000_000
+
+_DOSAGES = {"-1": -1, "0": 0, "1": 1, "2": 2}
+_ALLELES = ("reference", "other")
+
+
+def is_bcf(file: InputFile) -> bool:
+    """Whether the file starts as BCF does."""
+    return file.start.startswith(b"BCF\x02")
+
+
+def is_vcf(file: InputFile) -> bool:
+    """Whether the file starts with a VCF header."""
+    return any(line.lstrip('" ').upper().startswith(("##FILEFORMAT=VCF", "#CHROM\tPOS\tID\tREF")) for line in file.head)
+
+
+def read_vcf(file: InputFile) -> AlleleCounts:
+    """Read VCF or BCF. It is parsed once; counts too large for memory wait in a temporary folder."""
+    lines = _bcf_lines(file) if is_bcf(file) else file.lines()
+    records = _Records(file, _sample_names(file, lines))
+    batches = records.batches(lines)
+    first = next(batches, None)
+    if first is None:
+        cure = " that pass their FILTER. --keep-failed keeps them" if records.failed else ""
+        raise InputError(f"{file.name} has a header but no records{cure}.")
+    counting = Counting(file, first)
+    store = Store(_joined(chain.from_iterable(map(counting.chunks, chain([first], batches)))))
+    if counting.field == "GT":
+        records.require_whole_last_call(counting.ploidy[-1])
+    counting.report(records.failed)
+    samples = pd.DataFrame(index=sample_index(records.samples, file.name))
+    if counting.field != "AD":
+        samples["ploidy"] = np.maximum(counting.ploidy, 1)
+    data = AlleleCounts(samples, store, file.name, reads=counting.field == "AD")
+    if counting.filled_in:
+        return data.transformed(as_called)
+    if counting.with_reads:
+        return weighed(samples, store, file.name, file.request, counting.single_reads.wrong_reads)
+    return from_dosages(data, file.request) if counting.field == "DS" and file.request.vcf_field is None else data
+
+
+def _joined(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """Small batches parse fastest, since they stay in the processor's cache; passes prefer large chunks."""
+    waiting: list[Chunk] = []
+    for chunk in chunks:
+        waiting.append(chunk)
+        if sum(len(part.loci) for part in waiting) >= loci_per_chunk(chunk.counts.shape[1]):
+            yield Chunk.concatenate(waiting)
+            waiting = []
+    if waiting:
+        yield Chunk.concatenate(waiting)
+
+
+def _bcf_lines(file: InputFile) -> Iterator[Line]:
+    """The header line, and then each record as text under its number."""
+    try:
+        import cyvcf2
+    except ImportError:
+        raise InputError(
+            f"{file.name} is BCF, which needs the package cyvcf2. Where that cannot be installed, "
+            "convert the file with: bcftools view -Oz"
+        ) from None
+    for _ in file.blocks():  # Finds a file that is cut short or expands without end before htslib opens it.
+        pass
+    number = 0
+    cyvcf2.cyvcf2.set_htslib_log_level(0)
+    try:
+        records = cyvcf2.VCF(str(file.path))
+        yield 0, records.raw_header.rstrip("\n").rpartition("\n")[2]
+        for number, record in enumerate(records, 1):
+            yield number, str(record).rstrip("\n")
+    except Exception:  # cyvcf2 raises nothing more specific.
+        raise InputError(f"{file.name}, record {number + 1:,}: the BCF is damaged. Copy it again.") from None
+
+
+def _sample_names(file: InputFile, lines: Iterator[Line]) -> list[str]:
+    for line, text in lines:
+        text = text.strip()
+        if text.lstrip('"').startswith("##"):
+            continue
+        columns = [name.strip('" ') for name in (text.split("\t") if "\t" in text else text.split())]
+        if columns[0].upper() != "#CHROM":
+            if text.startswith("#"):
+                continue
+            raise file.error(line, "expected the header line #CHROM POS ID REF ALT before the records.")
+        if len(columns) <= _FIXED:
+            raise InputError(f"{file.name} lists sites but has no samples.")
+        sample_index(columns[_FIXED:], file.name)
+        return columns[_FIXED:]
+    raise InputError(f"{file.name} ends before its #CHROM line. Is it cut short?")
+
+
+class _Records:
+    """Cuts lines into their columns, and gathers them into batches."""
+
+    def __init__(self, file: InputFile, samples: list[str]) -> None:
+        self.file, self.samples = file, samples
+        self.place = f"{file.name}, {'record' if is_bcf(file) else 'line'}"
+        self.failed = 0
+        self.last: Record = (0, [""])
+
+    def error(self, line: int, problem: str) -> InputError:
+        return InputError(f"{self.place} {line:,}: {problem}")
+
+    def batches(self, lines: Iterator[Line]) -> Iterator[RecordBatch]:
+        batch: list[Record] = []
+        size, tabs = 0, _FIXED + len(self.samples) - 1
+        for line, text in lines:
+            if text[0] == "#":
+                raise self.error(line, "a header line among the records. Were two files joined end to end?")
+            if text.count("\t") != tabs or " \t" in text[:200] or text[-1] == " " or '"' in text[-2:]:
+                text = self._retabbed(line, text, tabs + 1)
+            fields = text.split("\t", _FIXED)
+            if not fields[1].isdecimal():
+                raise self.error(line, f'the position "{fields[1][:20]}" is not a whole number.')
+            if fields[6].upper() not in ("PASS", "."):
+                self.failed += 1
+                if not self.file.request.keep_failed:
+                    continue
+            self.last = line, fields
+            batch.append(self.last)
+            size += len(text)
+            if size > _BATCH_CHARACTERS:
+                yield RecordBatch(batch, self.samples, self.place)
+                batch, size = [], 0
+        if batch:
+            yield RecordBatch(batch, self.samples, self.place)
+
+    def _retabbed(self, line: int, text: str, width: int) -> str:
+        """Mend a record that an editor has padded, quoted or separated by spaces."""
+        cells = [cell.strip('" ') for cell in text.split("\t")] if "\t" in text else text.split()
+        if len(cells) < width or any(cells[width:]):
+            raise self.error(line, f"the record has {len(cells):,} columns and the header {width:,}. Is it cut short?")
+        return "\t".join(cells[:width])
+
+    def require_whole_last_call(self, ploidy: int) -> None:
+        """A file cut inside its last call would pass 0/1 off as the haploid 0."""
+        line, fields = self.last
+        call = fields[-1].rpartition("\t")[2]
+        short = ":" not in call and len(re.findall(r"\d+|\.", call)) < ploidy
+        if short and call != "." and not is_bcf(self.file) and self.file.last_byte() not in b"\r\n\0":
+            raise self.error(line, f'the file ends inside the call "{call}". Is it cut short?')
+
+
+def _side_file(file: InputFile, ending: str) -> InputFile | None:
+    return file.beside(file.plain_path.suffix + ending)
+
+
+def is_012(file: InputFile) -> bool:
+    """Whether a side file lies beside it. Without one it is a plain table of dosages."""
+    return any(_side_file(file, ending) for ending in (".indv", ".pos")) and file.plain_path.suffix == ".012"
+
+
+def read_012(file: InputFile) -> AlleleCounts:
+    """Read one row a sample: its number from 0, and then its copies of the other allele, or -1."""
+    individuals, sites = _side_file(file, ".indv"), _side_file(file, ".pos")
+    coder, lines, numbers, width = Coder(file.name), [], [], 0
+    for line, cells in read_rows(file)[0]:
+        cells = cells if cells[-1] else cells[:-1]
+        width = width or len(cells)
+        if len(cells) != width:
+            raise file.error(line, f"found {len(cells):,} columns where there should be {width:,}. Is it cut short?")
+        coder.add(cells)
+        lines.append(line)
+        numbers.append(plain_code(cells[0]))
+    codes, cells = coder.finish()
+    variants = _variants(sites) if sites else [(locus, "", *_ALLELES) for locus in numbered_loci(width - 1)]
+    numbered = numbers == [str(row) for row in range(len(numbers))]
+    if len(variants) != width - numbered:
+        raise InputError(
+            f"{file.name} does not fit {counted(len(variants), 'site')}: each row needs its number, from 0, and then "
+            "one dosage a site. Were rows or columns changed in one file and not in the others?"
+        )
+    codes = codes[:, 1:] if numbered else codes
+    known = [-1 if file.request.is_missing(cell) else _DOSAGES.get(plain_code(cell), 3) for cell in cells]
+    dosages = np.array(known, np.int8)[codes]
+    for row, column in np.argwhere(dosages == 3)[:1]:
+        cell = cells[codes[row, column]][:20]
+        raise file.error(lines[row], f'"{cell}" is not -1, 0, 1 or 2. If it marks a gap, give --missing.')
+    names = [text.strip('" \t') for _, text in individuals.lines()] if individuals else named_samples(len(lines))
+    if len(names) != len(lines):
+        raise InputError(
+            f"{file.name} has {counted(len(lines), 'row')}, but its .indv file names {len(names):,}. Is one cut short?"
+        )
+    samples = pd.DataFrame({"ploidy": 2}, sample_index(names, file.name))
+    return AlleleCounts(samples, Store(dosage_chunks(variants, dosages.T)), file.name, named=bool(individuals))
+
+
+def _variants(sites: InputFile) -> list[Variant]:
+    variants = []
+    for line, words in sites.words():
+        if len(words) != 2 or not re.fullmatch(r"\d+", words[1]):
+            raise sites.error(line, "expected a contig and a position.")
+        variants.append((":".join(words), "" if words[0] == "0" else words[0], *_ALLELES))
+    return variants

@@ -1,1 +1,0 @@
-"""The ground that the samples lie on: habitats, their cells, distances within them, and rasters."""

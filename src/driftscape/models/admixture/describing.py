@@ -1,0 +1,393 @@
+"""Turning the draws of an admixture fit into its result: quantities, modes, checks and warnings."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from scipy import linalg
+
+from driftscape.clock import Clock
+from driftscape.data.panel import spread_out
+from driftscape.data.places import sites_among
+from driftscape.data.relatives import Family
+from driftscape.inference.labels import matching
+from driftscape.inference.outcome import Outcome
+from driftscape.kernels.admixture import ALPHA0, ALPHAD, ALPHAT, MU
+from driftscape.models.admixture.by_place import PlacePrecision
+from driftscape.models.admixture.priors import Priors
+from driftscape.models.admixture.problem import LAYER_NAMES, AdmixtureProblem, Parameters
+from driftscape.models.admixture.result import AdmixtureFacts
+from driftscape.models.admixture.search import DIFFERENT_ANCESTRY, TOLERATED_SHIFT, Mode, ascend, largest_shift
+from driftscape.models.admixture.target import AdmixtureTarget
+from driftscape.models.admixture.wording import SLIGHT_CONTRIBUTION
+from driftscape.results.covariance_fit import odd_sample_warnings, odd_samples, scored_by_block
+from driftscape.results.tree import DataSize, Description, places_group
+from driftscape.stats.adequacy import Check, DensePrecision, check_fit, observed_group, predictive_groups, sample_misfit
+from driftscape.stats.information import MIN_BLOCKS
+from driftscape.stats.screening import families_of
+from driftscape.words import listing
+
+if TYPE_CHECKING:
+    from driftscape.models.admixture.model import Admixture
+
+LOCAL = frozenset({"w", "eta"})
+
+_WEAK_DECAY = "If a cluster shows no isolation by distance, fit fewer clusters (-K) or use fit --nonspatial."
+_RIVALS = "If chains differ in ancestry, the data may not support this many clusters: fit with a smaller -K."
+ADVICE = {
+    **dict.fromkeys(("alpha0", "alphaD", "alpha2"), _WEAK_DECAY),
+    **dict.fromkeys(("w", "mu", "mu_sum"), _RIVALS),
+    "alphaT": "If covariance does not fall with time, leave out --temporal.",
+    "eta": "For the nuggets, drop duplicated samples, or try --nugget shared.",
+}
+
+
+FREE_NAMES = {"alphaD": "alphaD_scaled", "alphaT": "alphaT_scaled"}
+"""Where the PyMC model's free variable is on the priors' scale, and the reported quantity in the user's units."""
+
+MOST_CHECKED = 500
+_PROJECTIONS = 40
+
+_MOST_MODES = 5
+_CLOSE_SCORE, _CLOSE_LOG_LIKELIHOOD = 0.01, 20.0
+_PURE, _MANY_MEMBERS, _PRESSING = 0.85, 0.1, 0.97
+
+
+def free_variables(problem: AdmixtureProblem, flat: np.ndarray) -> dict[str, np.ndarray]:
+    """The free variables of the PyMC model, from flat parameters."""
+    layers, eta, w, _ = problem.split(flat)
+    named = {FREE_NAMES.get(LAYER_NAMES[row], LAYER_NAMES[row]): layers[..., row, :] for row in problem.rows}
+    if problem.nuggets:
+        named["eta"] = eta[..., 0] if problem.nugget == "shared" else eta
+    if problem.clusters > 1:
+        named["w"] = np.swapaxes(w, -1, -2)
+    return named
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """Maps flat parameters to named arrays. What only the prior would decide is left out."""
+
+    problem: AdmixtureProblem
+    distance_scale: float
+    time_scale: float
+
+    def __call__(self, flat: np.ndarray) -> dict[str, np.ndarray]:
+        problem = self.problem
+        layers, eta, w, _ = problem.split(flat)
+        scales = {ALPHAD: self.distance_scale, ALPHAT: self.time_scale}
+        named = {LAYER_NAMES[row]: layers[..., row, :] / scales.get(row, 1.0) for row in problem.decay_rows}
+        if problem.distances is not None:
+            named["range"] = 1 / named["alphaD"]
+        if problem.clusters == 2:
+            named["mu_sum"] = layers[..., MU, :].sum(axis=-1)
+        elif problem.clusters > 2 or problem.nugget == "none":
+            named["mu"] = layers[..., MU, :]
+        if problem.nuggets:
+            named["eta"] = eta[..., 0] if problem.nugget == "shared" else eta
+        if problem.clusters > 1:
+            named["w"] = np.swapaxes(w, -1, -2)
+        return named
+
+    @property
+    def local(self) -> frozenset[str]:
+        return LOCAL - {"eta"} if self.problem.nugget == "shared" else LOCAL
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        return {
+            **dict.fromkeys((*LAYER_NAMES, *FREE_NAMES.values(), "range"), ("cluster",)),
+            "mu_sum": (),
+            "eta": () if self.problem.nugget == "shared" else ("sample",),
+            "w": ("sample", "cluster"),
+        }
+
+
+def against_data(
+    problem: AdmixtureProblem, draws: np.ndarray, distances: np.ndarray | None, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, dict[str, xr.Dataset]]:
+    """The mean covariance of some draws, each sample's misfit, and ArviZ's groups for predictive checks."""
+    kept, exact = spread_out(problem.n, MOST_CHECKED), problem.without_approximation()
+    part, some = _of_samples(exact, evenly(draws, int(np.clip(2e7 / len(kept) ** 2, 20, 200))), kept)
+    apart = None if distances is None else distances[np.ix_(kept, kept)]
+    fitted, groups = predictive_groups(map(part.covariance, some), part.sums, apart, rng)
+    groups["observed_data"] = groups["observed_data"].merge(observed_group(problem.sums))
+    if len(kept) == problem.n:
+        return fitted, sample_misfit(DensePrecision(fitted), fitted, problem.sums), groups
+    fitted, mean = _mean_covariance(exact, draws), problem.split(draws.mean(axis=0))
+    precision = PlacePrecision(problem, mean) if problem.by_place else DensePrecision(fitted)
+    return fitted, sample_misfit(precision, fitted, problem.sums), groups
+
+
+def predictive_check(problem: AdmixtureProblem, draws: np.ndarray, loci: float, families: list[Family]) -> Check | None:
+    """The check at the best of some draws, on one sample of each family. Relatives are spoken of elsewhere."""
+    kept = np.setdiff1d(np.arange(problem.n), [other for family in families for other in family.members[1:]])
+    kept = kept[spread_out(len(kept), MOST_CHECKED)]
+    some = evenly(draws, int(np.clip(4e6 / len(kept) ** 2, 20, 200)))
+    part, some = _of_samples(problem.without_approximation(), some, kept)
+    best = max(some, key=part.score)
+    target = AdmixtureTarget(part, best, loci, "sample")
+    return check_fit(target.tangents(target.encode(best)), part.sums)
+
+
+def decay_evidence(problem: AdmixtureProblem, w: np.ndarray) -> np.ndarray:
+    """For each cluster, how many standard errors more alike its near sites are than its distant ones.
+
+    The contrast is blind to all that a model without decay could give: ancestry, nuggets, and each site's own drift.
+    """
+    kept = spread_out(problem.n, MOST_CHECKED)
+    part, w = _problem_of(problem.without_approximation(), kept), w[:, kept]
+    assert part.distances is not None
+    sites = sites_among(part.distances)
+    elsewhere, basis = sites[:, None] != sites, linalg.orth(w.T)
+    nearness = -np.log(np.where(elsewhere, part.distances, 1.0)) * elsewhere
+    contrasts = whole = w[:, :, None] * w[:, None] * nearness
+    for _ in range(_PROJECTIONS):
+        contrasts = contrasts - basis @ (basis.T @ contrasts)
+        contrasts = (contrasts - contrasts @ basis @ basis.T) * elsewhere
+    pulls = np.array([np.tensordot(contrasts, pull) for pull in part.sums.pulls()])
+    errors = np.sqrt((pulls**2).sum(axis=0) * len(pulls) / max(len(pulls) - 1, 1))
+    testable = (np.linalg.norm(contrasts, axis=(1, 2)) > 1e-3 * np.linalg.norm(whole, axis=(1, 2))) & (errors > 0)
+    evidence = np.tensordot(contrasts, part.sums.covariance) / np.where(testable, errors, np.inf)
+    return evidence * (len(pulls) >= MIN_BLOCKS)
+
+
+def log_likelihood(problem: AdmixtureProblem, outcome: Outcome, clock: Clock) -> dict[str, xr.Dataset]:
+    kept, exact = spread_out(problem.n, MOST_CHECKED), problem.without_approximation()
+    part = _problem_of(exact, kept)
+    return scored_by_block(outcome, part.sums, lambda draw: part.covariance(_draws_of(exact, draw, kept)), clock)
+
+
+def evenly(draws: np.ndarray, count: int) -> np.ndarray:
+    return draws[np.linspace(0, len(draws) - 1, count).astype(int)] if len(draws) > 1 else draws.repeat(2, axis=0)
+
+
+def _of_samples(problem: AdmixtureProblem, draws: np.ndarray, kept: np.ndarray) -> tuple[AdmixtureProblem, np.ndarray]:
+    return _problem_of(problem, kept), _draws_of(problem, draws, kept)
+
+
+def _problem_of(problem: AdmixtureProblem, kept: np.ndarray) -> AdmixtureProblem:
+    if len(kept) == problem.n:
+        return problem
+    distances, lags = (
+        None if apart is None else apart[np.ix_(kept, kept)] for apart in (problem.distances, problem.lags)
+    )
+    return replace(problem, sums=problem.sums.of_samples(kept), distances=distances, lags=lags, known_pure=None)
+
+
+def _draws_of(problem: AdmixtureProblem, draws: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    if len(kept) == problem.n:
+        return draws
+    layers, eta, w, shared = problem.split(draws)
+    return Parameters(layers, eta[..., kept], w[..., kept], shared).flat()
+
+
+def _mean_covariance(problem: AdmixtureProblem, draws: np.ndarray) -> np.ndarray:
+    """From the mean ancestries and the mean of each cluster's curve, which are all but independent in a large study."""
+    sites, (_, eta, w, shared) = problem.sites, problem.split(draws.mean(axis=0))
+    layers = problem.split(evenly(draws, int(np.clip(2e7 / sites.count**2, 4, 200)))).layers
+    total = w.T @ shared @ w if shared.size else np.zeros((problem.n, problem.n))
+    for k, share in enumerate(w):
+        curve = np.zeros((sites.count, sites.count))
+        for layer in layers[..., k]:
+            curve += (layer[ALPHA0] * problem.decay(layer)[1] + layer[MU]) / len(layers)
+        total += share[:, None] * sites.between_samples(curve) * share
+    return problem.with_nugget(total, eta)
+
+
+def describe(
+    model: "Admixture",
+    target: AdmixtureTarget,
+    quantities: Quantities,
+    outcome: Outcome,
+    modes: list[Mode],
+    towards: np.ndarray,
+    seed: int,
+    clock: Clock,
+) -> Description:
+    problem, places, loci = model.problem, model.shaping.places, target.loci
+    names = list(problem.sums.names)
+    coords = {"sample": names, "cluster": np.arange(1, problem.clusters + 1)}
+    flat = outcome.draws.parameters.reshape(-1, outcome.draws.parameters.shape[-1])
+    mean = problem.split(flat.mean(axis=0))
+    distances = None if places is None else places.distances()
+    fitted, misfit, groups = against_data(problem, flat, distances, np.random.default_rng([seed, 3]))
+    contributions = np.mean([problem.contributions(draw) for draw in evenly(flat, 100)], axis=0)
+    groups["fitted"] = xr.Dataset(
+        {
+            "covariance": (("sample", "other_sample"), fitted.astype(problem.sums.products.dtype, copy=False)),
+            "misfit": ("sample", misfit),
+            "level": ("cluster", problem.levels(mean.flat())),
+            "contribution": ("cluster", contributions),
+        },
+        {**coords, "other_sample": names},
+    )
+    if problem.shares_drift:
+        groups["fitted"]["shared"] = xr.DataArray(
+            mean.shared, {"cluster": coords["cluster"], "other_cluster": coords["cluster"]}
+        )
+    check = predictive_check(problem, flat, loci, families_of(model.data) if model.original else [])
+    shift, approximated, too_rough = _approximation(target, flat, outcome.finished)
+    mode_w = problem.split(np.array([mode.parameters for mode in modes[:_MOST_MODES]])).w
+    mode_w = np.take_along_axis(mode_w, matching(mode_w, mean.w)[..., None], axis=1)
+    groups["modes"] = xr.Dataset(
+        {"w": (("mode", "sample", "cluster"), mode_w.transpose(0, 2, 1))},
+        {**coords, "mode": np.arange(1, len(mode_w) + 1)},
+    )
+    listed = _list_modes(modes, mode_w, mean.w, names, loci, problem.has_references)
+    related = {member for family in families_of(model.data) if model.original for member in family.members}
+    odd = odd_samples(names, misfit, problem.sums.observed.matrix - fitted, mean.w, places, related)
+    everyone = model.data.samples.index
+    groups |= log_likelihood(problem, outcome, clock)
+    own = AdmixtureFacts(
+        score=modes[0].score,
+        modes=listed,
+        odd_samples=odd,
+        predictive_check=asdict(check) if check else None,
+        references=[[names[i] for i in np.flatnonzero(own)] for own in target.references],
+        purity=target.problem.priors.ancestry.purity if problem.priors.learns_purity else None,
+        approximation_shift=shift,
+        set_aside=[
+            {"sample": everyone[one.sample], "reason": one.reason, "like": everyone[one.like]} for one in model.aside
+        ],
+        dilution=towards.tolist(),
+        decay_evidence=[] if problem.distances is None else decay_evidence(problem, mean.w).tolist(),
+    )
+    reported = quantities(outcome.draws.parameters)
+    free = free_variables(problem, outcome.draws.parameters)
+    return Description(
+        family="admixture",
+        label=model.label,
+        data=DataSize(
+            name=model.data.name, samples=len(everyone), loci=problem.sums.loci, blocks=len(problem.sums.block_loci)
+        ),
+        settings=model.settings,
+        samples=model.data.samples,
+        effective_loci=loci,
+        notices=[*model.notices, *approximated],
+        warnings=[
+            *model.warnings,
+            *too_rough,
+            *_mode_warnings(listed),
+            *_bound_warnings(problem, modes[0], loci),
+            *_cluster_warnings(problem, flat, contributions),
+            *odd_sample_warnings(odd),
+        ],
+        own_record=own,
+        quantities=reported,
+        unreported={name: values for name, values in free.items() if name not in reported},
+        dims=quantities.dims,
+        coords=coords,
+        advice=ADVICE,
+        groups={**groups, **places_group(places, names)},
+    )
+
+
+def _approximation(
+    target: AdmixtureTarget, flat: np.ndarray, finished: bool
+) -> tuple[float | None, list[str], list[str]]:
+    """The estimated error of joining places into neighbourhoods, with the notice and any warning that it calls for."""
+    problem = target.problem
+    if not problem.approximate:
+        return None, [], []
+    notice = (
+        f"The {problem.own_sites.count:,} places were joined into {problem.sites.count} neighbourhoods, which "
+        "approximates the likelihood; --exact avoids that, at many times the cost."
+    )
+    if problem.clusters == 1 or not finished:
+        return None, [notice], []
+    shift = largest_shift(target, evenly(flat, 200))
+    size = f"The exact likelihood would move no mean ancestry by more than about {shift:.3f}."
+    if shift <= TOLERATED_SHIFT:
+        return shift, [f"{notice} {size}"], []
+    return (
+        shift,
+        [notice],
+        [
+            f"Joining places into neighbourhoods may have moved some ancestries by {shift:.2f}. "
+            "Use --exact, or pool near samples with --cell-size."
+        ],
+    )
+
+
+def differing(w: np.ndarray, other: np.ndarray, names: list[str], least: float) -> list[str]:
+    """Samples whose ancestry differs by ``least``, or by half the largest difference if that is 0."""
+    change = np.abs(w - other).max(axis=0)
+    return [names[i] for i in np.argsort(-change) if change[i] >= (least or change.max() / 2)]
+
+
+def _list_modes(
+    modes: list[Mode], mode_w: np.ndarray, reported: np.ndarray, names: list[str], loci: float, from_best: bool
+) -> list[dict[str, Any]]:
+    """Each mode's score, and the samples in which it differs from the one that the draws describe."""
+    nearest = 0 if from_best else int(((mode_w - reported) ** 2).sum(axis=(1, 2)).argmin())
+    listed = []
+    for index, (mode, w) in enumerate(zip(modes, mode_w, strict=False)):
+        gap = modes[0].score - mode.score
+        listed.append(
+            {
+                "score": mode.score,
+                "log_likelihood_below_best": gap * loci,
+                "times_found": mode.found,
+                "sampled": index == nearest,
+                "close": gap < max(_CLOSE_SCORE, _CLOSE_LOG_LIKELIHOOD / loci),
+                "samples_that_differ": differing(w, mode_w[nearest], names, DIFFERENT_ANCESTRY),
+            }
+        )
+    return listed
+
+
+def _mode_warnings(listed: list[dict[str, Any]]) -> list[str]:
+    warnings = []
+    own = next(mode for mode in listed if mode["sampled"])
+    if own is not listed[0]:
+        warnings.append(
+            f"The draws lie nearest the mode with score {own['score']:.4f}, where the posterior has its mass once "
+            f"the priors are counted; the best score is {listed[0]['score']:.4f}."
+        )
+    rivals = [mode for mode in listed if mode["close"] and mode is not own]
+    if rivals:
+        each = "; ".join(
+            f"score {mode['score']:.4f}, differing in {listing(mode['samples_that_differ'], 3)}" for mode in rivals
+        )
+        warnings.append(
+            f"Other modes fit nearly as well ({each}). The draws describe one mode, not an average of "
+            "them, so treat the ancestry of these samples as less sure than its intervals say."
+        )
+    return warnings
+
+
+def _bound_warnings(problem: AdmixtureProblem, mode: Mode, loci: float) -> list[str]:
+    """Say if ``alpha0 + mu < 1`` holds the fit back: it is at that bound, or would pass it if set free."""
+    if not problem.bounded:
+        return []
+    free = replace(problem, nugget="free", priors=Priors(top_alpha2=problem.priors.top_alpha2))
+    layers, _, w, _ = problem.split(mode.parameters)
+    nuggets = (problem.covariance(mode.parameters) - problem.drift(mode.parameters)).diagonal()
+    freed = ascend(free, Parameters(layers, nuggets, w, free.no_shared_drift).flat(), Clock(), ((0.1, 15, 0.5),))
+    heights = [problem.split(m.parameters).layers[ALPHA0] + problem.levels(m.parameters) for m in (mode, freed)]
+    if np.max(heights) < _PRESSING:
+        return []
+    return [
+        f"alpha0 + mu presses against 1, the bound that the {problem.nugget} nugget sets. Use --nugget free, "
+        f"which gains at least {max(freed.score - mode.score, 0) * loci:,.0f} in log-likelihood."
+    ]
+
+
+def _cluster_warnings(problem: AdmixtureProblem, flat: np.ndarray, contributions: np.ndarray) -> list[str]:
+    w = problem.split(flat).w
+    warnings = []
+    # What parts two populations can be charged to either, so one that many samples belong to may seem to give nothing.
+    populous = (w.mean(axis=0) > _PURE).mean(axis=1) > _MANY_MEMBERS
+    for k, purest in enumerate(w.mean(axis=0).max(axis=1) if problem.clusters > 1 else ()):
+        if contributions[k] < SLIGHT_CONTRIBUTION and not (problem.shares_drift or populous[k]):
+            warnings.append(
+                f"Cluster {k + 1} gives only {contributions[k]:.1%} of the covariance: fewer clusters may do."
+            )
+        if purest < _PURE:
+            warnings.append(
+                f"No sample is nearly pure for cluster {k + 1} (the most is {purest:.0%}), so the priors set the "
+                "scale of its ancestries. Their order is more reliable than their size."
+            )
+    return warnings

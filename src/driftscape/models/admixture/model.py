@@ -1,0 +1,270 @@
+"""The spatial admixture model, as users meet it."""
+
+import zlib
+from collections.abc import Mapping
+from copy import copy
+from functools import cached_property
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from driftscape.clock import Clock, single_threaded_blas
+from driftscape.data.counts import AlleleCounts
+from driftscape.errors import InputError, require_choice
+from driftscape.geo.paths import with_distances_within
+from driftscape.geo.regions import Within
+from driftscape.models.admixture.cost import fit_forecast
+from driftscape.models.admixture.describing import FREE_NAMES, free_variables
+from driftscape.models.admixture.grouping import TIMES_UNUSED, Grouping, times_matter
+from driftscape.models.admixture.priors import Priors
+from driftscape.models.admixture.problem import LAYER_NAMES, NUGGETS, AdmixtureProblem, Parameters
+from driftscape.models.admixture.purity import IMPURITY, with_heap
+from driftscape.models.admixture.result import AdmixtureFit
+from driftscape.models.admixture.search import Mode
+from driftscape.models.admixture.target import AdmixtureTarget
+from driftscape.models.base import Model, require_counts, require_effective_loci
+from driftscape.models.guide import Guide
+from driftscape.progress import Progress
+from driftscape.stats import covariance as inputs
+from driftscape.stats.aside import set_aside
+from driftscape.stats.blocks import require_sample_count
+from driftscape.stats.covariance import Covariance, is_summed, steady_sums
+from driftscape.words import counted
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from driftscape.models.admixture.fitting import AdmixtureFitting
+
+MAX_CLUSTERS = 12
+
+
+class Admixture(Model[AdmixtureFit]):
+    """Samples as mixtures of clusters, with isolation by distance inside each cluster.
+
+    Parameters
+    ----------
+    data
+        Allele counts, from ``driftscape.read``.
+    clusters
+        The number of clusters, K.
+    spatial
+        Whether covariance falls with distance inside a cluster.
+    nugget
+        Each sample's own variance: ``"free"``, or sampling noise plus a drift of its own
+        (``"sampling"``), plus one drift for all (``"shared"``) or alone (``"none"``).
+    temporal
+        Whether covariance also falls with the time between samples. By default it does if the sampling times help to
+        predict held-out loci, beyond what the places do.
+    priors
+        Unnamed PyMC distributions by parameter, such as ``{"alpha2": pm.Uniform.dist(0.5, 1.5)}``.
+        alphaD and alphaT are per standard deviation of distance and of time lag. ``"w"`` also takes
+        an ``AncestryPrior``.
+    effective_loci
+        How many independent loci the data are worth. By default it is estimated.
+    max_alpha2
+        The top of alpha2's prior. At 1, covariance falls no more steeply than a gradient at equilibrium allows.
+    original
+        Fit the model as it was published: clusters need no pure samples and share no drift, the prior on
+        ancestry is fixed, no locus is given less weight, and no sample is set aside.
+    exact
+        Use the exact likelihood however long it takes. By default, hundreds of places are joined into
+        neighbourhoods, and the fit says how much that may move an ancestry.
+    within
+        ``"land"``, ``"sea"`` or an outline, as for ``MigrationMap``. Distances then follow the shortest way through it.
+
+    Examples
+    --------
+    >>> import driftscape as ds
+    >>> data = ds.simulate.admixture(clusters=2, side=3, loci=300, random_seed=1).data
+    >>> fit = ds.Admixture(data, clusters=2).fit(random_seed=1, quick=True, progress=False)
+    >>> list(fit.ancestry())
+    ['sample', 'cluster', 'mean', 'lower', 'upper']
+    """
+
+    title = "Admixture model"
+    outputs = AdmixtureFit.outputs
+
+    def __init__(
+        self,
+        data: AlleleCounts,
+        clusters: int = 2,
+        *,
+        spatial: bool = True,
+        nugget: str = "free",
+        temporal: bool | None = None,
+        priors: Mapping[str, Any] | None = None,
+        effective_loci: float | None = None,
+        max_alpha2: float = 2.0,
+        original: bool = False,
+        exact: bool = False,
+        within: Within | None = None,
+    ) -> None:
+        require_data(data)
+        data = with_distances_within(data, within)
+        require_clusters(data, clusters)
+        require_choice("nugget", nugget, NUGGETS)
+        if not 0 < max_alpha2 <= 2:
+            raise InputError(f"max_alpha2 must be above 0 and at most 2; got {max_alpha2}.")
+        counting = require_effective_loci(effective_loci)
+        self.data, self.clusters, self.nugget = data, int(clusters), nugget
+        self.spatial, self.effective_loci = bool(spatial), effective_loci
+        self.max_alpha2, self.original, self._given_priors = float(max_alpha2), bool(original), dict(priors or {})
+        self.exact = bool(exact)
+        if not is_summed(data):
+            fit_forecast(data, self.clusters, spatial=self.spatial, exact=self.exact).require_memory(data.name)
+        self.aside, self.shaping = ([], data) if original else set_aside(data)
+        if len(self.shaping.samples) < self.clusters:
+            self.aside, self.shaping = [], data
+        data = self.shaping
+        self.temporal = bool(not original and times_matter(data) if temporal is None else temporal)
+        distances, self.distance_scale = inputs.scaled_distances(data) if spatial else (None, 1.0)
+        lags, self.time_scale = inputs.scaled_lags(data) if self.temporal else (None, 1.0)
+        top = 2.0
+        if distances is not None and data.distances is not None:
+            top = inputs.highest_valid_alpha2(distances, data.name)
+        sums, steadying = (inputs.sums_of(data), []) if original else steady_sums(data)
+        form = AdmixtureProblem(sums, self.clusters, distances, lags, nugget)
+        self.parameter_names = (
+            (["w"] if clusters > 1 else [])
+            + [LAYER_NAMES[row] for row in form.rows]
+            + (["eta"] if form.nuggets > 0 else [])
+        )
+        allowed = top if "alpha2" in self._given_priors else min(top, self.max_alpha2)
+        chosen = Priors.from_user(self._given_priors, self.parameter_names, self.clusters, allowed, self.original)
+        self.problem = AdmixtureProblem(
+            sums, self.clusters, distances, lags, nugget, chosen, self.original, exact=self.exact
+        )
+        self.notices, self.warnings = inputs.data_notices(data, sums) + steadying, inputs.data_warnings(sums)
+        if top < self.max_alpha2:
+            self.notices.append(
+                f"Your distances are not Euclidean: alpha2 is kept below {top:g}, where they are valid."
+            )
+        if temporal is None and not self.temporal and "time" in data.samples and data.samples["time"].nunique() > 1:
+            self.notices.append(TIMES_UNUSED)
+        self.notices += counting
+        self.known_modes: list[Mode] | None = None
+        self.known_grouping: Grouping | None = None
+
+    @property
+    def loci_used(self) -> float:
+        """The effective number of loci: the user's own, or else as a search for modes estimates it."""
+        return self.effective_loci or self._searched[0].loci
+
+    @property
+    def label(self) -> str:
+        """A short name, such as ``spatial, K = 2``."""
+        words = ["spatial" if self.spatial else "nonspatial"] + (["temporal"] if self.temporal else [])
+        words.append(f"K = {self.clusters}")
+        if self.nugget != "free":
+            words.append(f"{self.nugget} nugget")
+        return ", ".join([*words, "original"] if self.original else words)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that defines the model, beside its data."""
+        names = ("clusters", "spatial", "temporal", "nugget", "effective_loci", "original")
+        priors = {name: self.problem.priors.describe(name) for name in self.parameter_names}
+        settings = {name: getattr(self, name) for name in names} | {"priors": priors}
+        return settings | {"neighbourhoods": self.problem.sites.count} if self.problem.approximate else settings
+
+    def to_pymc(self, fit: AdmixtureFit | None = None) -> "pm.Model":
+        """The PyMC model that has the posterior of ``fit``. Its free variables are all in a fit's ``idata``.
+
+        Its ``alphaD_scaled`` and ``alphaT_scaled`` are on the priors' scale, and so are the copies of them named
+        ``alphaD`` and ``alphaT``: divide by ``distance_scale`` and ``time_scale`` for the units of a fit.
+
+        Its number of loci, reference samples, purity and shared drift come from a search for modes. Give a ``fit``
+        of this model to have exactly those of that fit, and no search. It lacks the samples that are set aside. If a
+        cluster may have no pure sample, ``w`` follows from the free ``w_relative`` and ``impurity``.
+        """
+        from driftscape.models.admixture.pymc_model import pymc_model
+
+        target, centre, towards = self._searched if fit is None else self._as_in(fit)
+        units = {"alphaD": self.distance_scale, "alphaT": self.time_scale}
+        summed = Covariance(self.shaping, self.problem.sums, self.notices, self.warnings)
+        typical = free_variables(self.problem, centre)
+        if len(towards):
+            typical |= {"w_relative": typical.pop("w"), "impurity": np.full(len(towards), IMPURITY[0] / sum(IMPURITY))}
+        return Guide(summed, typical, target.loci, units).attached_to(pymc_model(target, towards))
+
+    @cached_property
+    def _searched(self) -> tuple[AdmixtureTarget, np.ndarray, np.ndarray]:
+        fitting = self._fitting()
+        with single_threaded_blas():
+            found = fitting.search(0, Clock(), Progress(False))
+            return fitting.target(found), found["centre"], found["towards"]
+
+    def _as_in(self, fit: AdmixtureFit) -> tuple[AdmixtureTarget, np.ndarray, np.ndarray]:
+        problem, names = self.problem, list(self.problem.sums.names)
+        if (
+            fit.record["settings"] != self.settings
+            or list(fit.samples.index[fit.fitted_rows]) != names
+            or "reported" not in fit.record
+        ):
+            raise InputError("That fit is of another model or other samples, or an earlier version saved it.")
+        means, fitted = fit.idata["posterior"].to_dataset().mean(("chain", "draw")), fit.idata["fitted"]
+        means = means.sel(sample=names) if "sample" in means.dims else means
+        layers = np.outer([0.0, 1.0, 1.0, 0.0, 0.0], np.ones(self.clusters))
+        for row in problem.rows:
+            layers[row] = means[FREE_NAMES.get(LAYER_NAMES[row], LAYER_NAMES[row])]
+        w = (
+            means["w_relative" if "w_relative" in means else "w"].to_numpy().T
+            if self.clusters > 1
+            else np.ones((1, problem.n))
+        )
+        shared = fitted["shared"].to_numpy() if problem.shares_drift else problem.no_shared_drift
+        centre = Parameters(layers, np.resize(means.get("eta", 0.0), problem.n), w, shared).flat()
+        references = np.array([np.isin(names, own) for own in fit.references], bool).reshape(-1, problem.n)
+        problem = with_heap(problem, purity=fit.record["purity"] or problem.priors.ancestry.purity)
+        towards = np.reshape(fit.record.get("dilution", []), (-1, self.clusters))
+        return AdmixtureTarget(problem, centre, fit.effective_loci, "sample", references), centre, towards
+
+    def starting_from(self, modes: list[Mode], grouping: Grouping | None = None) -> Self:
+        """The same model, to be fitted from the modes of an earlier search: of these samples, or of their groups."""
+        model = copy(self)
+        model.known_modes, model.known_grouping = modes, grouping
+        return model
+
+    def of(self, data: AlleleCounts) -> "Admixture":
+        """The same model of other data."""
+        names = ("spatial", "nugget", "temporal", "effective_loci", "max_alpha2", "original", "exact")
+        return Admixture(
+            data, self.clusters, priors=self._given_priors, **{name: getattr(self, name) for name in names}
+        )
+
+    @property
+    def _size(self) -> str:
+        sums = self.problem.sums
+        return f"{counted(len(sums.names), 'sample')} and {counted(sums.loci, 'locus', 'loci')}"
+
+    @property
+    def _fingerprint(self) -> str:
+        if not self.aside:
+            return self.problem.sums.fingerprint
+        rows, digest = [one.sample for one in self.aside], 0
+        for chunk in self.data.chunks():
+            digest = zlib.crc32(np.ascontiguousarray(chunk.counts[:, rows], float), digest)
+        return f"{self.problem.sums.fingerprint}{digest:08x}"
+
+    def _fitting(self) -> "AdmixtureFitting":
+        from driftscape.models.admixture.fitting import AdmixtureFitting
+
+        return AdmixtureFitting(self)
+
+
+def require_data(data: AlleleCounts) -> None:
+    require_counts(data)
+    require_sample_count(data)
+
+
+def require_clusters(data: AlleleCounts, clusters: object) -> None:
+    if not isinstance(clusters, Integral) or int(clusters) < 1:
+        raise InputError(f"The number of clusters must be a whole number, at least 1; got {clusters!r}.")
+    if int(clusters) > len(data.samples):
+        raise InputError(
+            f"K = {clusters} is more clusters than the {len(data.samples)} samples of {data.name}. Choose a smaller K."
+        )
+    if int(clusters) > MAX_CLUSTERS:
+        raise InputError(f"K = {clusters} is above the limit of {MAX_CLUSTERS} clusters. Choose a smaller K.")

@@ -1,0 +1,287 @@
+"""The admixture posterior, in the form that the shared optimiser and sampler take.
+
+Left free, the likelihood gains a little from clusters that no sample belongs to, and separate species come out a
+quarter admixed. One pure sample for each cluster does not stop that, as the gain pays for its misfit. So the purest
+fifth of each cluster must be nearly pure on average, and the cost of falling short grows with the loci.
+
+With few loci, one individual may well be purely of one cluster or purely of another. Trajectories seldom pass between
+such corners, and among hundreds of individuals some would never do so.
+"""
+
+import threading
+from copy import copy
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from driftscape.clock import Clock
+from driftscape.compiled import c_function
+from driftscape.inference.curvature import BySample, Curvature, plus_diagonal
+from driftscape.inference.labels import matching
+from driftscape.inference.target import Leading, Target
+from driftscape.kernels import admixture_coordinates as coordinate_kernels
+from driftscape.kernels import admixture_posterior as posterior_kernels
+from driftscape.kernels.admixture import ALPHA0, ALPHA2, ALPHAD, ALPHAT, Geometry, Workspace, new_workspace
+from driftscape.kernels.admixture_by_place import score_by_place
+from driftscape.kernels.admixture_jumps import redraw_site
+from driftscape.kernels.admixture_posterior import Terms
+from driftscape.kernels.native import DENSITY_SIGNATURE
+from driftscape.kernels.whitening import Whitening
+from driftscape.models.admixture.by_place import PlacePrecision, information_by_place
+from driftscape.models.admixture.coordinates import box, coordinates_for, dense_tangents, encode
+from driftscape.models.admixture.problem import LAYER_NAMES, AdmixtureProblem, Parameters, reordered
+from driftscape.stats.information import Tangents, information
+
+LEAST_PURITY = 0.98
+"""The mean ancestry of a cluster's reference samples, below which the density falls."""
+
+_SHARE_OF_CLUSTER = 0.2
+
+_MOST_LOCI, _FEWEST_SAMPLES, _MOST_FREQUENCIES = 1000, 100, 900
+_MOVES_A_PAIR = 4
+
+type Purpose = Literal["mode", "peak", "centre", "sample"]
+
+# Wall widths and log floors. Shapes are sampled nearly as logarithms; an amplitude has unit spread.
+_DECAY_WALLS = {ALPHA0: (1.5, 10.0), ALPHAD: (2.0, 0.003), ALPHA2: (1.0, 0.02), ALPHAT: (2.0, 0.003)}
+_NEAR_LIMIT = 0.003
+_MOST_DENSE = 500  # coordinates
+# Shares of the loci. More would pull the covariance below that of the data, and with many samples, to zero.
+_MOST_ROOM_AT_MODE, _MOST_ROOM_AT_CENTRE = 0.02, 0.1
+
+
+def references_of(problem: AdmixtureProblem, w: np.ndarray) -> np.ndarray:
+    """Which samples stand for each cluster, shape (clusters, samples); no rows if the model has no references."""
+    if not problem.has_references:
+        return np.zeros((0, problem.n), bool)
+    chosen = np.zeros(w.shape, bool) if problem.known_pure is None else problem.known_pure.copy()
+    sizes = w.sum(axis=1)
+    for k in np.argsort(sizes, kind="stable"):
+        free = np.flatnonzero(~chosen.any(axis=0))
+        wanted = max(0, max(1, round(_SHARE_OF_CLUSTER * sizes[k])) - chosen[k].sum())
+        chosen[k, free[np.argsort(-w[k, free], kind="stable")[:wanted]]] = True
+    return chosen
+
+
+def mean_weights(references: np.ndarray) -> np.ndarray:
+    """The weights that average each cluster's ancestry over its reference samples."""
+    return references / references.sum(axis=1, keepdims=True).clip(1)
+
+
+def stiffness(samples: int, loci: float) -> float:
+    """The precision of a shortfall. It outgrows both the likelihood and the room that admixed samples have."""
+    return samples * (500 + loci / 4)
+
+
+def worth_redrawing(problem: AdmixtureProblem, loci: float) -> bool:
+    """Whether the model is one that can be redrawn, and the data weak and many enough to repay it."""
+    usual = problem.has_references and not problem.bounded and "w" not in problem.priors.own
+    affordable = problem.clusters * problem.sites.count <= _MOST_FREQUENCIES
+    return usual and affordable and loci <= _MOST_LOCI and problem.n >= _FEWEST_SAMPLES
+
+
+def redrawn(problem: AdmixtureProblem, terms: Terms, flat: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The parameters after one sweep, which takes sites and their samples in random order so as to be reversible."""
+    parameters, clusters = problem.split(flat), problem.clusters
+    before, root = PlacePrecision(problem, parameters), np.ascontiguousarray(problem.observed.factor)
+    # The posterior of each cluster's frequency at each site, given all samples.
+    covariance = before.m
+    means = covariance @ before.summed_by_site(root)
+    w, shortfalls = parameters.w.T.copy(), terms.least_purity - (terms.references * parameters.w).sum(axis=1)
+    uniforms = rng.random((problem.n, _MOVES_A_PAIR * clusters * (clusters - 1) // 2, 4))
+    for site in rng.permutation(problem.sites.count):
+        samples = rng.permutation(np.flatnonzero(problem.sites.index == site))
+        here, kept_back = slice(site * clusters, (site + 1) * clusters), before.kept_back[:, samples[0]].copy()
+        local = covariance[here, here].copy(), means[here].copy()
+        redraw_site(samples, w, parameters.eta.copy(), kept_back, root, *local, terms, shortfalls, uniforms)
+
+        # The other sites learn what changed here.
+        old, new = before.y[:, samples], w[samples].T / (parameters.eta[samples] + w[samples] ** 2 @ kept_back)
+        added = new @ w[samples] - old @ parameters.w[:, samples].T
+        pull = (new - old) @ root[samples] - added @ means[here]
+        ties = covariance[:, here].copy()
+        damping = np.linalg.inv(np.eye(clusters) + added @ ties[here])
+        covariance -= ties @ (damping @ added) @ ties.T
+        means += ties @ (damping @ pull)
+    return parameters._replace(w=w.T).flat()
+
+
+class AdmixtureTarget(Target):
+    """The density of one problem, in coordinates that suit ``draws`` (flat parameters, one row each).
+
+    For ``purpose="sample"`` it is the posterior. A joint mode of that shrinks all ancestries towards
+    their middle, as it ignores how much room they have when spread out; so ``"centre"`` adds a term
+    for that room. ``"peak"`` limits that term further and leaves out the Jacobian, so that its optimum predicts
+    well. ``"mode"`` also leaves out the prior on ancestry, so that its optimum is as good as the likelihood's.
+
+    The drift that clusters share is held as it is in the draws. Unless given, ``references`` are their purest samples.
+    """
+
+    def __init__(
+        self,
+        problem: AdmixtureProblem,
+        draws: np.ndarray,
+        loci: float,
+        purpose: Purpose,
+        references: np.ndarray | None = None,
+    ) -> None:
+        self.problem, self.loci, self.purpose = problem, loci, purpose
+        split = problem.split(np.atleast_2d(draws))
+        self.references = references_of(problem, split.w.mean(axis=0)) if references is None else references
+        self.geometry = problem.geometry._replace(shared=split.shared[0].copy())
+        self.coordinates, spreads = coordinates_for(problem, split)
+        self.lower, self.upper = box(problem, self.coordinates)
+        decay = np.reshape([_DECAY_WALLS[row] for row in problem.decay_rows], (-1, 2)).T.repeat(
+            problem.clusters, axis=1
+        )
+        self.leading = Leading(decay[0].copy(), decay[1].copy(), self.coordinates.levels, spreads)
+        priors, searching, optimising = problem.priors, purpose == "mode", purpose in ("mode", "peak")
+        self._own = {name: prior for name, prior in priors.own.items() if not (searching and name == "w")}
+        with_default = {*(LAYER_NAMES[row] for row in problem.rows), "eta"} - set(priors.own)
+        room = 0.0 if purpose == "sample" else problem.n * (problem.clusters - 1) / 2
+        self.terms = posterior_kernels.Terms(
+            float(loci),
+            float(not optimising),
+            min(room, loci * (_MOST_ROOM_AT_MODE if optimising else _MOST_ROOM_AT_CENTRE)),
+            np.array(
+                [priors.default(name).precision if name in with_default else 0.0 for name in (*LAYER_NAMES, "eta")]
+            ),
+            0.0 if searching or "w" in priors.own else float(priors.ancestry.purity),
+            float(priors.ancestry.nearness),
+            mean_weights(self.references),
+            LEAST_PURITY,
+            stiffness(problem.n, loci),
+        )
+        if problem.clusters > 1:
+            self.telling = slice(split.layers[0].size + problem.n, None)
+        self.heaped, self.jumps = problem.has_references, worth_redrawing(problem, loci)
+        self._threads = threading.local()
+
+    def with_geometry(self, geometry: Geometry) -> Self:
+        """The same density in the same coordinates, of other data or by another route."""
+        other = copy(self)
+        other.geometry, other._threads = geometry._replace(shared=self.geometry.shared), threading.local()
+        return other
+
+    def score(self, parameters: np.ndarray) -> float:
+        """``AdmixtureProblem.score``, by the quickest route."""
+        if not self.problem.by_place:
+            return self.problem.score(parameters)
+        layers, eta, w, _ = self.problem.split(parameters)
+        value = score_by_place(w, layers, eta, self.geometry, self._space)[0]
+        return value if np.isfinite(value) else -np.inf
+
+    @property
+    def _space(self) -> Workspace:
+        if not hasattr(self._threads, "space"):
+            self._threads.space = new_workspace(self.geometry, self.problem.clusters)
+        return self._threads.space
+
+    def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        values = coordinate_kernels.decode(point, self.coordinates)
+        own, extra = self._own_priors(values) if self._own else (0.0, np.empty(0))
+        value, gradient = posterior_kernels.density(
+            point, values, extra, self.coordinates, self.terms, self.geometry, self._space
+        )
+        return (value + own if np.isfinite(value + own) else -np.inf), gradient
+
+    def _own_priors(self, values: coordinate_kernels.Decoded) -> tuple[float, np.ndarray]:
+        total, flat = 0.0, np.zeros(values.layers.size + values.eta.size + values.w.size + self.geometry.shared.size)
+        for name, prior in self._own.items():
+            entries, slot = (self._entries(name, p) for p in (values, self.problem.split(flat)))
+            value, slot[...] = prior(entries)
+            total += value
+        return total, flat
+
+    def _entries(self, name: str, parameters: Any) -> np.ndarray:
+        if name == "w":
+            return parameters.w.T
+        return parameters.eta[: self.problem.nuggets] if name == "eta" else parameters.layers[LAYER_NAMES.index(name)]
+
+    @property
+    def has_native(self) -> bool:
+        return not self._own
+
+    def native(self, map_: Whitening) -> tuple[Any, tuple, Any]:
+        arguments = (
+            map_,
+            self.coordinates,
+            self.terms,
+            self.geometry,
+            new_workspace(self.geometry, self.problem.clusters),
+        )
+        return (
+            c_function(posterior_kernels.whitened, DENSITY_SIGNATURE),
+            arguments,
+            posterior_kernels.ARGUMENTS,
+        )
+
+    def features(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return coordinate_kernels.features(point, self.coordinates)
+
+    def decode(self, point: np.ndarray) -> np.ndarray:
+        values = coordinate_kernels.decode(point, self.coordinates)
+        return Parameters(values.layers, values.eta, values.w, self.geometry.shared).flat()
+
+    def encode(self, parameters: np.ndarray) -> np.ndarray:
+        return self.inside(encode(self.coordinates, self.problem.split(parameters)), 1e-13)
+
+    def adapted(self, draws: np.ndarray) -> Self:
+        return type(self)(self.problem, draws, self.loci, self.purpose, self.references)
+
+    def jump(self, parameters: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return redrawn(self.problem, self.terms, parameters, rng)
+
+    def aligned(self, draws: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        if self.problem.has_references:  # they hold the labels in place
+            return draws
+        split = self.problem.split(draws)
+        return reordered(split, matching(split.w, self.problem.split(reference).w)).flat()
+
+    @property
+    def by_sample(self) -> bool:
+        """Whether the curvature is too large to be worth holding as a matrix."""
+        return self.problem.by_place and len(self.lower) > _MOST_DENSE
+
+    def tangents(self, point: np.ndarray) -> Tangents:
+        """The covariance, and its derivative in each coordinate."""
+        return dense_tangents(self.problem, self.coordinates, self.geometry.shared, point)
+
+    def information(self, point: np.ndarray) -> Curvature:
+        """The Fisher information of all the loci."""
+        if self.by_sample:
+            return information_by_place(self.problem, self.coordinates, self.geometry.shared, point, self.loci)
+        return self.loci * information(self.tangents(point))
+
+    def curvature(self, point: np.ndarray) -> Curvature:
+        return self.with_priors(self.information(point), point)
+
+    def curvature_over(self, points: np.ndarray, clock: Clock) -> Curvature:
+        return self.curvature(points.mean(axis=0)) if self.by_sample else super().curvature_over(points, clock)
+
+    def with_priors(self, information: Curvature, point: np.ndarray) -> Curvature:
+        """Add what the priors give to the curvature, leaving out the walls."""
+        problem, priors = self.problem, self.problem.priors
+        slopes, _ = coordinate_kernels.layer_slopes(point, self.coordinates)
+        size = slopes.shape[-1]
+        diagonal = np.full(len(point), priors.precision("w"))
+        diagonal[:size], diagonal[size : size + problem.nuggets] = 1e-6, priors.precision("eta")
+        total = plus_diagonal(information, diagonal)
+        shared = total.shared if isinstance(total, BySample) else total
+        for row in problem.rows:
+            shared[:size, :size] += priors.precision(LAYER_NAMES[row]) * slopes[row].T @ slopes[row]
+        pulls = np.sqrt(self.terms.stiffness) * self._reference_slopes(point)
+        if not len(pulls):
+            return total
+        return total.plus_squares(pulls) if isinstance(total, BySample) else total + pulls.T @ pulls
+
+    def _reference_slopes(self, point: np.ndarray) -> np.ndarray:
+        """The gradient of the reference samples' mean ancestry, for each cluster in which it is near its limit."""
+        values, slopes = coordinate_kernels.decode(point, self.coordinates), []
+        for k, weights in enumerate(self.terms.references):
+            if weights @ values.w[k] < LEAST_PURITY + _NEAR_LIMIT:
+                d_w = np.zeros(values.w.shape)
+                d_w[k] = weights
+                nothing = np.zeros(values.layers.shape), np.zeros(len(weights))
+                slopes.append(coordinate_kernels.pull(point, self.coordinates, values, d_w, *nothing, 0.0))
+        return np.array(slopes)

@@ -1,0 +1,202 @@
+"""An admixture fit in words: its answer, its captions and its methods."""
+
+from typing import TYPE_CHECKING
+
+from driftscape.models.admixture.purity import IMPURITY
+from driftscape.models.admixture.target import LEAST_PURITY
+from driftscape.results.fit import RIBATET, counting_in_words, priors_in_words
+from driftscape.stats.covariance import DEGREES_OF_FREEDOM, HEAVY_TAILS
+from driftscape.words import counted, listing, rounded
+
+if TYPE_CHECKING:
+    from driftscape.models.admixture.result import AdmixtureFit
+
+SLIGHT_CONTRIBUTION = 0.01
+
+_CAPTIONS = {
+    "map": (
+        "Map",
+        "Each pie is a sample, or a site if samples are many, and its colours are the clusters that its genes come "
+        "from. A pie that was moved to stay visible has a line to its place.",
+    ),
+    "ancestry": (
+        "Ancestry",
+        "Each bar is a sample. Black lines are 90% intervals of the boundaries between its clusters.",
+    ),
+    "covariance": (
+        "Covariance against distance",
+        "Each point is a pair of samples, in its group's colour if both are of one. A curve is the covariance between "
+        "pure samples of one cluster, with its 90% band. Centring hides the overall height, and with two clusters how "
+        "it is split between them, so read the shapes.",
+    ),
+}
+_ASIDE = {
+    "relative": ("duplicate or close relative of another sample", "duplicates or close relatives of other samples"),
+    "migrant": ("recent migrant or misplaced sample", "recent migrants or misplaced samples"),
+    "few calls": ("sample with few calls", "samples with few calls"),
+}
+_GRADIENT = (
+    "The gradient",
+    "Places of a similar colour are genetically alike in the strongest pattern of the data. Dots are the sites. The "
+    "surface between them is a smooth guess, which fades far from them. The pattern's direction follows the shape of "
+    "the sampled area, and need not be a route of migration.",
+)
+NOTES = {
+    "Clusters by group": "Each group's mean share from each cluster; how many of its samples draw over 90% on each "
+    "(pure); and how many on none (admixed).",
+    "Modes": "Local optima found by the search. The score is the log-likelihood per locus; higher is better. "
+    "Samples differ from the sampled mode by at least 0.15 in ancestry.",
+    "Ancestry": "Each sample's share from each cluster, with its 90% interval.",
+}
+
+
+def captions(fit: "AdmixtureFit") -> dict[str, tuple[str, str]]:
+    if fit.clusters > 1:
+        return _CAPTIONS
+    return _CAPTIONS | {
+        "map": _GRADIENT if fit.record["settings"]["spatial"] and fit.decays(1) else ("Map", "Dots are the sites.")
+    }
+
+
+def headline(fit: "AdmixtureFit") -> str:
+    """The first words on a model that the user chose."""
+    if fit.clusters > 1:
+        return (
+            f"{_members(fit)} You asked for {fit.clusters} clusters, and a gradient can be cut into clusters too: "
+            "driftscape compare tells whether they are populations."
+        )
+    if not fit.record["settings"]["spatial"]:
+        return "The samples were taken to be one population, alike at any distance. driftscape compare tests that."
+    assert fit.places is not None
+    if not fit.decays(1):
+        return (
+            "No clear isolation by distance: near sites are not clearly more alike than distant ones. The samples were "
+            "taken as one population; driftscape compare tests that."
+        )
+    return (
+        "Taken as one population, near samples are more alike than distant ones: isolation by distance. Distinct "
+        "populations would look like a gradient here too; driftscape compare tells the two apart."
+    )
+
+
+def why_migrant(one: dict[str, str]) -> str:
+    return (
+        f'belongs with distant samples, such as "{one["like"]}". It may be a migrant, or have a wrong label or place.'
+    )
+
+
+def set_aside(aside: list[dict[str, str]], clusters: int) -> str:
+    """Name the samples that did not shape the model."""
+    names = {reason: [one["sample"] for one in aside if one["reason"] == reason] for reason in (*_ASIDE, "unlike")}
+    parts = [
+        f"{counted(len(names[key]), *nouns)} ({listing(names[key], 4)})" for key, nouns in _ASIDE.items() if names[key]
+    ]
+    sentences = []
+    if parts:
+        later = ", and then given their ancestry in it" if clusters > 1 else ""
+        sentences.append(f"Set aside so as not to shape the model{later}: {'; '.join(parts)}.")
+    if unlike := names["unlike"]:
+        verbs = ("is", "it fits") if len(unlike) == 1 else ("are", "each fits")
+        sentences.append(
+            f"{listing(unlike, 4)} {verbs[0]} unlike all other samples, as another species would be: {verbs[1]} no "
+            "cluster, and was set aside."
+        )
+    return " ".join(sentences)
+
+
+def _members(fit: "AdmixtureFit") -> str:
+    pure, samples = fit.members(), len(fit.samples) - sum(one["reason"] == "unlike" for one in fit.set_aside)
+    if not sum(pure):
+        return f"None of the {samples:,} samples is clearly pure: each may draw on more than one cluster."
+    each = ", ".join(f"{count:,} from cluster {k}" for k, count in enumerate(pure, 1))
+    admixed = counted(samples - sum(pure), "is admixed", "are admixed")
+    return f"Of {samples:,} samples, {sum(pure):,} draw over 90% of their genes on one cluster ({each}), and {admixed}."
+
+
+def answer(fit: "AdmixtureFit", members: bool = False) -> list[str]:
+    """The details. With ``members``, they say how many samples are pure."""
+    data = fit.record["data"]
+    paragraphs = [
+        f"The model ({fit.record['label']}) was fitted to {counted(len(fit.fitted_rows), 'sample')} and "
+        f"{counted(data['loci'], 'locus', 'loci')}, worth about {fit.effective_loci:,.0f} independent ones."
+    ]
+    if members and fit.clusters > 1:
+        paragraphs[0] += f" {_members(fit)}"
+    if fit.references:
+        paragraphs.append(_relative_to(fit))
+    if fit.record["settings"]["spatial"]:
+        paragraphs.append(" ".join(_decay(fit, k) for k in range(fit.clusters)))
+    if fit.record["settings"]["temporal"]:
+        halves = [f"{b:,.3g} ({a:,.3g} to {c:,.3g})" for a, b, c in fit.half_lives()]
+        paragraphs.append(
+            f"Generations in which the covariance that decays is halved, by cluster: {'; '.join(halves)}."
+        )
+    return paragraphs
+
+
+def _relative_to(fit: "AdmixtureFit") -> str:
+    """Say what a share of 100% means, and for which clusters that is in doubt."""
+    unsure, sentences = fit.unsure_clusters, []
+    if sure := [f"cluster {k}: {listing(names, 2)}" for k, names in enumerate(fit.references, 1) if k not in unsure]:
+        sentences.append(
+            f"Ancestries are relative to the purest samples of a cluster, which are taken to be nearly pure "
+            f"({'; '.join(sure)})."
+        )
+    if unsure:
+        sentences.append(
+            f"No group of samples stands level at the top of cluster {' or '.join(map(str, unsure))}, so the data "
+            "cannot tell whether any is pure. The intervals allow that the purest are up to a third admixed; the "
+            "order of the samples is much surer than that."
+        )
+    return " ".join(sentences)
+
+
+def _decay(fit: "AdmixtureFit", k: int) -> str:
+    assert fit.places is not None
+    fall = fit.fall_with_distance(k + 1)
+    where = f"In cluster {k + 1}, covariance" if fit.clusters > 1 else "Covariance"
+    span = f"between {rounded(fall.near)} and {rounded(fall.far)} {fit.places.unit}"
+    if fall.faint:
+        return f"{where} hardly falls {span}: there is little isolation by distance."
+    if not fit.decays(k + 1):
+        return f"{where} does not clearly fall {span}: the data cannot tell whether there is isolation by distance."
+    interval = f" (90% interval {fall.lower:.2g} to {fall.upper:.2g})" if fall.upper > fall.lower else ""
+    return f"{where} falls by {fall.middle:.2g}{interval} {span}."
+
+
+def methods(fit: "AdmixtureFit") -> tuple[str, list[str]]:
+    settings, data = fit.record["settings"], fit.record["data"]
+    text = (
+        f"We fitted the spatial admixture model of Bradburd, Coop and Ralph (2018) to the standardised allelic "
+        f"covariance of {len(fit.fitted_rows):,} samples at {data['loci']:,} loci ({fit.record['label']}; nugget: "
+        f"{settings['nugget']}), with a Wishart likelihood on the contrasts between samples. Its degrees of freedom "
+        f"were {fit.effective_loci:,.0f} effective loci, {counting_in_words(fit)}. Priors, with distances and "
+        f"times divided by their standard deviations, were: {priors_in_words(fit)}."
+    )
+    if fit.references:
+        text += f" The purest samples of each cluster, at least a fifth of it, were held to a mean of {LEAST_PURITY:g}."
+    if fit.unsure_clusters:
+        text += (
+            f" In cluster {' and '.join(map(str, fit.unsure_clusters))}, those samples were then allowed a share from "
+            f"other clusters, with a Beta{IMPURITY} prior."
+        )
+    if fit.set_aside:
+        text += (
+            f" We first set aside {counted(len(fit.set_aside), 'sample')} (close relatives, migrants, and samples that "
+            "were unlike all others or had few calls), and estimated any ancestry of theirs given the fitted model."
+        )
+    if fit.record.get("purity"):
+        text += f" The prior's purity was estimated at {fit.record['purity']:g}."
+    if "neighbourhoods" in settings:
+        text += (
+            f" The likelihood was approximated by joining the places into {settings['neighbourhoods']} neighbourhoods."
+        )
+    if "shared" in fit.idata["fitted"]:
+        text += " The covariance between clusters was held at its maximum-likelihood estimate."
+    if any(notice.startswith(HEAVY_TAILS) for notice in fit.record["notices"]):
+        text += f" Loci were weighted as under a multivariate t with {DEGREES_OF_FREEDOM:g} degrees of freedom."
+    return text, [
+        "Bradburd GS, Coop GM, Ralph PL (2018). Inferring continuous and discrete population genetic structure "
+        "across space. Genetics 210: 33-52.",
+        RIBATET,
+    ]

@@ -1,0 +1,224 @@
+"""A migration map in words: its answer, its doubts, its captions and its methods."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from driftscape.results.fit import RIBATET, counting_in_words, priors_in_words
+from driftscape.words import counted, degrees, listing, rounded, with_unit
+
+if TYPE_CHECKING:
+    from driftscape.models.migration.result import MigrationFit
+
+_MOST_SAID, _FEW_LOCI = 3, 100
+_OTHER_CAUSES = (
+    "The map counts migrants, so a place where few individuals live also looks like a barrier. So can flow in one "
+    "direction, or two populations that met only lately. Set it beside the map of diversity."
+)
+CAPTIONS = {
+    "migration": (
+        "Where genes flow, and where they do not",
+        "Migration as a multiple of the map's average: orange is less, and blue is more. The map fades to grey where "
+        "the data say little, and ends where the habitat seems to. Solid lines ring the barriers that the data "
+        "support, and dashed lines the corridors. Dots are the samples.",
+    ),
+    "diversity": (
+        "Diversity",
+        "Heterozygosity in each sampled cell, as a multiple of the average. Low diversity where migration looks low "
+        "suggests a small or isolated population there. Equal diversity on both sides suggests a barrier.",
+    ),
+    "effects": (
+        "What makes the difference?",
+        "Means with 90% intervals. A filled point has an interval clear of no effect. About one in ten that have no "
+        "effect will look so by chance.",
+    ),
+    "distances": (
+        "Does the map reproduce the data?",
+        "Each point is a pair of samples: how much their allele frequencies differ, with sampling noise taken out, on "
+        "about the scale of FST / (1 - FST). Marked pairs are more alike than any map explains.",
+    ),
+}
+NOTES = {
+    "Barriers and corridors": "Each is a patch of cells among the samples. The factor is its migration over that of a "
+    "typical cell, with its 90% interval; the length is in km or map units.",
+    "Pairs that no map explains": "The excess is the correlation between what the map leaves unexplained at the two "
+    "places, and se is its standard error.",
+}
+
+
+def _estimate(lower: float, middle: float, upper: float) -> str:
+    return f"{rounded(middle, 2)} (90% interval {rounded(lower, 2)} to {rounded(upper, 2)})"
+
+
+def answer(fit: "MigrationFit") -> list[str]:
+    if not fit.has_intervals:
+        return ["The run stopped before it could judge whether migration is uneven. The map is only a first outline."]
+    paragraphs = [
+        _headline(fit),
+        _features(fit, "barrier"),
+        _features(fit, "corridor"),
+        _expansion(fit),
+        _rasters(fit),
+        _environment(fit),
+    ]
+    paragraphs.append(
+        f"On average, a deme takes Nm = {_estimate(*fit.interval('Nm'))} migrants a generation from its neighbours."
+    )
+    if fit.evenness == "uneven":
+        paragraphs[-1] += f" {_OTHER_CAUSES}"
+    return [text for text in (*paragraphs, _pairs(fit)) if text]
+
+
+def _headline(fit: "MigrationFit") -> str:
+    kinds, (_, typical, most) = [feature.kind for feature in fit.features], fit.typical_factor
+    if fit.evenness == "even":
+        return (
+            "Migration is about even: the data show no barrier or corridor. In a typical place among the samples it is "
+            f"within {most - 1:.0%} of the average."
+        )
+    if fit.evenness == "undecided" and fit._seams:
+        return (
+            "The data cannot tell whether migration is uneven: diversity falls across the range as it does after an "
+            "expansion, and that could have left all the differences between places. They support no barrier."
+        )
+    if fit.evenness == "undecided":
+        loci = fit.effective_loci
+        cure = f"These loci are worth only about {loci:,.0f} independent ones, and a map needs hundreds."
+        return (
+            "The data cannot tell whether migration is uneven: they support no barrier or corridor, but cannot rule "
+            f"out that it varies by a factor of {rounded(most, 2)}. "
+            f"{cure if loci < _FEW_LOCI else 'More sites or more loci would decide it.'}"
+        )
+    found = " and ".join(counted(kinds.count(kind), kind) for kind in ("barrier", "corridor") if kind in kinds)
+    support = f"the data support {found}" if found else "the data cannot place any one barrier or corridor"
+    return f"Migration is uneven: {support}. From place to place it varies by a factor of about {rounded(typical, 2)}."
+
+
+def _features(fit: "MigrationFit", kind: str) -> str:
+    assert fit.places is not None
+    table = fit.barriers()
+    rows = table[table["kind"] == kind].to_dict("records")
+    sentences = [
+        f"A {kind} {with_unit(rounded(row['length'], 2), fit.places.unit)} long lies around {_place(row)}, near "
+        f'"{row["nearest_sample"]}": migration there is {_estimate(row["lower"], row["factor"], row["upper"])} '
+        "times the typical."
+        for row in rows[:_MOST_SAID]
+    ]
+    if len(rows) > _MOST_SAID:
+        sentences.append(f"barriers.csv has {len(rows) - _MOST_SAID} more.")
+    return " ".join(sentences)
+
+
+def _expansion(fit: "MigrationFit") -> str:
+    if not fit._seams or (expansion := fit._expansion) is None:
+        return ""
+    richest = fit.samples.index[fit._members[expansion.richest].argmax()]
+    return (
+        f'Diversity falls steadily away from "{richest}", by {expansion.fall:.0%} in all, as when a range has expanded '
+        f"or thins out. The drift behind that is enough to explain {counted(len(fit._seams), 'patch', 'patches')} "
+        "of the map where migration looks low or high. Such patches are greyed, and are not called barriers or "
+        "corridors."
+    )
+
+
+def _place(row: dict[Any, Any]) -> str:
+    if "x" in row:
+        step = 10 ** math.floor(math.log10(row["length"] / 2))
+        return ", ".join(f"{axis} = {round(row[axis] / step) * step:,.10g}" for axis in "xy")
+    digits = max(0, math.ceil(math.log10(300 / row["length"])))
+    return f"{degrees(round(row['latitude'], digits), 'SN')} {degrees(round(row['longitude'], digits), 'WE')}"
+
+
+def _rasters(fit: "MigrationFit") -> str:
+    table, sentences = fit.effects(), []
+    for name, row in table[table["clear"]].iterrows():
+        factors = (math.exp(row[key]) for key in ("lower", "mean", "upper"))
+        spread = fit.record["band_spreads"][str(name)]
+        step = f"a further {spread:.0%} of a cell" if "=" in str(name) else rounded(spread, 2)
+        sentences.append(
+            f'Migration {"rises" if row["mean"] > 0 else "falls"} with "{name}": one standard deviation more of it '
+            f"({step}) multiplies migration by {_estimate(*factors)}."
+        )
+    if len(unclear := table.index[~table["clear"].astype(bool)]):
+        sentences.append(f"No clear effect on migration was found for {listing(unclear, 12)}.")
+    return " ".join(sentences)
+
+
+def _environment(fit: "MigrationFit") -> str:
+    table, sentences = fit.effects("environment"), []
+    for name, row in table[table["clear"]].iterrows():
+        spread = fit.record["environment_spreads"][str(name)]
+        how = f'in "{name}"' if spread is None else f'by {rounded(spread, 2)} in "{name}" (one standard deviation)'
+        sentences.append(
+            f"Places that differ {how} are further apart than the map explains, by an FST of about "
+            f"{_estimate(row['lower'], row['mean'], row['upper'])}."
+        )
+    if len(unclear := table.index[~table["clear"].astype(bool)]):
+        sentences.append(f"A difference in {listing(unclear, 12)} adds nothing clear to the map.")
+    return " ".join(sentences)
+
+
+def _pairs(fit: "MigrationFit") -> str:
+    assert fit.places is not None
+    if not (pairs := fit.record["unexplained_pairs"]):
+        return ""
+    named = "; ".join(
+        f'"{pair["sample"]}" and "{pair["other_sample"]}" ({rounded(pair["distance"], 2)} {fit.places.unit} apart)'
+        for pair in pairs[:_MOST_SAID]
+    )
+    return (
+        f"{counted(len(pairs), 'pair of distant places is', 'pairs of distant places are')} more alike than any map "
+        f"explains{', most of all' if len(pairs) > _MOST_SAID else ''}: {named}. Look there for a long-range migrant, "
+        "or a wrong label or place."
+    )
+
+
+def doubts(fit: "MigrationFit") -> list[str]:
+    """What in the fit itself should hold a user back."""
+    found, tried = [], len(fit.effects()) + len(fit.effects("environment"))
+    if fit.has_intervals and fit.effective_loci < _FEW_LOCI:
+        found.append(
+            f"With only about {fit.effective_loci:,.0f} independent loci the data show little of the map. Finding no "
+            "barrier or effect is then no evidence that there is none."
+        )
+    if tried > _MOST_SAID and any(fit.effects(name)["clear"].any() for name in ("effect", "environment")):
+        found.append(f"Of {tried} rasters and environments, about {tried / 10:.1f} would look clear by chance alone.")
+    return found
+
+
+def methods(fit: "MigrationFit") -> tuple[str, list[str]]:
+    assert fit.places is not None
+    record, settings = fit.record, fit.record["settings"]
+    sentences = [
+        f"We covered {record['habitat']} with {settings['cells']:,} equal hexagonal cells, "
+        f"{with_unit(rounded(settings['spacing']), fit.places.unit)} apart, and modelled the allele frequencies of "
+        f"{record['data']['samples']:,} samples as a Gaussian field with a conductance on each edge, as in Petkova, "
+        "Novembre and Stephens (2016) and Marcus and others (2021). Log conductance was a Matern field, whose "
+        "variation and length were estimated, and which was stretched along one line if the data called for it."
+    ]
+    if "edge" in settings["priors"]:
+        sentences.append("How far the habitat goes on beyond the outermost sites was estimated for each side.")
+    if fit._seams:
+        sentences.append(
+            "Heterozygosity fell steadily with distance from one place, so a patch was named only if it changed the "
+            "genetic distances across it by more than the heterozygosity lost."
+        )
+    if settings["rasters"]:
+        sentences.append(
+            f"To it were added linear effects of {listing(settings['rasters'], 40)}, each standardised. Their "
+            "intervals were widened by about a quarter, for unmapped variation that resembles them."
+        )
+    if settings["environment"]:
+        sentences.append(
+            f"Covariance also fell exponentially with differences in {listing(settings['environment'], 20)}."
+        )
+    sentences.append(
+        f"The likelihood was a Wishart on the contrasts between samples, in which the {record['data']['loci']:,} loci "
+        f"counted as {fit.effective_loci:,.0f}, {counting_in_words(fit)}. The priors were: {priors_in_words(fit)}."
+    )
+    return " ".join(sentences), [
+        "Marcus J, Ha W, Barber RF, Novembre J (2021). Fast and flexible estimation of effective migration surfaces. "
+        "eLife 10: e61927.",
+        "Petkova D, Novembre J, Stephens M (2016). Visualizing spatial population structure with estimated effective "
+        "migration surfaces. Nature Genetics 48: 94-100.",
+        RIBATET,
+    ]

@@ -1,0 +1,198 @@
+"""How covariances across space and time follow from the rates: mode by mode, or through the whole matrix."""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from driftscape.geo.habitat import Habitat
+from driftscape.models.demes.pairs import LagTable, Pairs
+from driftscape.models.star.patterns import Pattern
+
+_MOST_DOUBLINGS = 40
+
+
+class Rates(NamedTuple):
+    """One generation's drift variance and shares; or a gradient in them. ``length`` is that of a kernel."""
+
+    drift: float
+    stay: float
+    moves: np.ndarray
+    dormancy: float = 0.0
+    length: float = 0.0
+    nugget: float = 0.0
+
+
+class Lagged(NamedTuple):
+    """Pairs of demes at two times, and the gaps between those times: a layer of the table for each."""
+
+    gaps: np.ndarray
+    pairs: Pairs
+
+
+type PullBack = Callable[[np.ndarray], Rates]
+
+
+class NotStationary(ArithmeticError):
+    """Some pattern of frequencies grows from one generation to the next."""
+
+
+class Dynamics(ABC):
+    layer_size: int
+
+    @abstractmethod
+    def images(self, later: np.ndarray, earlier: np.ndarray) -> list[tuple[np.ndarray, int]]:
+        """As ``LagTable.images``."""
+
+    @abstractmethod
+    def table(self, rates: Rates, gaps: np.ndarray) -> tuple[np.ndarray, PullBack]:
+        """Covariances at each gap, and how a gradient in them goes back to the rates."""
+
+    def lagged(self, demes: np.ndarray, times: np.ndarray, other_demes: np.ndarray, other_times: np.ndarray) -> Lagged:
+        """Pairs from arrays that broadcast together."""
+        ahead, apart = times >= other_times, np.abs(times - other_times)
+        gaps = np.unique(np.abs(np.subtract.outer(np.unique(times), np.unique(other_times))))
+        gaps = gaps[gaps <= apart.max()]
+        images = self.images(np.where(ahead, demes, other_demes), np.where(ahead, other_demes, demes))
+        return Lagged(gaps, Pairs(images, self.layer_size, np.searchsorted(gaps, apart)))
+
+    def covariance(self, rates: Rates, lagged: Lagged) -> np.ndarray:
+        return lagged.pairs(self.table(rates, lagged.gaps)[0])
+
+
+class Modal(Dynamics):
+    """Each mode is multiplied by its own factor in a generation."""
+
+    def __init__(self, habitat: Habitat, eigenvalues: np.ndarray) -> None:
+        self.habitat, self.eigenvalues, self.lags = habitat, eigenvalues, LagTable(habitat)
+        self.layer_size = int(np.prod(self.lags.shape))
+
+    def images(self, later: np.ndarray, earlier: np.ndarray) -> list[tuple[np.ndarray, int]]:
+        return self.lags.images(later, earlier)
+
+    def modes(self, rates: Rates) -> tuple[np.ndarray, np.ndarray]:
+        """Each mode's factor, and its stationary variance."""
+        factors = rates.stay + rates.moves @ self.eigenvalues
+        loss = 1 - np.abs(factors) ** 2
+        if not loss.min() > 0:
+            raise NotStationary
+        return factors, rates.drift / loss
+
+    def pull_back(self, rates: Rates, by_factors: np.ndarray, by_variances: np.ndarray) -> Rates:
+        factors, variances = self.modes(rates)
+        by_factors = by_factors + by_variances * 2 * factors * variances**2 / rates.drift
+        by_moves = (self.eigenvalues @ by_factors.conj()).real
+        return Rates(by_variances @ variances / rates.drift, by_factors.real.sum(), by_moves)
+
+    def table(self, rates: Rates, gaps: np.ndarray) -> tuple[np.ndarray, PullBack]:
+        factors, variances = self.modes(rates)
+        before = np.cumprod([factors**step for step in np.diff((gaps - 1).clip(0), prepend=0).tolist()], axis=0)
+        powers = np.where(gaps[:, None] > 0, before * factors, 1)
+
+        def pull_back(gradient: np.ndarray) -> Rates:
+            by_values = self.lags.pull_back(gradient)
+            by_factors = gaps @ (by_values * before.conj()) * variances
+            return self.pull_back(rates, by_factors, (by_values * powers.conj()).real.sum(axis=0))
+
+        return self.lags(powers * variances), pull_back
+
+
+class Evolution:
+    """A transition matrix with its powers and its stationary covariance, and their gradients."""
+
+    def __init__(self, step: np.ndarray, drift: np.ndarray) -> None:
+        self.step, self._powers = step, {1: step}
+        self.stationary = self._settled(np.diag(drift), transposed=False)
+
+    def power(self, gap: int) -> np.ndarray:
+        if gap not in self._powers:
+            self._powers[gap] = self.power(gap // 2) @ self.power(gap - gap // 2)
+        return self._powers[gap]
+
+    def _settled(self, matrix: np.ndarray, transposed: bool) -> np.ndarray:
+        """The sum over all generations of a matrix carried forward, by doubling."""
+        for doubling in range(_MOST_DOUBLINGS):
+            power = self.power(2**doubling)
+            if (size := np.abs(power).sum(axis=1).max()) < 1e-7:
+                return matrix
+            if not size < 1e6:
+                break
+            matrix = matrix + (power.T @ matrix @ power if transposed else power @ matrix @ power.T)
+        raise NotStationary
+
+    def pull_back(self, by_powers: dict[int, np.ndarray], by_stationary: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradients in the step and in each deme's drift variance."""
+        pending: dict[int, np.ndarray] = defaultdict(lambda: np.zeros_like(self.step), by_powers)
+        while (gap := max(pending, default=1)) > 1:
+            gradient, first, second = pending.pop(gap), gap // 2, gap - gap // 2
+            pending[first] = pending[first] + gradient @ self.power(second).T
+            pending[second] = pending[second] + self.power(first).T @ gradient
+        total = self._settled((by_stationary + by_stationary.T) / 2, transposed=True)
+        return pending[1] + 2 * total @ self.step @ self.stationary, total.diagonal()
+
+
+class DenseDynamics(Dynamics):
+    """Any pattern, deme sizes and order. At order 2 the state holds this generation and the one before."""
+
+    def __init__(self, pattern: Pattern, habitat: Habitat | None, sizes: np.ndarray | None, order: int) -> None:
+        self.mixing, self.distances, self.order = pattern.mixing(habitat), pattern.distances, order
+        self.demes = count = self.mixing.shape[1]
+        self.layer_size = count**2
+        self.drift = np.pad(np.ones(count) if sizes is None else 1 / sizes, (0, count * (order - 1)))
+        if self.distances is not None:  # from the nearest source, so that no row underflows
+            nearest = np.where(self.mixing.any(axis=0), self.distances, np.inf).min(axis=1, keepdims=True)
+            self.beyond = (self.distances - nearest).clip(0)
+
+    def images(self, later: np.ndarray, earlier: np.ndarray) -> list[tuple[np.ndarray, int]]:
+        return [(later * self.demes + earlier, 1)]
+
+    def arrivals(self, rates: Rates) -> np.ndarray:
+        """The share of each deme (row) that comes from each other in a generation."""
+        moved = np.tensordot(rates.moves, self.mixing, 1)
+        if self.distances is not None:
+            moved = moved * np.exp(-self.beyond / rates.length)
+            moved *= rates.moves.sum() / moved.sum(axis=1, keepdims=True)
+        return moved
+
+    def evolution(self, rates: Rates) -> Evolution:
+        eye = np.eye(self.demes)
+        step = self.arrivals(rates) + rates.stay * eye
+        if self.order == 2:
+            step = np.block([[step, rates.dormancy * eye], [eye, 0 * eye]])
+        return Evolution(step, rates.drift * self.drift)
+
+    def pull_back(self, rates: Rates, by_step: np.ndarray, by_drift: np.ndarray) -> Rates:
+        by_moved, by_length = by_step[: self.demes, : self.demes], 0.0
+        by_stay, by_dormancy = by_moved.trace(), by_step[: self.demes, self.demes :].trace()
+        if self.distances is None:
+            by_moves = np.tensordot(self.mixing, by_moved)
+        else:
+            moved, total = self.arrivals(rates), rates.moves.sum()
+            by_rows = np.vecdot(by_moved, moved)
+            by_logs = (by_moved - by_rows[:, None] / total) * moved
+            by_moves = np.tensordot(self.mixing, by_logs) / rates.moves + by_rows.sum() / total
+            by_length = np.vdot(by_logs, self.beyond) / rates.length**2
+        return Rates(by_drift @ self.drift, by_stay, by_moves, by_dormancy, by_length)
+
+    def table(self, rates: Rates, gaps: np.ndarray) -> tuple[np.ndarray, PullBack]:
+        evolution, now = self.evolution(rates), slice(self.demes)
+        carried = [evolution.stationary[:, now]]
+        steps = np.diff(gaps, prepend=0).tolist()
+        for step in steps:
+            carried.append(evolution.power(step) @ carried[-1] if step else carried[-1])
+
+        def pull_back(gradient: np.ndarray) -> Rates:
+            by_carried = np.zeros_like(carried[0])
+            by_powers: dict[int, np.ndarray] = defaultdict(lambda: np.zeros_like(evolution.step))
+            layers = gradient.reshape(-1, self.demes, self.demes)
+            for step, layer, before in reversed(list(zip(steps, layers, carried, strict=False))):
+                by_carried[now] += layer
+                if step:
+                    by_powers[step] += by_carried @ before.T
+                    by_carried = evolution.power(step).T @ by_carried
+            by_stationary = np.pad(by_carried, ((0, 0), (0, len(by_carried) - self.demes)))
+            return self.pull_back(rates, *evolution.pull_back(by_powers, by_stationary))
+
+        return np.array([layer[now] for layer in carried[1:]]), pull_back

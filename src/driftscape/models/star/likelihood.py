@@ -1,0 +1,421 @@
+"""The STAR likelihood, by the quickest exact route: a dense Kalman filter, or one for each mode of a complete grid."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import linalg
+from scipy.special import expit
+
+from driftscape.geo.habitat import Habitat
+from driftscape.models.demes.direct import MAX_UNITS, Direct, RowBatch, row_batches
+from driftscape.models.demes.target import Likelihood
+from driftscape.models.star.dynamics import DenseDynamics, Dynamics, Evolution, Modal, NotStationary, Rates
+from driftscape.stats.frequencies import Frequencies, Rows
+
+_PIECE = 25_000  # values filtered at once, so that they stay in the processor's cache
+
+ROUTES = ("spectral", "filter", "direct")
+MAX_STATE = 1024
+SLOW = 1e9
+"""Costs are rough counts of arithmetic operations in a gradient. At this one, a fit takes a few minutes."""
+_CALL, _MOST_JOINT, _MOST_SUMS = 3e6, 1000, 3e7
+
+
+class Step(NamedTuple):
+    """One sampling time of the filter. ``state`` and ``excess``, over the stationary covariance, are from before it."""
+
+    gap: int
+    demes: np.ndarray
+    state: np.ndarray
+    excess: np.ndarray
+    precision: np.ndarray
+    gain: np.ndarray
+    errors: np.ndarray
+    weighted: np.ndarray
+
+
+def run_filter(
+    evolution: Evolution, demes: np.ndarray, times: np.ndarray, noise: np.ndarray, values: np.ndarray
+) -> tuple[list[Step], float]:
+    """Filter columns of values (units, columns), with a last column of ones; also give the log-determinant."""
+    columns, stationary = np.column_stack([values, np.ones(len(values))]), evolution.stationary
+    state, excess = np.zeros((len(stationary), columns.shape[1])), np.zeros_like(stationary)
+    steps, log_determinant, distinct = [], 0.0, np.unique(times)
+    for time, gap in zip(distinct, np.diff(distinct, prepend=distinct[0]).tolist(), strict=True):
+        now, before = times == time, (state, excess)
+        if gap:
+            carry = evolution.power(gap)
+            state, excess = carry @ state, carry @ excess @ carry.T
+        across = (stationary + excess)[:, demes[now]]
+        factor = linalg.cholesky(across[demes[now]] + np.diag(noise[now]), lower=True, check_finite=False)
+        precision = linalg.cho_solve((factor, True), np.eye(len(factor)), check_finite=False)
+        gain, errors = across @ precision, columns[now] - state[demes[now]]
+        steps.append(Step(gap, demes[now], *before, precision, gain, errors, precision @ errors))
+        state, excess = state + gain @ errors, excess - gain @ across.T
+        log_determinant += 2 * np.log(factor.diagonal()).sum()
+    return steps, log_determinant
+
+
+def deviances(steps: list[Step], log_determinant: float) -> tuple[float, np.ndarray, np.ndarray]:
+    """A locus's fixed deviance; each column's sum of squares about its best mean; and its product with ones."""
+    units = sum(len(step.demes) for step in steps)
+    with_ones = np.sum([step.weighted[:, -1] @ step.errors for step in steps], axis=0)
+    squares = np.sum([(step.weighted * step.errors).sum(axis=0) for step in steps], axis=0)
+    fixed = log_determinant + np.log(with_ones[-1] / units) + (units - 1) * np.log(2 * np.pi)
+    return fixed, (squares - with_ones**2 / with_ones[-1])[:-1], with_ones
+
+
+def _backward(
+    evolution: Evolution, steps: list[Step], with_ones: np.ndarray, loci: float, by_powers: dict[int, np.ndarray]
+) -> tuple[np.ndarray, float]:
+    """Add to the gradients in the powers of the step; return those in the stationary covariance and the noise."""
+    # With the best means taken out, a column for their uncertainty gives the gradient of the rest.
+    mixture = np.append(-with_ones[:-1] / with_ones[-1], np.sqrt(loci / with_ones[-1]) - 1)
+
+    def centred(columns: np.ndarray) -> np.ndarray:
+        return columns + columns[:, -1:] * mixture
+
+    by_state, by_excess = np.zeros_like(steps[0].state), np.zeros_like(evolution.stationary)
+    by_stationary, by_noise = np.zeros_like(by_excess), 0.0
+    for step in reversed(steps):
+        weighted, pulled = centred(step.weighted), by_excess @ step.gain
+        through_gain = by_state @ weighted.T
+        by_total = (weighted @ weighted.T - loci * step.precision) / 2 + step.gain.T @ (pulled - through_gain)
+        by_covariance = np.zeros_like(by_excess)
+        by_covariance[:, step.demes] = through_gain - 2 * pulled
+        by_covariance[np.ix_(step.demes, step.demes)] += by_total
+        by_covariance = (by_covariance + by_covariance.T) / 2
+        by_state[step.demes] += weighted - step.gain.T @ by_state
+        by_stationary, by_excess, by_noise = (
+            by_stationary + by_covariance,
+            by_excess + by_covariance,
+            by_noise + by_total.trace(),
+        )
+        if step.gap:
+            carry = evolution.power(step.gap)
+            carried = by_excess @ carry
+            by_powers[step.gap] += by_state @ centred(step.state).T + 2 * carried @ step.excess
+            by_state, by_excess = carry.T @ by_state, carry.T @ carried
+    return by_stationary, by_noise
+
+
+@dataclass(frozen=True, eq=False)
+class DenseFilter:
+    """Batches of loci at units with these ``demes`` and ``times``."""
+
+    batches: tuple[RowBatch, ...]
+    demes: np.ndarray
+    times: np.ndarray
+    name = "filter"
+
+    @cached_property
+    def _columns(self) -> list[np.ndarray]:
+        """The loci, or fewer columns with the same products."""
+        return [np.linalg.qr(b.values, "r").T if len(b.values) > len(b.units) else b.values.T for b in self.batches]
+
+    def _runs(
+        self, evolution: Evolution, nugget: float, columns: list[np.ndarray]
+    ) -> Iterator[tuple[RowBatch, list[Step], float]]:
+        for batch, values in zip(self.batches, columns, strict=True):
+            yield (
+                batch,
+                *run_filter(evolution, self.demes[batch.units], self.times[batch.units], batch.noise + nugget, values),
+            )
+
+    def score(self, evolution: Evolution, nugget: float) -> tuple[float, np.ndarray, np.ndarray, float]:
+        """The log-likelihood of the contrasts, and its gradients in the step, each deme's drift, and the nugget."""
+        value, by_noise, by_stationary = 0.0, 0.0, np.zeros_like(evolution.stationary)
+        by_powers: dict[int, np.ndarray] = defaultdict(lambda: np.zeros_like(evolution.step))
+        for batch, steps, log_determinant in self._runs(evolution, nugget, self._columns):
+            fixed, squares, with_ones = deviances(steps, log_determinant)
+            own, slope = _backward(evolution, steps, with_ones, batch.loci, by_powers)
+            value, by_stationary, by_noise = (
+                value - (batch.loci * fixed + squares.sum()) / 2,
+                by_stationary + own,
+                by_noise + slope,
+            )
+        return value, *evolution.pull_back(by_powers, by_stationary), by_noise
+
+    def by_block(self, evolution: Evolution, nugget: float) -> np.ndarray:
+        """The two parts of each block's deviance: its determinant's, and its sum of squares."""
+        parts = []
+        for batch, steps, log_determinant in self._runs(evolution, nugget, [batch.values.T for batch in self.batches]):
+            fixed, squares, _ = deviances(steps, log_determinant)
+            parts.append([batch.block_loci * fixed, np.bincount(batch.blocks, squares, batch.count)])
+        return np.sum(parts, axis=0)
+
+    def select(self, blocks: np.ndarray) -> "DenseFilter":
+        """The loci of the blocks in a mask."""
+        return DenseFilter(
+            tuple(some for batch in self.batches if (some := batch.select(blocks)).loci), self.demes, self.times
+        )
+
+
+def mean_modes(habitat: Habitat) -> tuple[np.ndarray, np.ndarray]:
+    """Which modes a locus's mean enters, and by how much. Only open edges give more than one."""
+    ones = habitat.transform(np.ones(habitat.demes))
+    return np.abs(ones) > 1e-9, ones[np.abs(ones) > 1e-9]
+
+
+class _Piece(NamedTuple):
+    """Some modes, with few columns that have the loci's own products. The arrays are as the graph takes them."""
+
+    modes: np.ndarray
+    values: np.ndarray
+    partners: np.ndarray
+    ones: np.ndarray
+    mean_precision: np.ndarray
+
+    @classmethod
+    def of(cls, modes: np.ndarray, columns: np.ndarray, ones: np.ndarray) -> Self:
+        """``columns`` has the shape (modes, times, columns)."""
+        values, partners = columns.T.real, columns.T.imag
+        if partners.any():
+            values, partners = np.concatenate([values, partners]), np.concatenate([partners, -values])
+        # The prior of a mean is flat. Where no mean enters, a precision of one adds nothing.
+        return cls(modes, values.copy(), partners.copy(), ones, np.array(0.0 if ones.any() else 1.0))
+
+
+def _roots(scatter: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(scatter if scatter.imag.any() else scatter.real)
+    return vectors * np.sqrt(values.clip(0))[..., None, :]
+
+
+@dataclass(frozen=True, eq=False)
+class ModeFilter:
+    """Each block's products across times: ``apart`` within each mode, and ``joint`` among those that hold the mean."""
+
+    apart: np.ndarray
+    joint: np.ndarray
+    coupled: np.ndarray
+    ones: np.ndarray
+    noise: np.ndarray
+    times: np.ndarray
+    block_loci: np.ndarray
+    name = "spectral"
+
+    @classmethod
+    def of(cls, pieces: Iterable[Rows], blocks: int, habitat: Habitat, times: np.ndarray) -> Self:
+        """The units of the rows run over times, and within them over demes."""
+        (coupled, ones), count = mean_modes(habitat), len(times)
+        apart = np.zeros((blocks, int((~coupled).sum()), count, count), complex)
+        joint, noise = np.zeros((blocks, *[len(ones) * count] * 2)), np.zeros(count)
+        block_loci = np.zeros(blocks)
+        for rows in pieces:
+            noise += rows.weights @ rows.noise.reshape(-1, count, habitat.demes).mean(axis=2)
+            block_loci += np.bincount(rows.blocks, rows.weights, blocks)
+            for block in np.unique(rows.blocks):
+                modes = habitat.fourier(rows.values[rows.blocks == block].reshape(-1, count, habitat.demes)).T
+                own, shared = modes[~coupled], modes[coupled].real.reshape(-1, modes.shape[-1])
+                apart[block] += own @ own.conj().transpose(0, 2, 1)
+                joint[block] += shared @ shared.T
+        return cls(apart, joint, coupled, ones, noise / block_loci.sum(), (times - times[0]).astype(float), block_loci)
+
+    @cached_property
+    def _pieces(self) -> list[_Piece]:
+        chosen, count = self.block_loci > 0, len(self.times)
+        joint = _roots(self.joint[chosen].sum(axis=0)).reshape(len(self.ones), count, -1)
+        pieces = [_Piece.of(np.flatnonzero(self.coupled), joint, self.ones)]
+        modes, apart = np.flatnonzero(~self.coupled), _roots(self.apart[chosen].sum(axis=0))
+        size = max(_PIECE // count**2, 8)
+        for start in range(0, len(modes), size):
+            some = slice(start, start + size)
+            pieces.append(_Piece.of(modes[some], apart[some], np.zeros(len(modes[some]))))
+        return pieces
+
+    @property
+    def _constant(self) -> float:
+        """The part of a locus's deviance that no rate changes."""
+        units = len(self.coupled) * len(self.times)
+        return (units - 1) * np.log(2 * np.pi) - np.log(units)
+
+    def score(self, rates: Rates, eigenvalues: np.ndarray) -> tuple[float, Rates]:
+        """The log-likelihood of the contrasts, and its gradient."""
+        from driftscape.models.star.spectral_graph import compiled_density
+
+        density, loci = compiled_density(), np.array(self.block_loci.sum())
+        given = np.array([rates.drift, rates.stay, rates.nugget, *rates.moves])
+        value, gradient = -loci * self._constant / 2, np.zeros(len(given))
+        for modes, *arrays in self._pieces:
+            own = eigenvalues[:, modes]
+            part, slope = density(given, own.real.copy(), own.imag.copy(), *arrays, self.noise, self.times, loci)
+            value, gradient = value + part, gradient + slope
+        if not np.isfinite(value):
+            raise NotStationary
+        return float(value), Rates(gradient[0], gradient[1], gradient[3:], nugget=gradient[2])
+
+    def by_block(self, factors: np.ndarray, variances: np.ndarray, nugget: float) -> np.ndarray:
+        """The two parts of each block's deviance: its determinant's, and its sum of squares."""
+        count, later = len(self.times), self.times[:, None] - self.times
+        carried = factors[:, None, None] ** np.abs(later)
+        covariances = variances[:, None, None] * np.where(later >= 0, carried, carried.conj())
+        covariances = covariances + np.diag(self.noise + nugget)
+        precisions, log_determinant = np.linalg.inv(covariances), np.linalg.slogdet(covariances)[1].sum()
+        joint = np.einsum("kl,kst->kslt", np.eye(len(self.ones)), precisions[self.coupled].real).reshape(
+            self.joint.shape[1:]
+        )
+        pull = joint @ (mean := np.repeat(self.ones, count))
+        joint = joint - np.outer(pull, pull) / (pull @ mean)
+        squares = np.tensordot(self.apart, precisions[~self.coupled].conj(), 3).real + np.tensordot(self.joint, joint)
+        fixed = log_determinant + np.log(pull @ mean) + self._constant
+        return np.array([self.block_loci * fixed, squares * (self.block_loci > 0)])
+
+    def select(self, blocks: np.ndarray) -> Self:
+        """The loci of the blocks in a mask."""
+        return replace(self, block_loci=self.block_loci * blocks)
+
+
+@dataclass(frozen=True, eq=False)
+class DemeTimes:
+    """The frequencies at units, each a deme at a time (in generations), in order of time and then of deme."""
+
+    frequencies: Frequencies
+    demes: np.ndarray
+    times: np.ndarray
+    names: list[str]
+
+    def before(self, time: int) -> "DemeTimes":
+        kept = self.times < time
+        return DemeTimes(self.frequencies.of_units(kept), self.demes[kept], self.times[kept], self.names[: kept.sum()])
+
+    @cached_property
+    def distinct_times(self) -> np.ndarray:
+        return np.unique(self.times)
+
+    @property
+    def one_time(self) -> bool:
+        """Whether there is only one sampling time, which shows Nm and Nm_inf but not N or a direction."""
+        return len(self.distinct_times) == 1
+
+    @cached_property
+    def evenness(self) -> tuple[bool, bool]:
+        """Whether no locus is missing anywhere, and whether all samples of each time are then of one size."""
+        if not all(np.isfinite(rows.values).all() for rows in self.frequencies):
+            return False, False
+        level = self.frequencies.sample.noise[0, np.searchsorted(self.times, self.times)]
+        return True, all(np.abs(rows.noise - level).max() < 1e-12 for rows in self.frequencies)
+
+    @cached_property
+    def direct(self) -> Direct:
+        own = self.frequencies
+        return Direct.of(own, own.blocks, self.names, in_memory=own.in_memory, source=own.data.name)
+
+    @cached_property
+    def batches(self) -> list[RowBatch] | None:
+        own = self.frequencies
+        return row_batches(own.all_rows(), own.blocks, None, exact=False) if own.in_memory else None
+
+    def costs(self, habitat: Habitat | None, modal: bool, state: int) -> dict[str, float]:
+        """The cost of each route that these data allow, for a state of this size."""
+        units, times, costs = len(self.demes), len(self.distinct_times), {}
+        gaps = len(np.unique(np.abs(self.distinct_times[:, None] - self.distinct_times)))
+        matrices = state <= MAX_STATE and (habitat is None or habitat.kind != "window")
+        if units <= MAX_UNITS and (modal or matrices):
+            costs["direct"] = 2.2 * units**3 + 200 * units**2 + (0 if modal else (130 + 6 * gaps) * state**3)
+        if matrices and self.batches:
+            widths = sum(22 * state + 14 * min(batch.values.shape) for batch in self.batches)
+            costs["filter"] = 130 * state**3 + times * (widths * state**2 + _CALL * len(self.batches))
+        if modal and habitat and habitat.has_transform and units == times * habitat.demes and self.evenness[0]:
+            fits = len(mean_modes(habitat)[1]) * times <= _MOST_JOINT and 40 * units * times <= _MOST_SUMS
+            if fits and (self.evenness[1] or min(costs.values(), default=np.inf) > SLOW):
+                costs["spectral"] = min([300.0 * units * times, *costs.values()]) / 2
+        return costs
+
+    def route(self, name: str, habitat: Habitat | None) -> Any:
+        if name == "direct":
+            return self.direct
+        if name == "filter":
+            return DenseFilter(tuple(self.batches or ()), self.demes, self.times)
+        assert habitat is not None
+        return ModeFilter.of(self.frequencies, self.frequencies.blocks, habitat, self.distinct_times)
+
+
+class RateLinks:
+    """Turns linked parameters into rates.
+
+    The first three are N, m, and m_inf as a share of what m leaves. Then come any of: dormancy as a share of what
+    is left again, a kernel's length, the nugget over ``noise``, and a weight for each class of migrants.
+    ``offset`` is 4 on the linear scale, where drift adds ``1 / (8 N - 4)`` of the heterozygosity within demes.
+    """
+
+    def __init__(self, names: Sequence[str], offset: float, noise: float) -> None:
+        self.offset, self.noise = offset, noise
+        self.index = {name: index for index, name in enumerate(names)}
+        self.weights = [index for index, name in enumerate(names) if name.startswith("weight_")]
+
+    def _optional(self, linked: np.ndarray, name: str) -> Any:
+        return linked[..., self.index[name]] if name in self.index else -np.inf
+
+    def __call__(self, linked: np.ndarray) -> Rates:
+        """The rates; with leading axes if ``linked`` has them."""
+        m, asleep = expit(linked[..., 1]), expit(self._optional(linked, "dormancy_share"))
+        home = expit(-linked[..., 1]) * expit(-linked[..., 2])
+        weights = np.exp(linked[..., self.weights]) if self.weights else np.ones((*linked.shape[:-1], 1))
+        moves = np.expand_dims(m, -1) * weights / weights.sum(axis=-1, keepdims=True)
+        length, nugget = (np.exp(self._optional(linked, name)) for name in ("kernel_length", "nugget_ratio"))
+        drift = 1 / (8 * np.exp(linked[..., 0]) - self.offset)
+        return Rates(drift, home * (1 - asleep), moves, home * asleep, length, nugget * self.noise)
+
+    def pull_back(self, linked: np.ndarray, rates: Rates, by: Rates) -> np.ndarray:
+        gradient, m = np.empty(len(linked)), rates.moves.sum()
+        by_home, by_moves = by.stay * rates.stay + by.dormancy * rates.dormancy, by.moves * rates.moves
+        gradient[0] = -by.drift * rates.drift**2 * 8 * np.exp(linked[0])
+        gradient[1:3] = by_moves.sum() * (1 - m) - by_home * m, -by_home * expit(linked[2])
+        gradient[self.weights] = (by_moves - by_moves.sum() * rates.moves / m)[: len(self.weights)]
+        others = {
+            "dormancy_share": (by.dormancy - by.stay) * rates.stay * rates.dormancy / (rates.stay + rates.dormancy),
+            "kernel_length": by.length * rates.length,
+            "nugget_ratio": by.nugget * rates.nugget,
+        }
+        for name in others.keys() & self.index.keys():
+            gradient[self.index[name]] = others[name]
+        return gradient
+
+
+class STARLikelihood(Likelihood):
+    def __init__(self, parameters: RateLinks, dynamics: Dynamics, route: Any, panel: DemeTimes) -> None:
+        self.parameters, self.dynamics, self.route = parameters, dynamics, route
+        if route.name == "direct":
+            self.lagged = dynamics.lagged(panel.demes[:, None], panel.times[:, None], panel.demes, panel.times)
+
+    def score(self, rates: Rates) -> tuple[float, Rates]:
+        """The log-likelihood of the contrasts, and its gradient in the rates."""
+        dynamics = self.dynamics
+        if self.route.name == "direct":
+            table, pull_back = dynamics.table(rates, self.lagged.gaps)
+            value, gradient = self.route.score(self._drift(table, rates))
+            return value, pull_back(self.lagged.pairs.pull_back(gradient))._replace(nugget=gradient.trace())
+        if isinstance(dynamics, Modal):
+            return self.route.score(rates, dynamics.eigenvalues)
+        assert isinstance(dynamics, DenseDynamics)
+        value, by_step, by_drift, by_nugget = self.route.score(dynamics.evolution(rates), rates.nugget)
+        return value, dynamics.pull_back(rates, by_step, by_drift)._replace(nugget=by_nugget)
+
+    def _drift(self, table: np.ndarray, rates: Rates) -> np.ndarray:
+        matrix = self.lagged.pairs(table)
+        matrix.flat[:: len(matrix) + 1] += rates.nugget
+        return matrix
+
+    def _state(self, rates: Rates) -> tuple[Any, ...]:
+        assert isinstance(self.dynamics, Modal | DenseDynamics)
+        return self.dynamics.modes(rates) if isinstance(self.dynamics, Modal) else (self.dynamics.evolution(rates),)
+
+    def __call__(self, linked: np.ndarray) -> tuple[float, np.ndarray]:
+        rates = self.parameters(linked)
+        try:
+            if rates.drift > 0:
+                value, by_rates = self.score(rates)
+                return value, self.parameters.pull_back(linked, rates, by_rates)
+        except (NotStationary, np.linalg.LinAlgError):
+            pass
+        return -np.inf, np.zeros(len(linked))
+
+    def by_block(self, linked: np.ndarray) -> np.ndarray:
+        rates = self.parameters(linked)
+        if self.route.name == "direct":
+            return self.route.by_block(self._drift(self.dynamics.table(rates, self.lagged.gaps)[0], rates))
+        return self.route.by_block(*self._state(rates), rates.nugget)

@@ -1,0 +1,340 @@
+"""The result of a STAR fit, in numbers and in words."""
+
+from typing import TYPE_CHECKING, Any, NotRequired
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from driftscape.errors import InputError
+from driftscape.models.demes.result import (
+    DEME_CAPTIONS,
+    MISFIT_WARNING,
+    DemeFacts,
+    DemeFit,
+    DemeRecord,
+    edges_in_words,
+    inbreeding_in_words,
+    loci_and_priors,
+    with_check,
+)
+from driftscape.report.parts import Figure
+from driftscape.results.fit import RIBATET
+from driftscape.stats.information import MIN_BLOCKS
+from driftscape.words import counted, rounded
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_COMPASS = ("east", "north-east", "north", "north-west", "west", "south-west", "south", "south-east")
+_FORGETFUL = 0.05
+
+HUBS = (
+    "At the fitted m, the best-connected deme would take more migrants than it holds. Even out the weights of the "
+    "edges, or give --deme-sizes."
+)
+CAPTIONS = {
+    **DEME_CAPTIONS,
+    "stencil": (
+        "Where migrants come from",
+        "Widths show the share of a deme brought in a generation. Arrows, which run the way that genes move, are drawn "
+        "only if the flow has a clear direction. Lines are dashed if the data cannot support the rates.",
+    ),
+    "correlogram": (
+        "Correlation across space and time",
+        "Points are observed, with sampling noise taken out and bars of two standard errors over loci. "
+        "Lines are fitted, and lags are in generations. Under a flow, later samples are more alike downstream.",
+    ),
+    "forecast": (
+        "Forecast",
+        "The first mapped allele at each forecast time, with the width of its 90% interval. Drift cannot be foreseen: "
+        "the map fades towards the mean, and the intervals widen. forecasts.csv has more alleles.",
+    ),
+}
+
+
+class STARFacts(DemeFacts):
+    times: list[float]
+    revisited: float
+    last_time_check: dict[str, Any] | None
+    rival_habitat: str | None
+    rival_flow: NotRequired[list[float] | None]
+    goes_on: NotRequired[float | None]
+
+
+class STARRecord(DemeRecord, STARFacts):
+    pass
+
+
+class STARFit(DemeFit):
+    """Deme size, migration, its direction and forecasts, from ``STAR.fit``."""
+
+    outputs = (*DemeFit.outputs, "forecasts.csv")
+    pictures = ("misfit", "stencil", "correlogram")
+    flow_certainty = 0.99
+    record: STARRecord
+
+    @property
+    def remembered(self) -> float:
+        """The share of a deme's genes that stay in it between the two closest sampling times."""
+        kept = 1 - self.interval("m")[1] - self.interval("m_inf")[1]
+        return float(max(kept, 0) ** np.diff(self.record["times"]).min())
+
+    @property
+    def flow_axes(self) -> list[str]:
+        """Which of ``flow_x`` and ``flow_y`` were modelled."""
+        return [name for name in ("flow_x", "flow_y") if name in self.parameter_names]
+
+    @property
+    def flow(self) -> np.ndarray | None:
+        """The net movement of genes along x and y, in km or map units a generation; None if it was not modelled."""
+        posterior = self.idata["posterior"]
+        means = [float(posterior[name].mean()) if name in self.flow_axes else 0.0 for name in ("flow_x", "flow_y")]
+        return np.array(means) if self.flow_axes else None
+
+    @property
+    def _flow_excludes_zero(self) -> bool:
+        """Whether having no net flow lies outside the posterior's 99% region."""
+        draws = np.array([self.idata["posterior"][name].to_numpy().ravel() for name in self.flow_axes])
+        if draws.size <= len(draws):
+            return False
+        spread, mean = np.atleast_2d(np.cov(draws)), draws.mean(axis=1)
+        distance = mean @ np.linalg.pinv(spread, 1e-9) @ mean
+        return bool(distance > stats.chi2.ppf(self.flow_certainty, np.linalg.matrix_rank(spread, rtol=1e-9)))
+
+    @property
+    def directional_lead(self) -> tuple[float, float] | None:
+        """How much better directional migration predicts held-out loci than the best without, and the error of that."""
+        if self.comparison is None:
+            return None
+        return self.margin("directional", str(self.comparison["elpd"].drop("directional").idxmax()))
+
+    @property
+    def direction(self) -> str | None:
+        """Whether genes flow one way: ``"clear"``, ``"none"`` or ``"undecided"``; None if that was not looked for.
+
+        It is clear if the net flow is not zero, held-out loci agree, and the model passed its check: a barrier can
+        fake a flow. There is none if neither the net flow nor held-out loci show one.
+        """
+        lead, error = self.directional_lead or (0.0, 0.0)
+        if self.record["source"] == "mode" or (self.flow is None and self.comparison is None):
+            return None
+        if self._flow_excludes_zero:
+            agreed = lead >= 0 and self.adequate is not False
+            return "clear" if agreed and self.record["data"]["blocks"] >= MIN_BLOCKS else "undecided"
+        return "undecided" if lead > 2 * error else "none"
+
+    @property
+    def directed(self) -> bool:
+        """Whether the ``direction`` is clear."""
+        return self.direction == "clear"
+
+    def forecasts(self) -> pd.DataFrame:
+        """The frequency of each mapped allele in every deme at the forecast times, with its 90% interval."""
+        if "forecasts" not in self.idata.children:
+            raise InputError("With one sampling time the pace of change is unknown, so there are no forecasts.")
+        return self._predictions("forecasts")
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return super().tables() | ({"forecasts.csv": self.forecasts()} if "forecasts" in self.idata.children else {})
+
+    def facts(self) -> dict[str, Any]:
+        own = {"flow": self.flow, "directed": self.directed, "direction": self.direction}
+        found = {"last_time_check": self.record["last_time_check"], "goes_on": self.record.get("goes_on")}
+        return {**super().facts(), **own, **found}
+
+    def _doubts(self) -> list[str]:
+        return doubts(self)
+
+    def _paragraphs(self) -> list[str]:
+        return with_check(self, answer(self))
+
+    def methods(self) -> tuple[str, list[str]]:
+        return methods(self)
+
+    def figures(self) -> list[Figure]:
+        mappable, groups = self.deme_places is not None, self.idata.children
+        drawn = {
+            "misfit": mappable and "misfit" in groups and self.plot_misfit,
+            "demes": mappable and self.plot_demes,
+            "stencil": "stencil" in groups and self.plot_stencil,
+            "correlogram": self.plot_correlogram,
+            "map": mappable and self.plot_map,
+            "forecast": mappable and "forecasts" in groups and self.plot_forecast,
+        }
+        return self._figures(drawn, CAPTIONS)
+
+    def plot_correlogram(self, **options: Any) -> "Axes":
+        """Correlation by distance and time lag; see ``driftscape.plots.correlogram``."""
+        from driftscape.models.star.figures import correlogram
+
+        return correlogram(self, **options)
+
+    def plot_stencil(self, **options: Any) -> "Axes":
+        """Migration as arrows; see ``driftscape.plots.stencil``."""
+        from driftscape.models.star.figures import stencil
+
+        return stencil(self, **options)
+
+    def plot_forecast(self, **options: Any) -> np.ndarray:
+        """Forecast maps; see ``driftscape.plots.forecast``."""
+        from driftscape.models.star.figures import forecast
+
+        return forecast(self, **options)
+
+
+def towards(flow: np.ndarray, geographic: bool) -> str:
+    """A direction in words."""
+    angle = np.degrees(np.arctan2(flow[1], flow[0]))
+    name = _COMPASS[round(angle / 45) % 8]
+    return f"the {name}" if geographic else f"the {name} (with x as east and y as north)"
+
+
+def _chance_leaning(fit: "STARFit") -> str:
+    """Why a printed interval that leaves out zero is not yet a direction."""
+    if all(lower <= 0 <= upper for lower, _, upper in map(fit.interval, fit.flow_axes)):
+        return ""
+    return (
+        " A 90% interval leaves out zero by chance one time in ten, so a direction is named only at "
+        f"{fit.flow_certainty:.0%}."
+    )
+
+
+def _direction(fit: "STARFit") -> str | None:
+    """One verdict, from the net flow, the held-out loci and the check together."""
+    record, geographic = fit.record, bool(fit.places and fit.places.geographic)
+    if record["source"] == "mode":
+        return "The run stopped before the direction of flow could be judged."
+    if fit.direction is None:
+        return None
+    lead, error = fit.directional_lead or (0.0, 0.0)
+    stand_in = "" if record["rival_habitat"] == record["settings"]["habitat"] else ", judged on a torus for speed"
+    gain = f"a gain in log-likelihood of {rounded(lead)} ± {rounded(error)}{stand_in}"
+    axes = ", ".join(f"{name.removeprefix('flow_')} {fit.in_words(name)}" for name in fit.flow_axes)
+    movement = f" Their net movement in a generation, in {record['unit']}, is: {axes}." if axes else ""
+    if fit.direction == "none":
+        held_out = f" A direction does not clearly help to predict held-out loci ({gain})." if error else ""
+        return f"Genes flow in no clear direction.{movement}{_chance_leaning(fit)}{held_out}"
+    way = towards(np.array(record["rival_flow"]) if fit.flow is None else fit.flow, geographic)
+    if fit.directed:
+        return f"Genes flow towards {way}.{movement}" + (f" Held-out loci agree ({gain})." if error else "")
+    if fit.adequate is False:
+        return "The data cannot tell which way genes flow, since a model that does not fit can invent a direction."
+    if fit.flow is None:
+        return f"Held-out loci suggest a flow towards {way} ({gain}): refit with --migration directional."
+    why = "held-out loci do not bear that out" if lead < 0 else "the net movement may be zero"
+    if record["data"]["blocks"] < MIN_BLOCKS:
+        why = "with so few loci, chance or selection could do that"
+    return (
+        f"The data cannot tell whether genes flow one way. The fit leans towards {way}, but {why}. More loci or "
+        f"sampling times would decide it.{movement}"
+    )
+
+
+def _rates(fit: "STARFit") -> str:
+    """The rates that the data support, and then those that they do not."""
+    if fit.record["source"] == "mode":
+        reached = ", ".join(f"{name} at {fit.in_words(name)}" for name in ("N", "m", "m_inf"))
+        return f"The run stopped with {reached}, before it could judge how well they are known."
+    who, sentences = "On average, a deme" if fit.adequate is False else "A deme", []
+    if not fit.vague("N"):
+        sentences.append(f"{who} holds N = {fit.in_words('N', 'diploids')}.")
+    if not fit.vague("m"):
+        who = "it" if sentences else who.lower()
+        sentences.append(f"In each generation, {who} takes a share m = {fit.in_words('m')} from its neighbours.")
+    if vague := [name for name in ("N", "m") if fit.vague(name)]:
+        spans = " or ".join(f"{name} ({_span(fit, name)})" for name in vague)
+        sentences.append(f"The data cannot support an estimate of {spans}.")
+        if not fit.vague("Nm"):
+            sentences.append(f"They do give the product: Nm = {fit.in_words('Nm', 'migrants a generation')}.")
+    if fit.vague("m_inf"):
+        highest = rounded(fit.interval("m_inf")[2])
+        sentences.append(f"The share from afar or by mutation is bounded only from above, at m_inf = {highest}.")
+    else:
+        sentences.append(f"The share from afar or by mutation is m_inf = {fit.in_words('m_inf')}.")
+    return " ".join(sentences)
+
+
+def _span(fit: "STARFit", name: str) -> str:
+    lower, _, upper = map(rounded, fit.interval(name))
+    return f"near {lower}" if fit.record["source"] == "mode" else f"anywhere from {lower} to {upper}"
+
+
+def answer(fit: "STARFit") -> list[str]:
+    goes_on = fit.record.get("goes_on")
+    found = [] if goes_on is None else [edges_in_words(goes_on)]
+    found += inbreeding_in_words(fit, "N" if "N" in fit.parameter_names else "Nm")
+    return _findings(fit) + ([" ".join(found)] if found else [])
+
+
+def _findings(fit: "STARFit") -> list[str]:
+    if "N" not in fit.parameter_names:
+        near, far = (
+            f"{name} {_span(fit, name)}" if fit.vague(name) else f"{name} = {fit.in_words(name)}"
+            for name in ("Nm", "Nm_inf")
+        )
+        return [
+            "With one sampling time, the deme size N, the rates m and m_inf, the direction of flow and forecasts "
+            "cannot be estimated, and are not reported. One map shows only the numbers of migrants: "
+            f"{near} from neighbours, and {far} from afar."
+        ]
+    paragraphs = [_rates(fit), _direction(fit)]
+    if "dormancy" in fit.parameter_names:
+        paragraphs.append(f"A share of {fit.in_words('dormancy')} comes from two generations back.")
+    if check := fit.record["last_time_check"]:
+        paragraphs.append(
+            f"Forecast from the earlier times{'' if check['refitted'] else ' (with rates from both)'}, "
+            f"{counted(check['generations_ahead'], 'generation')} ahead, {check['coverage']:.0%} of "
+            f"{check['values']:,} frequencies of common alleles at the last time fell in their 90% intervals. "
+            f"The error was {check['error_over_locus_mean']:.2f} times that of guessing each locus's mean."
+        )
+    return [text for text in paragraphs if text]
+
+
+def doubts(fit: "STARFit") -> list[str]:
+    """What in the fit itself should hold a user back."""
+    record, found = fit.record, []
+    if record["source"] == "mode":
+        return []
+    names: list[str] = [name for name in ("N", "m", "m_inf") if name in fit.parameter_names] or ["Nm", "Nm_inf"]
+    if fit.adequate is False:
+        found.append(MISFIT_WARNING)
+    if "N" not in names:
+        found.append("There is one sampling time, so N, m, m_inf and the direction of flow cannot be estimated.")
+    if vague := [name for name in names if fit.vague(name)]:
+        found.append(
+            f"The data cannot support an estimate of {' or '.join(vague)}: the interval spans more than tenfold, and "
+            "owes much to the prior."
+        )
+    if "m_inf" in vague:
+        found.append(
+            "As m_inf may be near zero, these samples cannot show that frequencies are stationary, as the model "
+            "assumes. Long forecasts depend on that."
+        )
+    if "N" in names:
+        if fit.remembered < _FORGETFUL:
+            found.append(
+                "A deme forgets its frequencies between the two closest sampling times, so N and m are hard to tell "
+                "apart. Nm is more reliable than either."
+            )
+        if record["revisited"] < 0.25:
+            found.append(
+                "Few demes were sampled twice, so N and m rest on the spatial model. If one site has several "
+                "coordinates, bin them with --spacing."
+            )
+    return found
+
+
+def methods(fit: "STARFit") -> tuple[str, list[str]]:
+    record = fit.record
+    text = (
+        f"We fitted the space-time autoregressive model of Epperson (1993) ({record['label']}) to the "
+        f"{record['settings']['scale']} allele frequencies of {record['data']['demes']:,} demes at "
+        f"{counted(len(record['times']), 'time')}, by its Gaussian likelihood at equilibrium. {loci_and_priors(fit)}"
+    )
+    return text, [
+        "Epperson BK (1993). Spatial and space-time correlations in systems of subpopulations with genetic drift and "
+        "migration. Genetics 133: 711-727.",
+        RIBATET,
+    ]

@@ -1,0 +1,1 @@
+"""PyTensor Ops and PyMC distributions. The mathematics is in ``kernels``."""

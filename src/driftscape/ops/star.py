@@ -1,0 +1,185 @@
+"""The STAR model as a PyMC distribution, with one scalar Kalman filter for each wave number."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.shape_utils import rv_size_is_none
+
+from driftscape.errors import InputError
+from driftscape.geo.habitat import Habitat
+from driftscape.models.star.patterns import Pattern
+from driftscape.models.star.spectral_graph import ModeDynamics, deviance_parts, modes_of
+from driftscape.ops.habitat import transform
+
+_STATIONARY = "the rates are at least 0, sum to at most 1, and m_inf > 0, so that the process is stationary"
+
+
+def complex_power(real: Any, imaginary: Any, exponent: int) -> tuple[Any, Any]:
+    """A complex number, in its two parts, to a whole power."""
+    if exponent < 2:
+        return (real, imaginary) if exponent else (pt.ones_like(real), pt.zeros_like(real))
+    a, b = complex_power(real, imaginary, exponent // 2)
+    a, b = a * a - b * b, 2 * a * b
+    return (a * real - b * imaginary, a * imaginary + b * real) if exponent % 2 else (a, b)
+
+
+class STARField:
+    """Transformed allele frequencies under drift and migration, at equilibrium (Epperson 1993).
+
+    Values have shape (..., times, demes), with demes in C order. The density is exact, and its cost is linear in
+    the times. Every cell must be observed; for ragged data use ``driftscape.STAR``.
+
+    Parameters
+    ----------
+    habitat
+        A ``driftscape.Habitat``: a torus, a bounded or an open grid, or a graph.
+    times
+        The generations sampled: whole numbers, rising.
+    deme_size
+        Diploids in a deme. One generation's drift has variance ``1 / (8 deme_size)``, as on the arcsine scale.
+    m
+        The share of a deme from its neighbours in a generation: the total, or one rate for each axis. On a torus,
+        also a dict of the share that arrives from each offset: with ``{(-1,): 0.1}`` genes move towards +x.
+    m_inf
+        The share from the outside pool in a generation.
+    mu, mean_sd
+        Each locus's mean is normal with this mean and standard deviation, in the values' unit. ``mean_sd`` is a
+        plain number; infinity is a flat prior.
+    noise
+        The sampling variance in every cell, in the square of that unit: one number, or one for each time.
+
+    Examples
+    --------
+    >>> values = np.zeros((100, 3, 64))  # loci, times, demes
+    >>> with pm.Model() as model:
+    ...     size, m = pm.LogNormal("N", 5, 1), pm.Beta("m", 1, 9)
+    ...     y = STARField("y", Habitat("torus", (8, 8)), [0, 1, 4], size, m, 0.02, noise=0.006, observed=values)
+    >>> model.free_RVs
+    [N, m]
+    """
+
+    def __new__(
+        cls,
+        name: str,
+        habitat: Habitat,
+        times: Sequence[int],
+        deme_size: Any,
+        m: Any,
+        m_inf: Any,
+        *,
+        mu: Any = 0.0,
+        mean_sd: float = 0.0,
+        noise: Any = 0.0,
+        **options: Any,
+    ) -> Any:
+        process = _Process(habitat, times, m, mean_sd)
+        return pm.CustomDist(name, *process.parameters(deme_size, m_inf, mu, noise), **process.functions, **options)
+
+    @classmethod
+    def dist(
+        cls,
+        habitat: Habitat,
+        times: Sequence[int],
+        deme_size: Any,
+        m: Any,
+        m_inf: Any,
+        *,
+        mu: Any = 0.0,
+        mean_sd: float = 0.0,
+        noise: Any = 0.0,
+        **options: Any,
+    ) -> Any:
+        """The unnamed distribution, for ``pm.draw`` and ``pm.logp``."""
+        process = _Process(habitat, times, m, mean_sd)
+        return pm.CustomDist.dist(*process.parameters(deme_size, m_inf, mu, noise), **process.functions, **options)
+
+
+class _Process:
+    """Works on real (Hartley) modes, where a complex factor mixes each mode with its mirror image."""
+
+    def __init__(self, habitat: Habitat, times: Sequence[int], m: Any, mean_sd: float) -> None:
+        given = np.asarray(times, float)
+        if given.ndim != 1 or not len(given) or (given != given.round()).any() or (np.diff(given) < 1).any():
+            raise InputError(f"times must be whole generations, rising; got {times!r}.")
+        if (
+            not habitat.has_transform
+            or habitat.kind == "island"
+            or (isinstance(m, Mapping) and habitat.kind != "torus")
+        ):
+            raise InputError(
+                "STARField takes a torus or, with no direction to the flow, a bounded or open grid or a graph. "
+                "driftscape.STAR takes every habitat."
+            )
+        self.habitat, self.gaps, self.mean_sd = habitat, np.diff(given).astype(int).tolist(), float(mean_sd)
+        axes = np.eye(len(habitat.shape), dtype=int)
+        self.given_rates = list(m.values()) if isinstance(m, Mapping) else list(m) if isinstance(m, Sequence) else [m]
+        if isinstance(m, Mapping):
+            classes, self.moves = [np.array([offset]) for offset in m], pt.stack(list(m.values()), axis=-1)
+        else:
+            classes, rates = [np.array([axis, -axis]) for axis in axes], pt.as_tensor(m)
+            self.moves = rates * np.ones(len(axes)) / (1 if rates.ndim else len(axes))
+        eigenvalues = Pattern([], classes).eigenvalues(habitat)
+        assert eigenvalues is not None
+        self.eigenvalues, self.mirror = eigenvalues, np.arange(habitat.demes)
+        if habitat.kind == "torus":
+            self.mirror = np.ravel_multi_index(tuple(-np.indices(habitat.shape)), habitat.shape, mode="wrap").ravel()
+        self.functions = {
+            "dist": self.draw,
+            "logp": self.logp,
+            "support_point": lambda rv, size, *parameters: pt.broadcast_to(parameters[3], rv.shape),
+            "signature": "(),(c),(),(t,k),(t)->(t,k)",
+        }
+
+    def parameters(self, deme_size: Any, m_inf: Any, mu: Any, noise: Any) -> list[Any]:
+        times = len(self.gaps) + 1
+        given = deme_size, self.moves, m_inf, mu * np.ones((times, self.habitat.demes)), noise * np.ones(times)
+        parameters = [pt.as_tensor(value).astype("float64") for value in given]
+        rates = [m_inf, *self.given_rates]
+        if all(isinstance(rate, Real) for rate in rates) and not (m_inf > 0 and min(rates) >= 0 and sum(rates) <= 1):
+            raise InputError(f"It is required that {_STATIONARY}; got m_inf = {m_inf} and m = {self.given_rates}.")
+        return parameters
+
+    def _modes(self, deme_size: Any, moves: Any, m_inf: Any) -> ModeDynamics:
+        stay = 1 - m_inf - moves.sum(axis=-1)
+        return modes_of(1 / (8 * deme_size), stay, moves, self.eigenvalues.real, self.eigenvalues.imag)
+
+    def _carried(self, state: Any, real: Any, imaginary: Any, gap: int) -> tuple[Any, Any]:
+        """The state after a gap, and the share of its variance that is kept."""
+        real, imaginary = complex_power(real, imaginary, gap)
+        turned = imaginary * state[..., self.mirror] if self.eigenvalues.imag.any() else 0
+        return real * state - turned, real**2 + imaginary**2
+
+    def draw(self, deme_size: Any, moves: Any, m_inf: Any, mu: Any, noise: Any, size: Any) -> Any:
+        real, imaginary, variance = self._modes(deme_size, moves, m_inf)
+        whole = pt.broadcast_arrays(mu, variance[..., None, :], noise[..., None])[0].shape
+        shape = (*(tuple(whole)[:-2] if rv_size_is_none(size) else size), len(self.gaps) + 1, self.habitat.demes)
+        shocks = pm.Normal.dist(size=shape)
+        states = [shocks[..., 0, :] * pt.sqrt(variance)]
+        for index, gap in enumerate(self.gaps, 1):
+            state, kept = self._carried(states[-1], real, imaginary, gap)
+            states.append(state + shocks[..., index, :] * pt.sqrt(variance * (1 - kept)))
+        values = mu + transform(self.habitat, pt.stack(states, axis=-2), inverse=True)
+        values += pm.Normal.dist(size=shape) * pt.sqrt(noise)[..., None]
+        if 0 < self.mean_sd < np.inf:
+            values += pm.Normal.dist(0, self.mean_sd, size=(*shape[:-2], 1, 1))
+        return pt.specify_shape(values, (*[None] * (values.ndim - 2), *shape[-2:]))
+
+    def logp(self, value: Any, deme_size: Any, moves: Any, m_inf: Any, mu: Any, noise: Any) -> Any:
+        values, ones = transform(self.habitat, value - mu), self.habitat.transform(np.ones(self.habitat.demes))
+        if self.mean_sd == 0:  # the mean is known
+            ones, mean_precision, constant = 0 * ones, 1.0, 0.0
+        elif self.mean_sd == np.inf:
+            mean_precision, constant = 0.0, -np.log(2 * np.pi)
+        else:
+            mean_precision, constant = self.mean_sd**-2, 2 * np.log(self.mean_sd)
+        partners = values[..., self.mirror] if self.eigenvalues.imag.any() else 0.0
+        modes, times = self._modes(deme_size, moves, m_inf), pt.constant(np.cumsum([0.0, *self.gaps]))
+        log_determinant, squares = deviance_parts(values, partners, ones, modes, noise, times, mean_precision)
+        deviance = log_determinant + squares + constant + (len(self.gaps) + 1) * len(ones) * np.log(2 * np.pi)
+        valid = deme_size > 0, moves >= 0, m_inf > 0, moves.sum(axis=-1) + m_inf <= 1 + 1e-12, noise >= 0
+        return check_parameters(-deviance / 2, *valid, msg=_STATIONARY)

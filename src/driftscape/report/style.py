@@ -1,0 +1,251 @@
+"""What all figures share: colours, axes, text in any script, groups, and what is said under the pointer."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from itertools import groupby
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, findSystemFonts, fontManager, get_font
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.text import Text
+from numpy.typing import ArrayLike
+
+from driftscape.data.files import CONTROLS
+
+_borrowed: list[str] = []  # the families that names have needed so far
+_numbers: ContextVar[dict[str, int] | None] = ContextVar("numbers", default=None)
+_numbers_outside_reports: dict[str, int] = {}
+
+# Okabe and Ito's colours for colour-blind readers, then four of Paul Tol's.
+COLOURS = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+    "#F0E442",
+    "#555555",
+    "#332288",
+    "#999933",
+    "#882255",
+    "#DDDDDD",
+)
+INK, FAINT = "#222222", "#999999"
+
+_off_screen = ContextVar("off_screen", default=False)
+
+# Mostly Paul Tol's muted colours. They are not those of the clusters, with which groups must not be confused.
+_HUES = ("#332288", "#CC6677", "#999933", "#44AA99", "#AA4499", "#661100", "#88CCEE", "#117733", "#DDCC77", "#EE3377")
+_MARKERS = "o^sDv"
+_MOST_KEYED, _MOST_NAMED = 40, 80
+
+_MOST_REGIONS, _POINT_INCHES = 6000, 0.07
+_regions: WeakKeyDictionary[Axes, tuple[np.ndarray, ArrayLike | None, Sequence[str]]] = WeakKeyDictionary()
+
+
+class FigureOfAnyScript(Figure):
+    """A figure whose text falls back on the fonts that ``drawable`` found."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        if _borrowed:
+            for text in self.findobj(Text):
+                text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *_borrowed])))
+        super().draw(renderer)
+
+
+@cache
+def _characters(path: str) -> frozenset[int]:
+    try:
+        font = get_font(path)
+        return frozenset(font.get_charmap() if font.scalable else ())
+    except (OSError, RuntimeError):
+        return frozenset()
+
+
+def _has_font(character: str) -> bool:
+    if character.isascii() or ord(character) in _characters(findfont(FontProperties())):
+        return True
+    files = _installed()
+    for family in (*_borrowed, *files):
+        if ord(character) in _characters(files[family]):
+            if family not in _borrowed:
+                _borrowed.append(family)
+            return True
+    return False
+
+
+@cache
+def _installed() -> dict[str, str]:
+    """The file of each family's plainest font."""
+    # Matplotlib lists the fonts once and for all, and so misses those that were installed later.
+    for path in set(findSystemFonts()) - {font.fname for font in fontManager.ttflist}:
+        with suppress(OSError, RuntimeError):
+            fontManager.addfont(path)
+    files: dict[str, str] = {}
+    for font in sorted(fontManager.ttflist, key=lambda font: (font.style != "normal", font.weight != 400, font.name)):
+        if not font.name.startswith("Last Resort"):  # which has every character, as a box
+            files.setdefault(font.name, font.fname)
+    return files
+
+
+def drawable(text: str) -> str:
+    """The text, with a number such as ``#1`` in place of each run of characters that no installed font has."""
+    parts = []
+    for has_font, characters in groupby(text, _has_font):
+        part = "".join(characters)
+        parts.append(part if has_font else f"#{_number(part)}")
+    return "".join(parts)
+
+
+def _number(name: str) -> int:
+    numbers = _numbers.get()
+    if numbers is not None:
+        return numbers.setdefault(name, len(numbers) + 1)
+    number = _numbers_outside_reports.setdefault(name, len(_numbers_outside_reports) + 1)
+    warnings.warn(key_to({name: number}), stacklevel=4)
+    return number
+
+
+@contextmanager
+def numbering() -> Iterator[dict[str, int]]:
+    """Number names alike in several figures, and gather them in place of a warning for each."""
+    numbers: dict[str, int] = {}
+    token = _numbers.set(numbers)
+    try:
+        yield numbers
+    finally:
+        _numbers.reset(token)
+
+
+def key_to(numbers: dict[str, int]) -> str:
+    """The warning that says what each number stands for."""
+    key = ", ".join(f'#{number} is "{name}"' for name, number in numbers.items())
+    return (
+        f"No installed font has the characters of some names, so the figures show numbers: {key}. "
+        "Install a font that has them, such as one of the Noto family, and draw the figures again."
+    )
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Make new figures without pyplot, so that no window opens and none is kept."""
+    token = _off_screen.set(True)
+    try:
+        yield
+    finally:
+        _off_screen.reset(token)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    if _off_screen.get():
+        return FigureOfAnyScript((width, height), layout="constrained")
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained", FigureClass=FigureOfAnyScript)
+
+
+def axes_for(ax: Axes | None, width: float = 7.0, height: float = 4.2) -> Axes:
+    ax = new_figure(width, height).subplots() if ax is None else ax
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def as_list(ax: Axes | Sequence[Axes]) -> list[Axes]:
+    """The user's axes, whether one, a list or a grid."""
+    return np.ravel(np.array(ax, object)).tolist()
+
+
+def literal(text: object, most: int = 24) -> str:
+    """Users' text, shortened, in characters that can be drawn, and safe from being read as mathematics."""
+    text = drawable(str(text).translate(CONTROLS))
+    return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
+
+
+def legend_above(
+    ax: Axes, handles: Sequence[Any] | None = None, markers: float | None = None, columns: int = 4
+) -> None:
+    """``markers`` is one size for the markers of the key, where those of the plot are too small to tell apart."""
+    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
+    placed: dict[str, Any] = {
+        "loc": "lower left",
+        "bbox_to_anchor": (0, 1),
+        "ncols": min(len(handles), columns),
+        "frameon": False,
+    }
+    for key in ax.legend(handles=handles, **placed).legend_handles:
+        if markers and isinstance(key, Line2D):
+            key.set_markersize(markers)
+
+
+def cluster_keys(clusters: Iterable[int]) -> list[Patch]:
+    return [Patch(color=COLOURS[k], label=f"Cluster {k + 1}") for k in clusters]
+
+
+def scatter_by_group(
+    ax: Axes, x: np.ndarray, y: np.ndarray, labels: pd.Series, order: pd.Index, size: float, keyed: bool = True
+) -> None:
+    """Points in the colour and shape that their group has in every figure, given the ``order`` of all groups."""
+    codes = order.get_indexer(labels)
+    styles = len(_HUES) * len(_MARKERS)
+    for style in np.unique(codes[codes >= 0] % styles):
+        own = (codes >= 0) & (codes % styles == style)
+        label = f" {literal(order[style])}" if keyed and len(order) <= _MOST_KEYED else None
+        look = {"color": _HUES[style % len(_HUES)], "ms": size, "mew": 0, "alpha": 0.85, "label": label, "zorder": 3}
+        ax.plot(x[own], y[own], _MARKERS[style // len(_HUES)], rasterized=len(x) > 2000, **look)  # type: ignore[arg-type]
+
+
+def legend_beside(ax: Axes) -> None:
+    """A key to all that is labelled, which may be dozens of groups."""
+    if count := len(ax.get_legend_handles_labels()[0]):
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + (count - 1) // 21}
+        key = ax.legend(**place, frameon=False, fontsize=8 if count > 12 else 9, handletextpad=0.1, labelspacing=0.3)  # type: ignore[call-overload]
+        for handle in key.legend_handles:
+            handle.set(markersize=6, alpha=1)
+
+
+def label_runs(ax: Axes, labels: np.ndarray, bottom: float, top: float) -> None:
+    """Under bars at 0, 1, 2 and so on, name each run of one label, and part the runs by lines."""
+    count, starts = len(labels), np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
+    ax.vlines(starts[1:] - 0.5, bottom, top, color="white" if count <= 200 else INK, lw=np.clip(250 / count, 0.4, 2.5))
+    middles, shown = (starts + np.r_[starts[1:], count] - 1) / 2, [0]
+    for index in range(1, len(starts)):  # names that would overlap are left to the pointer
+        if middles[index] - middles[shown[-1]] >= count / _MOST_NAMED:
+            shown.append(index)
+    names = [literal(label) for label in labels[starts[shown]]]
+    upright = len(names) > 1 and np.diff(middles[shown]).min() < count * max(map(len, names)) / 70
+    ax.set_xticks(middles[shown], names, rotation=90 * upright, fontsize=np.clip(400 / len(names), 7, 10))
+
+
+def name_regions(ax: Axes, centres: np.ndarray, texts: Sequence[str], halves: ArrayLike | None = None) -> None:
+    """Give each of some boxes a text. ``halves`` is half of their width and height; by default that of a marker."""
+    if len(texts) <= _MOST_REGIONS:
+        _regions[ax] = centres, halves, texts
+
+
+def named_regions(figure: Any) -> list[list[Any]]:
+    """Of a figure that has been drawn: each box's centre and halves, as shares from the top left, and its text."""
+    found: list[list[Any]] = []
+    for ax in figure.axes:
+        if ax in _regions:
+            centres, halves, texts = _regions[ax]
+            to_shares = (ax.transData + figure.transFigure.inverted()).transform
+            middles = to_shares(centres)
+            sizes = (
+                _POINT_INCHES / figure.get_size_inches() if halves is None else to_shares(centres + halves) - middles
+            )
+            boxes = np.column_stack([middles[:, 0], 1 - middles[:, 1], np.abs(np.broadcast_to(sizes, middles.shape))])
+            found += [
+                [*box, text] for box, text in zip(boxes.round(5).tolist(), texts, strict=True) if np.isfinite(box).all()
+            ]
+    return found

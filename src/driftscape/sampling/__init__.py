@@ -1,1 +1,0 @@
-"""Mode finding, whitening, sampling and diagnosis, shared by every model family."""

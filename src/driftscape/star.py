@@ -1,0 +1,25 @@
+"""The STAR model's tools for exploration. ``driftscape.STAR`` fits allele counts."""
+
+from driftscape.models.demes.model import compare
+from driftscape.models.maps import Maps
+from driftscape.models.star.correlograms import correlogram
+from driftscape.models.star.model import maps
+from driftscape.models.star.moments import (
+    ClassRates,
+    YuleWalker,
+    partial_correlations,
+    yule_walker,
+    yule_walker_classes,
+)
+
+__all__ = [
+    "ClassRates",
+    "Maps",
+    "YuleWalker",
+    "compare",
+    "correlogram",
+    "maps",
+    "partial_correlations",
+    "yule_walker",
+    "yule_walker_classes",
+]

@@ -1,0 +1,154 @@
+"""Heterozygosity, FST and principal components, as the groups that a saved fit holds."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from driftscape.clock import single_threaded_blas
+from driftscape.data.counts import AlleleCounts
+from driftscape.data.groups import named_sites
+from driftscape.data.panel import Panel
+from driftscape.data.places import Places, unwrap_longitudes
+from driftscape.stats.differences import FEWEST_BLOCKS, Differences, holds_individuals
+from driftscape.words import counted
+
+_COMPONENTS, _MOST_DECOMPOSED = 4, 500
+_LEAST_COVERED = 0.05
+"""A sample with fewer of the calls is left nearer the middle, since its noise could make a component."""
+
+MAX_SETS = 400
+_BLOCKS = 20
+
+
+def principal_components(data: AlleleCounts) -> xr.Dataset | None:
+    """Each sample's ``score``, and the ``share`` of the variance of each component; None if the data are too few.
+
+    Each sample is placed by the calls that it has, weighed by their depth. Of many loci, an even selection is used.
+    """
+    panel = Panel.of(data)
+    count = min(_COMPONENTS, len(data.samples) - 1, len(panel.loci) - 1)
+    if count < 2:
+        return None
+    spread = np.sqrt(2 * panel.means * (1 - panel.means) / panel.weights).clip(1e-6)
+    scaled, excess, total = _evened(panel, (panel.deviations() / spread[:, None]).T, spread)
+    if len(scaled) <= _MOST_DECOMPOSED:
+        squares, vectors = np.linalg.eigh((scaled @ scaled.T).astype(float) - np.diag(excess))
+    else:
+
+        def times(vector: np.ndarray) -> np.ndarray:
+            return scaled @ (scaled.T @ vector) - excess * vector
+
+        start = np.random.default_rng(0).normal(size=len(scaled)).astype(scaled.dtype)
+        products = LinearOperator((len(scaled),) * 2, times, dtype=scaled.dtype)
+        squares, vectors = eigsh(products, count, which="LA", v0=start, tol=1e-4)
+    order, loci = np.argsort(-squares)[:count], len(panel.starts)
+    scores = vectors[:, order] * np.sqrt(squares[order].clip(0) / loci)
+    scores *= np.where((scores**3).sum(axis=0) < 0, -1, 1)  # the sign is arbitrary, so make it repeatable
+    shares = squares[order].clip(0) / max(total, squares[order].clip(0).sum(), 1e-300)
+    return xr.Dataset(
+        {"score": (("sample", "component"), scores), "share": ("component", shares)},
+        {"sample": list(data.samples.index), "component": np.arange(1, count + 1)},
+        {"loci": loci},
+    )
+
+
+def _evened(panel: Panel, deviations: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Rows whose products are those that complete genotypes would give, the excess of their squares, and the total.
+
+    Gaps and shallow reads would pull a sample to the middle, and stretching it back adds noise to its own square alone.
+    """
+    shallow = panel.shallow & (panel.sizes.max(axis=0) <= 2)
+    weights = np.where(shallow, panel.sizes / 2, panel.typed).T
+    covered = weights.mean(axis=1).clip(1e-6)
+    # Gaps come together at some loci, so two samples share more calls than chance would give them.
+    together = np.mean(weights.mean(axis=0) ** 2) / weights.mean() ** 2
+    scaled = deviations * weights / (covered.clip(_LEAST_COVERED)[:, None] * np.sqrt(together))
+    # A call that is worth m copies has the variance p (1 - p) / m.
+    of_reads = shallow * (panel.means * (1 - panel.means) / spread**2 @ (panel.typed - weights.T)) / 2
+    whole = (((weights * deviations**2).sum(axis=1) - of_reads) / covered).clip(0)
+    return scaled, np.square(scaled).sum(axis=1) - whole, float(whole.sum(dtype=float))
+
+
+def basic_groups(data: AlleleCounts) -> dict[str, xr.Dataset]:
+    """``basics`` holds the principal components and the notices, and ``by_site`` and ``by_group`` the rest."""
+    partitions, notices = _partitions(data)
+    with single_threaded_blas():
+        groups = {f"by_{kind}": _described(data, labels) for kind, labels in partitions.items()}
+        components = principal_components(data)
+    overall = xr.Dataset(coords={"sample": list(data.samples.index)}) if components is None else components
+    if data.groups is not None:
+        overall["group"] = "sample", data.groups.to_numpy(str)
+    if partitions and data.census.loci < FEWEST_BLOCKS:
+        notices.append(f"With fewer than {FEWEST_BLOCKS} loci, heterozygosity and FST have no intervals.")
+    if partitions and "time" in data.samples and data.samples["time"].nunique() > 1:
+        notices.append("Heterozygosity and FST take all sampling times together.")
+    return {"basics": overall.assign_attrs(name=data.name, notices=json.dumps(notices)), **groups}
+
+
+def _partitions(data: AlleleCounts) -> tuple[dict[str, pd.Series], list[str]]:
+    """The samples' sites and groups, as far as they can be used; and what to say of them."""
+    if data.reads and "pool_size" not in data.samples:
+        return {}, [
+            "Heterozygosity and FST need the gene copies in each pool, since reads repeat them. Give --pool-size."
+        ]
+    places = data.places
+    given = {"site": None if places is None else named_sites(data.samples, places), "group": data.groups}
+    if given["site"] is None and not holds_individuals(data):
+        given["site"] = data.samples.index.to_series()
+    found = {kind: labels for kind, labels in given.items() if labels is not None}
+    if len(found) == 2 and np.array_equal(*(pd.factorize(labels)[0] for labels in found.values())):
+        found = {"site": found["group"]}
+    notices = [] if found else ["Heterozygosity and FST need sites or groups. Give --samples, or --groups."]
+    if len(found) == 2 and holds_individuals(data) and found["site"].value_counts().median() == 1:
+        del found["site"]
+        notices.append("Most sites hold one individual, so heterozygosity and FST are by group alone.")
+    for kind, labels in list(found.items()):
+        sizes = labels.value_counts()
+        if len(sizes) > MAX_SETS:
+            del found[kind]
+            notices.append(
+                f"Heterozygosity and FST by {kind} were left out: {len(sizes):,} are past the limit of {MAX_SETS}. "
+                "Give --groups with fewer, or pool by --cell-size."
+            )
+        elif holds_individuals(data) and (alone := int((sizes == 1).sum())):
+            notices.append(
+                f"{counted(alone, f'{kind} holds', f'{kind}s hold')} one individual. There, inbreeding lowers the "
+                "expected heterozygosity and raises FST."
+            )
+    return found, notices
+
+
+def _described(data: AlleleCounts, labels: pd.Series) -> xr.Dataset:
+    sets, names = pd.factorize(labels)
+    members = sparse.csr_array((np.ones(len(sets)), (sets, np.arange(len(sets)))))
+    differences = Differences.of(data, members, min(_BLOCKS, data.census.loci))
+    pooled = data.samples["pooled_samples"] if "pooled_samples" in data.samples else np.ones(len(sets))
+    group = xr.Dataset(
+        {
+            "samples": ("name", (members @ pooled).astype(int)),
+            "expected": (("point", "name"), np.array(differences.expected_heterozygosity())),
+            "observed": (("point", "name"), np.array(differences.observed_heterozygosity())),
+            "fst": (("point", "name", "other_name"), np.array(differences.fst())),
+        },
+        {"point": ["value", "lower", "upper"], "name": names.to_numpy(str), "other_name": names.to_numpy(str)},
+    )
+    if (groups := data.groups) is not None:
+        own = groups.groupby(sets)
+        group["group"] = "name", own.first().where(own.nunique() == 1, "").to_numpy(str)
+    if places := data.places:
+        group["distance"] = ("name", "other_name"), _between_middles(places, members / members.sum(axis=1)[:, None])
+        group.attrs["unit"] = places.unit
+    return group
+
+
+def _between_middles(places: Places, shares: sparse.csr_array) -> np.ndarray:
+    if places.own_distances is not None or places.coordinates is None:
+        return shares @ (shares @ places.distances()).T
+    points = places.coordinates.copy()
+    if places.geographic:
+        points[:, 0] = unwrap_longitudes(points[:, 0])
+    return Places(shares @ points, places.geographic).distances()

@@ -1,0 +1,279 @@
+"""Sums of products of standardised frequencies by block of neighbouring loci, and each block's log-likelihood."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from driftscape.data.chunk import Chunk
+from driftscape.data.counts import AlleleCounts, Census
+from driftscape.errors import InputError
+from driftscape.kernels.wishart import standardise
+from driftscape.stats.observed import Observed, contrast_precision
+from driftscape.words import counted, listing
+
+BLOCKS = 40
+MAX_COVARIANCE_SAMPLES = 5000
+"""Memory grows as the square of the samples."""
+
+_MOST_IN_DOUBLE_PRECISION = 500
+_FEWEST_BLOCKS, _MOST_BYTES = 12, 1.8e9
+
+
+@dataclass(frozen=True, eq=False)
+class BlockSums:
+    """All that a Wishart model needs of the genotypes.
+
+    A locus with ``a`` alleles counts as ``a - 1`` loci throughout.
+
+    Attributes
+    ----------
+    names
+        The samples.
+    products, pairs
+        Sum of products, and number of loci typed in both samples; shape (blocks, samples, samples).
+    inverse_sizes
+        Sum of one over the gene copies typed, shape (blocks, samples).
+    block_loci
+        Number of loci in each block.
+    """
+
+    names: tuple[str, ...]
+    products: np.ndarray
+    pairs: np.ndarray
+    inverse_sizes: np.ndarray
+    block_loci: np.ndarray
+
+    @property
+    def loci(self) -> int:
+        return round(self.block_loci.sum())
+
+    @cached_property
+    def pair_loci(self) -> np.ndarray:
+        """Loci typed in both of two samples."""
+        return self.pairs.sum(axis=0, dtype=float)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Mean product over the loci typed in both samples."""
+        return self.products.sum(axis=0, dtype=float) / self.pair_loci
+
+    @cached_property
+    def observed(self) -> Observed:
+        return Observed.from_covariance(self.covariance, 1e-10 if self.products.dtype == float else 1e-6)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """Each sample's mean of one over its gene copies."""
+        return self.inverse_sizes.sum(axis=0) / self.pair_loci.diagonal()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Tells one data set from another."""
+        digest = hashlib.sha256("\0".join(self.names).encode())
+        for array in (self.block_loci, self.pair_loci, self.covariance, self.noise):
+            digest.update((array.round(8) + 0.0).tobytes())
+        return digest.hexdigest()[:16]
+
+    def pulls(self) -> Iterator[np.ndarray]:
+        """How far each block pulls the covariance. Defined even where a pair shares no locus in it."""
+        covariance, pair_loci = (
+            part.astype(self.products.dtype, copy=False) for part in (self.covariance, self.pair_loci)
+        )
+        for products, pairs in zip(self.products, self.pairs, strict=True):
+            pull = products - pairs * covariance
+            pull /= pair_loci
+            yield pull
+
+    def select(self, blocks: np.ndarray) -> "BlockSums":
+        """Keep some blocks, given by index or mask."""
+        arrays = (self.products, self.pairs, self.inverse_sizes, self.block_loci)
+        return BlockSums(self.names, *(array[blocks] for array in arrays))
+
+    def of_samples(self, kept: np.ndarray) -> "BlockSums":
+        """Keep some samples, given by index."""
+        products, pairs = (array[:, kept[:, None], kept] for array in (self.products, self.pairs))
+        names = tuple(self.names[i] for i in kept)
+        return BlockSums(names, products, pairs, self.inverse_sizes[:, kept], self.block_loci)
+
+    def unshared_pairs(self) -> list[tuple[str, str]]:
+        """Pairs of samples with no locus in common."""
+        return [(self.names[i], self.names[j]) for i, j in np.argwhere(np.triu(self.pair_loci == 0))]
+
+
+class BlockPlan:
+    """Deals variable loci into blocks: whole contigs where they are small enough, otherwise runs."""
+
+    def __init__(self, contig_sizes: dict[str, int], blocks: int) -> None:
+        total = sum(contig_sizes.values())
+        target = max(1.0, total / blocks)
+        self._runs: dict[str, tuple[int, int, int]] = {}
+        self._dealt: Counter[str] = Counter()
+        self.count, before, open_slot = 0, 0, -1
+        for contig, size in contig_sizes.items():
+            if size > 4 * target or size == total:
+                parts, open_slot = round(size / target), -1
+                self._runs[contig] = (self.count, parts, size)
+                self.count += parts
+            else:
+                slot = int((before + size / 2) / target)
+                self.count += slot != open_slot
+                self._runs[contig], open_slot = (self.count - 1, 1, size), slot
+            before += size
+
+    def deal(self, contigs: np.ndarray) -> np.ndarray:
+        """The blocks of the next variable loci in the file."""
+        blocks = np.empty(len(contigs), int)
+        edges = [0, *(np.flatnonzero(contigs[1:] != contigs[:-1]) + 1), len(contigs)]
+        for start, stop in pairwise(edges):
+            contig = contigs[start]
+            first, parts, size = self._runs[contig]
+            blocks[start:stop] = first + (self._dealt[contig] + np.arange(stop - start)) * parts // size
+            self._dealt[contig] += stop - start
+        return blocks
+
+
+def standardised(chunk: Chunk, loci: np.ndarray) -> np.ndarray:
+    """The admixture model's scale: deviations from the locus mean, over its binomial spread."""
+    seen = chunk.observed_alleles[loci]
+    rows = int(np.where(seen == 2, 1, seen).sum())
+    # Two types of count only, so that no file format compiles the kernel anew.
+    small = chunk.counts.dtype == np.uint8
+    counts = np.require(chunk.counts, np.uint8 if small else float, ["C", "W"])
+    sizes = np.require(chunk.sizes, np.int32 if small else float, ["C", "W"])
+    return standardise(counts, sizes, chunk.offsets, loci, rows)
+
+
+def locus_notices(census: Census, used: int, counted_as: int) -> list[str]:
+    """What was dropped or assumed in counting ``used`` variable loci as so many."""
+    notices = []
+    if fixed := census.loci - census.variable_loci:
+        notices.append(f"Left out {counted(fixed, 'locus', 'loci')} that did not vary.")
+    if counted_as != used:
+        notices.append(
+            f"A locus with a alleles counts as a - 1 loci, so the {used:,} variable loci count as {counted_as:,}."
+        )
+    if set(census.variable_by_contig) == {""} and used > 1:
+        notices.append(
+            "No chromosomes or blocks were given: loci are assumed unlinked, unless they are neighbours in the file."
+        )
+    return notices
+
+
+def require_sample_count(data: AlleleCounts) -> None:
+    """Refuse too few or too many samples, before any slow work."""
+    n = len(data.samples)
+    if n > MAX_COVARIANCE_SAMPLES:
+        raise InputError(
+            f"{data.name}: {n:,} samples are more than the limit of {MAX_COVARIANCE_SAMPLES:,}. "
+            "Pool them with --pool-by site or --pool-by COLUMN."
+        )
+    if n < 3:
+        raise InputError(
+            f"{data.name}: {counted(n, 'sample')} cannot show structure; at least 3 are needed. "
+            "If you pooled them, pool by a finer column or not at all."
+        )
+
+
+def block_count(samples: int) -> int:
+    """How many blocks are aimed at. They are fewer where their sums would fill the memory."""
+    return int(np.clip(_MOST_BYTES / (6 * samples**2), _FEWEST_BLOCKS, BLOCKS))
+
+
+def block_bytes(samples: int) -> float:
+    """The memory that the sums take, at most."""
+    return block_count(samples) * samples**2 * (6 if samples > _MOST_IN_DOUBLE_PRECISION else 12)
+
+
+def block_sums(data: AlleleCounts, *, blocks: int | None = None, weights: np.ndarray | None = None) -> BlockSums:
+    """Reduce allele counts to block sums. Memory does not grow with the number of loci.
+
+    ``weights`` has a factor on the products of each variable locus.
+    """
+    require_sample_count(data)
+    data.require_pool_sizes()
+    if not data.census.variable_by_contig:
+        raise InputError(f"{data.name}: no locus varies among the samples. Check the file and any filters.")
+    census, n = data.census, len(data.samples)
+    plan, large = BlockPlan(census.variable_by_contig, blocks or block_count(n)), n > _MOST_IN_DOUBLE_PRECISION
+    side = 1 if large and not census.missing_fraction else n
+    sums = BlockSums(
+        tuple(data.samples.index),
+        np.zeros((plan.count, n, n), np.float32 if large else float),
+        np.zeros((plan.count, side, side), np.uint16 if large and census.free_alleles < 2**16 else np.float32),
+        np.zeros((plan.count, n)),
+        np.zeros(plan.count, int),
+    )
+    per_pool = 1 / data.samples["pool_size"].to_numpy(float) if "pool_size" in data.samples else np.zeros(n)
+    before = 0
+    for chunk in data.chunks():
+        variable = np.flatnonzero(chunk.observed_alleles > 1)
+        if not len(variable):
+            continue
+        dealt = plan.deal(chunk.contigs[variable])
+        for block in np.unique(dealt):
+            loci = variable[dealt == block]
+            rows, seen = standardised(chunk, loci), chunk.observed_alleles[loci]
+            if weights is not None:
+                own = weights[before + np.flatnonzero(dealt == block)]
+                rows *= np.sqrt(own.repeat(np.where(seen == 2, 1, seen)))[:, None]
+            _add_loci(sums, block, rows, chunk.sizes[loci], seen - 1)
+        before += len(variable)
+    sums = replace(sums, pairs=np.broadcast_to(sums.pairs, sums.products.shape))
+    typed = sums.pairs.diagonal(axis1=1, axis2=2)
+    sums.inverse_sizes[:] = sums.inverse_sizes * (1 - per_pool) + typed * per_pool
+    require_shared_loci(sums, data.name)
+    return sums
+
+
+def _add_loci(sums: BlockSums, block: int, rows: np.ndarray, sizes: np.ndarray, weights: np.ndarray) -> None:
+    sums.products[block] += rows.T @ rows
+    sums.block_loci[block] += weights.sum()
+    typed = sizes > 0
+    sums.inverse_sizes[block] += weights @ np.divide(1.0, sizes, out=np.zeros(sizes.shape), where=typed)
+    if typed.all():
+        sums.pairs[block] += int(weights.sum())
+    else:
+        marks = typed.astype(np.float32)
+        both = marks.T @ (marks if weights.max() == 1 else marks * weights.astype(np.float32)[:, None])
+        sums.pairs[block] += both.astype(sums.pairs.dtype, copy=False)
+
+
+def require_shared_loci(sums: BlockSums, source: str) -> None:
+    if unshared := sums.unshared_pairs():
+        first, second = unshared[0]
+        blamed = [name for name, _ in Counter(name for pair in unshared for name in pair).most_common()]
+        problem = (
+            f'sample "{first}" is typed at no variable locus'
+            if first == second
+            else f'samples "{first}" and "{second}" have no variable locus typed in common'
+        )
+        raise InputError(
+            f"{source}: {problem}, so their covariance is unknown ({counted(len(unshared), 'such pair')}; "
+            f"most often {listing(blamed, 3)}). Drop them with --max-sample-missing, or pool with --pool-by."
+        )
+
+
+class BlockScores:
+    """Scores the blocks of ``sums`` at their nominal numbers of loci, up to a constant.
+
+    A block's covariance is that of all the blocks plus its own pull, so that no pair is divided by zero loci. A pair
+    with no locus in any of them takes its covariance from ``others``, which is the same for every model.
+    """
+
+    def __init__(self, sums: BlockSums, others: BlockSums | None = None) -> None:
+        typed, self._block_loci = sums.pair_loci > 0, sums.block_loci
+        pairs = np.where(typed, sums.pair_loci, 1.0)
+        overall = np.where(typed, sums.products.sum(axis=0, dtype=float) / pairs, (others or sums).covariance)
+        self._sums = np.empty((len(sums.block_loci), overall.size))
+        for block, (products, counts) in enumerate(zip(sums.products, sums.pairs, strict=True)):
+            pull = (products - counts * overall) / pairs
+            self._sums[block] = (sums.block_loci[block] * overall + sums.loci * pull).ravel()
+
+    def __call__(self, covariance: np.ndarray) -> np.ndarray:
+        precision, log_determinant = contrast_precision(covariance)
+        return -(self._block_loci * log_determinant + self._sums @ precision.ravel()) / 2

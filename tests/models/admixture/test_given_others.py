@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from examples import simulated
+
+import driftscape as ds
+from driftscape.models.admixture.given_others import drawn_ancestry, misfits_of_fitted
+from driftscape.models.admixture.purity import heap_evidence
+from driftscape.models.admixture.search import first_guess
+
+
+def test_a_misfit_is_the_error_of_ordinary_kriging_from_the_other_samples():
+    problem, rng = ds.Admixture(simulated().data, 2).problem, np.random.default_rng(0)
+    flat = first_guess(problem, rng.dirichlet([1, 1], 16).T, rng)
+    others, share = np.arange(1, 16), np.array([0.3, 0.7])
+    moved = flat.copy()
+    problem.split(moved).w[:, 0] = share
+    covariance = problem.covariance(moved)
+    system = np.block([[covariance[1:, 1:], np.ones((15, 1))], [np.ones((1, 15)), np.zeros((1, 1))]])
+    contrast = np.r_[1, -np.linalg.solve(system, np.r_[covariance[0, others], 1])[:15]]
+    expected = contrast @ problem.observed.matrix @ contrast
+    assert share @ misfits_of_fitted(problem, flat)[0] @ share == pytest.approx(expected, rel=1e-5)
+
+
+def test_drawn_ancestry_follows_its_posterior():
+    misfit, prior, loci = np.array([[1.3, 0.98], [0.98, 1.0]]), ds.AncestryPrior(), 300.0
+    x = np.linspace(0, 1, 20001)
+    w = np.column_stack([x, 1 - x])
+    spikes = np.prod(1 + prior.purity * prior.nearness / (w + prior.nearness) ** 2, axis=1)
+    density = spikes * np.einsum("ik,kl,il->i", w, misfit, w) ** (-loci / 2)
+    draws = drawn_ancestry(misfit[None, None], np.array(loci), prior, 4000, np.random.default_rng(0))[0][:, 0, 0]
+    assert draws.mean() == pytest.approx(np.average(x, weights=density), abs=0.005)
+    assert np.mean(draws < 0.02) == pytest.approx(np.average(x < 0.02, weights=density), abs=0.04)
+
+
+def test_samples_that_stand_level_at_the_top_are_told_from_those_that_thin_out():
+    errors, spread = np.full(20, 0.02), np.linspace(0.5, 1, 20)
+    assert heap_evidence(np.where(np.arange(20) % 2, 1.0, spread), errors) > 0 > heap_evidence(spread, errors)
