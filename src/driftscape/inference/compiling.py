@@ -19,12 +19,19 @@ from pymc.logprob.transforms import SimplexTransform
 from pymc.pytensorf import rewrite_pregrad, rvs_in_graph
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
+from pytensor.graph import Apply, Op
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import graph_inputs
+from pytensor.link.c.type import generic
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.scalar import ScalarConstant
 from pytensor.tensor import TensorConstant
 
+from driftscape.compiled import source_hash
 from driftscape.errors import InputError
+from driftscape.kernels import sticks as kernels
+from driftscape.kernels.sticks import NO_STICKS, Sticks
+from driftscape.kernels.whitening import NO_WHITENING, Whitening
 from driftscape.ops.wishart import ProjectedWishart, projected_score
 from driftscape.words import listing
 
@@ -130,22 +137,67 @@ def _bounds(rv: Any) -> tuple[float, float]:
     return lower, upper
 
 
+class _Kernel(Op):
+    """Calls a kernel from a compiled graph, which can then be cached whole. It may take and give any Numba values."""
+
+    __props__ = ("name", "source")
+
+    def __init__(self, kernel: Any, outputs: list[Any]) -> None:
+        self.kernel, self.outputs = kernel, outputs
+        self.name, self.source = kernel.__name__, source_hash(kernel.__module__)
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, inputs, [kind() for kind in self.outputs])
+
+    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+        for slot, value in zip(output_storage, self.kernel(*inputs), strict=True):
+            slot[0] = value
+
+
+@register_funcify_default_op_cache_key(_Kernel)
+def _compile(op: _Kernel, node: Apply, **options: Any) -> Any:
+    return op.kernel
+
+
+def step_function(
+    enter: Any, leave: Any, parameters: list[Any], data: list[Any], density: Any, more: Collection[Any] = ()
+) -> Callable[..., Any]:
+    """One compiled call for a whole step of a chain: from the sampler's coordinates to a log-density, and back.
+
+    The result takes ``(x, whitening, coordinates, jacobian, *data)``, and gives the log-density, its gradient in ``x``
+    and ``more``. The kernel ``enter`` makes the ``parameters`` from the first three, and ``leave`` is its chain rule;
+    ``kernels.sticks`` has such a pair.
+    """
+    density = rewrite_pregrad(density)
+    slopes: Any = pt.grad(density, parameters, disconnected_inputs="ignore")
+    inputs, outputs, constants = _simplified([*parameters, *data], [density, *slopes, *more])
+    x, map_, coordinates, jacobian, count = pt.vector("x"), generic(), generic(), generic(), len(parameters)
+    kinds = [*(parameter.type for parameter in parameters), generic]
+    *made, entered = _Kernel(enter, kinds).make_node(x, map_, coordinates).outputs
+    outputs = clone_replace(outputs, dict(zip(inputs[:count], made, strict=True)))
+    ends = _Kernel(leave, [generic, x.type]).make_node(entered, map_, coordinates, jacobian, *outputs[: 1 + count])
+    return _jitted([x, map_, coordinates, jacobian, *inputs[count:]], [*ends.outputs, *outputs[1 + count :]], constants)
+
+
 def reusable_function(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
     """A function that keeps no state and frees the interpreter, so threads can share it. Shared data are held fixed."""
+    return _jitted(*_simplified(inputs, outputs))
+
+
+def _simplified(inputs: list[Any], outputs: list[Any]) -> tuple[list[Any], list[Any], tuple[Any, ...]]:
+    """The inputs and outputs of the rewritten graph. Its constants become further inputs, and their values come last."""
     graph = pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore").maker.fgraph
     fixed = [node for node in graph_inputs(graph.outputs) if isinstance(node, SharedVariable) or _may_vary(node)]
     arguments = [node.type() for node in fixed]
-    values = tuple(_value(node) for node in fixed)
     general = clone_replace(graph.outputs, dict(zip(fixed, arguments, strict=True)))
-    bare = pytensor.function(
-        [*graph.inputs[: len(inputs)], *arguments],
-        general,
-        mode=Mode("numba", "None"),
-        accept_inplace=True,
-        on_unused_input="ignore",
-    ).vm.jit_fn
+    return [*graph.inputs[: len(inputs)], *arguments], general, tuple(map(_value, fixed))
+
+
+def _jitted(inputs: list[Any], outputs: list[Any], constants: tuple[Any, ...]) -> Callable[..., Any]:
+    mode = Mode("numba", "None")
+    bare = pytensor.function(inputs, outputs, mode=mode, accept_inplace=True, on_unused_input="ignore").vm.jit_fn
     bare.targetoptions["nogil"] = True  # a wrapper would do the same, but could not be cached
-    return lambda *given: bare(*given, *values)
+    return lambda *given: bare(*given, *constants)
 
 
 def compiled_once[Function](compiling: Callable[[], Function]) -> Callable[[], Function]:
@@ -259,14 +311,19 @@ class CompiledModel:
         arrays = [pt.tensor(dtype=node.dtype, shape=node.get_value().shape) for node in self._changing]
         given = {node: node.type.filter_variable(array) for node, array in zip(self._changing, arrays, strict=True)}
         total, covariance, scores = self._of_parameters([total, covariance, scores], given)
-        total = rewrite_pregrad(total)
-        outputs = [total, pt.grad(total, self._flat), covariance, scores]
-        return reusable_function([self._flat, data, weights, prior_weight, *arrays], outputs)
+        inputs = [data, weights, prior_weight, *arrays]
+        return step_function(kernels.enter, kernels.leave, [self._flat], inputs, total, [covariance, scores])
+
+    def given(
+        self, evidence: Evidence, prior_weight: float = 1.0, sticks: Sticks = NO_STICKS, map_: Whitening = NO_WHITENING
+    ) -> Callable[[np.ndarray], tuple]:
+        """The parts of an ``Evaluation``, as a function of the sampler's coordinates, or else of a point."""
+        step, arrays = self._density, [node.get_value(borrow=True) for node in self._changing]
+        arguments = (map_, sticks, float(prior_weight), *evidence, np.array(float(prior_weight)), *arrays)
+        return lambda x: step(x, *arguments)
 
     def __call__(self, flat: np.ndarray, evidence: Evidence, prior_weight: float = 1.0) -> Evaluation:
-        arrays = (node.get_value(borrow=True) for node in self._changing)
-        value, gradient, covariance, scores = self._density(flat, *evidence, np.array(prior_weight), *arrays)
-        return Evaluation(float(value), gradient, covariance, scores)
+        return Evaluation(*self.given(evidence, prior_weight)(flat))
 
     @cached_property
     def named(self) -> list[Any]:

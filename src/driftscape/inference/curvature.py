@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
-from driftscape.kernels.whitening import Ties, eliminate, tied_means
+from driftscape.kernels.whitening import NO_TIES, Ties, eliminate, tied_means
 
 type Product = Callable[[np.ndarray], np.ndarray]
 
@@ -152,9 +152,7 @@ def conditionals(precision: Curvature, leading: int, gaps: np.ndarray) -> Condit
     marginal = scale * np.sqrt(linalg.inv(precision * np.outer(scale, scale)).diagonal())
     order = np.concatenate([np.arange(leading), leading + np.argsort((gaps / marginal)[leading:])])
     spread, weights = _in_sequence(precision[np.ix_(order, order)])
-    none = np.empty((0, 0))
-    ties = Ties(none.astype(np.int64), none, none.astype(np.float32), none.astype(np.float32), np.empty(0))
-    return Conditionals(order, spread, weights, ties)
+    return Conditionals(order, spread, weights, NO_TIES)
 
 
 def log_determinant(precision: Curvature) -> float:

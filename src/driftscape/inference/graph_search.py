@@ -141,10 +141,10 @@ def loci_of_covariance(
     )
     if nuggets is None:
         by_sample = (variable.span for variable in target.compiled.variables if variable.shape == (len(sums.names),))
-        nuggets = next(by_sample, slice(0)) if target.sticks else slice(0)
+        nuggets = next(by_sample, slice(0)) if target.shares else slice(0)
     fisher = target.information(point) if information is None else information * loci
     counted = effective_loci(sums.loci, fisher, fisher + target.prior_curvature(point), pulls, nuggets)
-    return ALLOWANCE * counted if target.sticks else counted
+    return ALLOWANCE * counted if target.shares else counted
 
 
 def loci_of_maps(target: GraphTarget, parameters: np.ndarray, maps: Maps) -> float:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from itertools import accumulate, pairwise, takewhile
+from functools import partial
+from itertools import takewhile
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,8 @@ from driftscape.inference.compiling import CompiledModel, Evidence, FreeVariable
 from driftscape.inference.labels import matching
 from driftscape.inference.target import Leading, Target
 from driftscape.kernels import sticks as kernels
+from driftscape.kernels.sticks import Sticks
+from driftscape.kernels.whitening import Whitening
 
 type OwnCurvature = Callable[[np.ndarray, float], np.ndarray]
 """From flat parameters and the number of loci, the Fisher information of the likelihood."""
@@ -21,27 +24,19 @@ _MOST_LEADING, _FEW_COORDINATES = 24, 12
 _FEWEST_GRADIENTS, _GRADIENTS_A_DRAW, _MOST_GRADIENTS = 2000, 20, 8000  # spent on an averaged curvature
 
 
-class Sticks:
+def sticks_for(shares: Sequence[FreeVariable], typical: np.ndarray) -> Sticks:
     """Each row's shares are broken off from the smallest up, as they are in ``typical``. The largest is the rest."""
+    rows = [row for own in shares for row in np.arange(len(typical))[own.span].reshape(-1, own.shape[-1])]
+    places = [place for row in rows for place in row[np.argsort(typical[row], kind="stable")]]
+    return Sticks(np.array(places, np.int64), np.cumsum([0, *map(len, rows)], dtype=np.int64))
 
-    def __init__(self, variable: FreeVariable, typical: np.ndarray) -> None:
-        self.variable, count = variable, variable.shape[-1]
-        order = np.argsort(typical[variable.span].reshape(-1, count), axis=1, kind="stable")
-        self._places = order + count * np.arange(len(order))[:, None]
-        self.size = len(order) * (count - 1)
 
-    def shares(self, breaks: np.ndarray) -> np.ndarray:
-        return kernels.shares_of(breaks, self._places)
-
-    def breaks(self, shares: np.ndarray) -> np.ndarray:
-        ordered = shares[self._places]
-        return (ordered / (np.cumsum(ordered[:, ::-1], axis=1)[:, ::-1] + 1e-300))[:, :-1].ravel()
-
-    def pull_back(self, breaks: np.ndarray, by_share: np.ndarray) -> np.ndarray:
-        return kernels.by_breaks(breaks, self._places, by_share)
-
-    def log_jacobian(self, breaks: np.ndarray) -> tuple[float, np.ndarray]:
-        return kernels.log_jacobian(breaks, self._places)
+def _guarded(function: Callable[[np.ndarray], tuple], x: np.ndarray) -> tuple[float, np.ndarray]:
+    """Some of PyTensor's Ops raise where a density is zero."""
+    try:
+        return function(x)[:2]
+    except (ArithmeticError, np.linalg.LinAlgError):
+        return -np.inf, np.zeros(len(x))
 
 
 class GraphTarget(Target):
@@ -62,18 +57,17 @@ class GraphTarget(Target):
         own_curvature: OwnCurvature | None = None,
     ) -> None:
         self.compiled, self.evidence, self.clusters, self.own_curvature = compiled, evidence, clusters, own_curvature
-        self.sticks = [Sticks(variable, typical) for variable in compiled.variables if variable.kind == "shares"]
+        self.shares = [variable for variable in compiled.variables if variable.kind == "shares"]
+        self._sticks = sticks_for(self.shares, typical)
         plain = [variable for variable in compiled.variables if variable.kind != "shares"]
         self._plain = sum(variable.size for variable in plain)
         bounds = [variable.bounds for variable in plain for _ in range(variable.size)]
-        bounds += [(0.0, 1.0)] * sum(sticks.size for sticks in self.sticks)
+        bounds += [(0.0, 1.0)] * (len(self._sticks.places) - len(self._sticks.starts) + 1)
         self.lower, self.upper = np.transpose(bounds).copy()
-        ends = accumulate((sticks.size for sticks in self.sticks), initial=self._plain)
-        self._breaks = [slice(start, stop) for start, stop in pairwise(ends)]
         leading = sum(variable.size for variable in takewhile(lambda variable: variable.is_leading, plain))
         self.nearly_gaussian = len(bounds) <= _FEW_COORDINATES
         self.leading = Leading(others=0 if self.nearly_gaussian else min(leading, _MOST_LEADING))
-        if self.sticks:
+        if self.shares:
             self.telling = slice(self._plain, None)
 
     def changed(self, **changes: Any) -> Self:
@@ -83,33 +77,24 @@ class GraphTarget(Target):
         return other
 
     def adapted(self, draws: np.ndarray) -> Self:
-        return self.changed(sticks=[Sticks(sticks.variable, draws.mean(axis=0)) for sticks in self.sticks])
+        return self.changed(_sticks=sticks_for(self.shares, draws.mean(axis=0)))
 
     def decode(self, point: np.ndarray) -> np.ndarray:
-        if not self.sticks:
-            return point
-        shares = [sticks.shares(point[own]) for sticks, own in zip(self.sticks, self._breaks, strict=True)]
-        return np.concatenate([point[: self._plain], *shares])
+        return kernels.decode(point, self._sticks)[0] if self.shares else point
 
     def encode(self, parameters: np.ndarray) -> np.ndarray:
-        breaks = (sticks.breaks(parameters[sticks.variable.span]) for sticks in self.sticks)
-        return self.inside(np.concatenate([parameters[: self._plain], *breaks]), 1e-13)
+        parts = [parameters[: self._plain]]
+        for own in self.shares:
+            places = self._sticks.places[own.span.start - self._plain : own.span.stop - self._plain]
+            ordered = parameters[places].reshape(-1, own.shape[-1])
+            parts.append((ordered / (np.cumsum(ordered[:, ::-1], axis=1)[:, ::-1] + 1e-300))[:, :-1].ravel())
+        return self.inside(np.concatenate(parts), 1e-13)
 
     def density(self, point: np.ndarray, prior_weight: float = 1.0) -> tuple[float, np.ndarray]:
-        parameters = np.array(self.decode(point))
-        try:
-            value, gradient, *_ = self.compiled(parameters, self.evidence, prior_weight)
-        except (ArithmeticError, np.linalg.LinAlgError):
-            return -np.inf, np.zeros(len(point))
-        if self.sticks:
-            parts = [gradient[: self._plain]]
-            for sticks, own in zip(self.sticks, self._breaks, strict=True):
-                breaks = point[own]
-                log_jacobian, slopes = sticks.log_jacobian(breaks)
-                value += prior_weight * log_jacobian
-                parts.append(sticks.pull_back(breaks, gradient[sticks.variable.span]) + prior_weight * slopes)
-            gradient = np.concatenate(parts)
-        return (value, gradient) if np.isfinite(value + gradient.sum()) else (-np.inf, np.zeros(len(point)))
+        return _guarded(self.compiled.given(self.evidence, prior_weight, self._sticks), np.array(point))
+
+    def step_function(self, map_: Whitening) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        return partial(_guarded, self.compiled.given(self.evidence, 1.0, self._sticks, map_))
 
     def covariance(self, parameters: np.ndarray) -> np.ndarray:
         """That of the projected Wishart."""

@@ -14,9 +14,8 @@ from driftscape.clock import Clock
 from driftscape.compiled import c_function
 from driftscape.inference.run import STATISTICS
 from driftscape.inference.target import Target
-from driftscape.inference.whitening import whitened_density
-from driftscape.kernels.native import EXPAND_SIGNATURE, pack
-from driftscape.kernels.whitening import Whitening, copy_draw
+from driftscape.kernels.native import EXPAND_SIGNATURE, copy_draw, pack
+from driftscape.kernels.whitening import Whitening
 
 _STEP_JITTER = 0.3  # an occasional short step frees a chain from a narrow place
 
@@ -87,11 +86,13 @@ def _model(target: Target, map_: Whitening, start: np.ndarray) -> Any:
             _coords={},
         )
 
+    step = target.step_function(map_)
+
     def density(x: np.ndarray) -> tuple[float, np.ndarray]:
         if first_call[0]:
             first_call[0] = 0
             return 0.0, np.ones(size)
-        return whitened_density(target, map_, np.array(x))
+        return step(np.array(x))
 
     def make_expand(*seeds: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
         return lambda x: {"x": x}

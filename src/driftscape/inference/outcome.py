@@ -8,8 +8,8 @@ import numpy as np
 from driftscape.inference.diagnosis import MIN_DRAWS, Diagnosis
 from driftscape.inference.run import STATISTICS, Draws, Run
 from driftscape.inference.sampler import Sampler, find_rival
-from driftscape.inference.target import Target
-from driftscape.inference.whitening import fit_whitening, to_point
+from driftscape.inference.target import Target, to_point
+from driftscape.inference.whitening import fit_whitening
 
 type Status = Literal["converged", "out of time", "interrupted", "too few chains", "quick"]
 type Source = Literal["chains", "warm-up", "mode", "laplace"]

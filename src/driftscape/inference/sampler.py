@@ -11,8 +11,8 @@ from driftscape.clock import Clock
 from driftscape.inference.diagnosis import MIN_ESS, Diagnosis, diagnose, worst_entries
 from driftscape.inference.nuts import run_stretch
 from driftscape.inference.run import ACCEPTANCE, DIVERGING, Draws, Plan, Run
-from driftscape.inference.target import Target
-from driftscape.inference.whitening import fit_whitening, to_point, to_whitened
+from driftscape.inference.target import Target, to_point
+from driftscape.inference.whitening import fit_whitening, to_whitened
 from driftscape.progress import Progress
 
 _BLOCK, _ENOUGH_DRAWS = 10, 40

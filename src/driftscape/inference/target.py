@@ -1,13 +1,15 @@
 """What a model family gives the shared optimiser and sampler."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from driftscape.clock import Clock
 from driftscape.inference.curvature import Curvature
-from driftscape.kernels.whitening import Whitening
+from driftscape.kernels.whitening import Trail, Whitening, bound, new_trail, pull_back
 
 _AVERAGED, _LARGE = 12, 1500  # draws; and the coordinates beyond which they are fewer
 
@@ -74,6 +76,10 @@ class Target(ABC):
     def curvature(self, point: np.ndarray) -> Curvature:
         """A positive definite stand-in for minus the Hessian: Fisher information plus the prior's."""
 
+    def step_function(self, map_: Whitening) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        """``whitened_density`` as a function of the sampler's coordinates alone, by the quickest route."""
+        return partial(whitened_density, self, map_)
+
     def curvature_over(self, points: np.ndarray, clock: Clock) -> Curvature:
         """The curvature that suits a posterior, given draws from it."""
         some = _AVERAGED if points.shape[1] < _LARGE else _AVERAGED // 3
@@ -116,3 +122,20 @@ class Target(ABC):
         """Move a point off the walls."""
         margins = margin * np.minimum(self.upper - self.lower, 1.0)
         return np.clip(point, self.lower + margins, self.upper - margins)
+
+
+def to_point(target: Target, map_: Whitening, x: np.ndarray) -> tuple[Trail, float, np.ndarray]:
+    """The trail to the bounded point, the log-Jacobian up to a constant, and the features' slopes."""
+    trail = new_trail(map_)
+    log_jacobian = bound(x, np.empty(0), map_, trail, 0)
+    for phase in (1, 2):
+        features, slopes = target.features(trail.point)
+        log_jacobian += bound(x, features, map_, trail, phase)
+    return trail, log_jacobian, slopes
+
+
+def whitened_density(target: Target, map_: Whitening, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log-density that the sampler sees, and its gradient."""
+    trail, log_jacobian, slopes = to_point(target, map_, x)
+    value, gradient = target.density(trail.point)
+    return value + log_jacobian, pull_back(gradient, slopes, map_, trail)

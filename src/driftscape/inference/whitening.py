@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from driftscape.inference.curvature import Curvature, conditionals, plus_diagonal
 from driftscape.inference.target import Leading, Target
-from driftscape.kernels.whitening import Ties, Trail, Whitening, bound, new_trail, pull_back, tied_means
+from driftscape.kernels.whitening import Ties, Whitening, tied_means
 
 _WALL_WIDTH = 1.2  # in conditional standard deviations
 _HEAP_WIDTH = 0.75  # of the standard deviation that a coordinate would have away from its wall
@@ -16,23 +16,6 @@ _LEADING_ERROR = 0.25  # the variance of the energy error from the leading coord
 _PRIOR_DRAWS, _SHRINKAGE = 20, 0.05  # of a regression: at least so many draws, or this share of them
 _REGRESSED_AT_ONCE = 500
 _STANDS_OUT = 3.0  # times the variance of its error
-
-
-def to_point(target: Target, map_: Whitening, x: np.ndarray) -> tuple[Trail, float, np.ndarray]:
-    """The trail to the bounded point, the log-Jacobian up to a constant, and the features' slopes."""
-    trail = new_trail(map_)
-    log_jacobian = bound(x, np.empty(0), map_, trail, 0)
-    for phase in (1, 2):
-        features, slopes = target.features(trail.point)
-        log_jacobian += bound(x, features, map_, trail, phase)
-    return trail, log_jacobian, slopes
-
-
-def whitened_density(target: Target, map_: Whitening, x: np.ndarray) -> tuple[float, np.ndarray]:
-    """The log-density that the sampler sees, and its gradient."""
-    trail, log_jacobian, slopes = to_point(target, map_, x)
-    value, gradient = target.density(trail.point)
-    return value + log_jacobian, pull_back(gradient, slopes, map_, trail)
 
 
 def to_whitened(target: Target, map_: Whitening, points: np.ndarray) -> np.ndarray:
@@ -107,13 +90,13 @@ def fit_whitening(target: Target, points: np.ndarray, curvature: Curvature) -> W
         inputs.mean(axis=0),
         z.mean(axis=0),
         spread,
-        weights.astype(np.float32),
+        weights.astype(np.float32, order="C"),
         ties,
     )
     if len(points) > 1:
         # Where the posterior is not Gaussian, draws and gradients disagree on a coordinate's scale.
         some = to_whitened(target, map_, points[:: math.ceil(len(points) / _GRADIENT_DRAWS)])
-        gradients = np.array([whitened_density(target, map_, x)[1] for x in some])
+        gradients = np.array([gradient for _, gradient in map(target.step_function(map_), some)])
         spread /= np.sqrt(np.nan_to_num(gradients.std(axis=0), nan=1.0).clip(0.5, 400))
         if phases[2] and leading.stretched:
             # The few leading coordinates mix most slowly, and the many others set the step size. A coordinate's

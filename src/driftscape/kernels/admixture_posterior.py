@@ -9,8 +9,8 @@ from driftscape.compiled import kernel
 from driftscape.kernels.admixture import ALPHA0, MU, Geometry, Workspace, score
 from driftscape.kernels.admixture_by_place import score_by_place
 from driftscape.kernels.admixture_coordinates import Coordinates, Decoded, decode, features, pull
-from driftscape.kernels.native import unpack
-from driftscape.kernels.whitening import answer, bound, example_whitening, new_trail, pull_back
+from driftscape.kernels.native import answer, unpack
+from driftscape.kernels.whitening import NO_WHITENING, bound, new_trail, pull_back
 
 
 class Terms(NamedTuple):
@@ -91,7 +91,7 @@ _INDEX = np.empty(2, np.int64)
 ARGUMENTS = numba.typeof(
     (
         _VECTOR,
-        example_whitening(),
+        NO_WHITENING,
         Coordinates(_INDEX, _CUBE, _CUBE, _VECTOR, _MATRIX.astype(np.int64), 0, 0, 0, 0),
         Terms(0.0, 0.0, 0.0, _VECTOR, 0.0, 0.0, _MATRIX, 0.0, 0.0),
         Geometry(_VECTOR, _VECTOR, _VECTOR, _MATRIX, _MATRIX.astype(np.float32), _VECTOR, 0, _MATRIX, _INDEX, _INDEX),

@@ -19,8 +19,8 @@ from driftscape.kernels.correlation import (
     through_factor,
 )
 from driftscape.kernels.field_cells import Anchors, Tallies, make_cells
-from driftscape.kernels.native import unpack
-from driftscape.kernels.whitening import answer, bound, example_whitening, new_trail, pull_back
+from driftscape.kernels.native import answer, unpack
+from driftscape.kernels.whitening import NO_WHITENING, bound, new_trail, pull_back
 
 LKJ_SHAPE = 2.0
 F, RANGE, NUGGET, SMOOTHNESS, INBREEDING, CORRELATION, MEAN, COEFFICIENT, TOP = range(9)
@@ -174,7 +174,7 @@ _VECTOR, _MATRIX, _INDEX = np.zeros(2), np.zeros((2, 2)), np.zeros(2, np.int64)
 ARGUMENTS = numba.typeof(
     (
         _VECTOR,
-        example_whitening(),
+        NO_WHITENING,
         Form(_INDEX, _VECTOR, 0, _VECTOR, _VECTOR, _VECTOR, _MATRIX.astype(np.int64), _MATRIX, 0.0),
         Basis(_VECTOR, _MATRIX),
         CellPairs(_MATRIX, _INDEX, _INDEX, _INDEX),

@@ -9,6 +9,8 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
+from driftscape.compiled import kernel
+
 _DOUBLES = numba.types.CPointer(numba.float64)
 DENSITY_SIGNATURE = numba.int64(numba.uint64, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.voidptr)
 EXPAND_SIGNATURE = numba.int64(numba.uint64, numba.uint64, _DOUBLES, _DOUBLES, numba.types.voidptr)
@@ -43,3 +45,20 @@ def unpack(context: Any, address: Any, kind: Any) -> Any:
         return builder.load(builder.bitcast(arguments[0], layout.as_pointer()))
 
     return kind.instance_type(address, kind), build
+
+
+def copy_draw(size: int, _: int, draw: Any, out: Any, data: Any) -> int:
+    """The C function by which nutpie stores a draw."""
+    for i in range(size):
+        out[i] = draw[i]
+    return 0
+
+
+@kernel
+def answer(value: float, gradient: np.ndarray, value_out: Any, gradient_out: Any) -> int:
+    """Hand a log-density to nutpie, which takes a positive status as a divergence."""
+    value_out[0] = check = value
+    for i in range(len(gradient)):
+        gradient_out[i] = gradient[i]
+        check += gradient[i]
+    return 0 if np.isfinite(check) else 1

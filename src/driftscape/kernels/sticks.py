@@ -1,44 +1,71 @@
-"""Stick-breaking. ``places`` has a row for each stick: where its shares lie, in the order in which they break off."""
+"""The two ends of a step of any PyMC model: whitening, and the stick-breaking that makes shares sum to one."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from driftscape.compiled import kernel
+from driftscape.kernels.whitening import Whitening, bound, new_trail, pull_back
+
+
+class Sticks(NamedTuple):
+    """The last parameters are shares. A point has, in their place, the breaks of one stick after another."""
+
+    places: np.ndarray  # of the shares among the parameters, in the order in which they break off
+    starts: np.ndarray  # of each stick in ``places``, and then their end
+
+
+NO_STICKS = Sticks(np.empty(0, np.int64), np.zeros(1, np.int64))
 
 
 @kernel
-def shares_of(breaks: np.ndarray, places: np.ndarray) -> np.ndarray:
-    shares, last = np.empty(places.size), places.shape[1] - 1
-    for row in range(len(places)):
-        left = 1.0
-        for k in range(last):
-            shares[places[row, k]] = left * breaks[row * last + k]
-            left *= 1 - breaks[row * last + k]
-        shares[places[row, last]] = left
-    return shares
+def decode(point: np.ndarray, sticks: Sticks) -> tuple[np.ndarray, float]:
+    """The parameters at a point, and the log-Jacobian."""
+    places, starts = sticks
+    parameters, log_jacobian = np.empty(len(point) + len(starts) - 1), 0.0
+    at = len(parameters) - len(places)
+    for i in range(at):
+        parameters[i] = point[i]
+    for stick in range(len(starts) - 1):
+        left, last = 1.0, starts[stick + 1] - 1
+        for k in range(starts[stick], last):
+            log_jacobian += np.log(left)
+            parameters[places[k]] = left * point[at]
+            left, at = left * (1 - point[at]), at + 1
+        parameters[places[last]] = left
+    return parameters, log_jacobian
 
 
 @kernel
-def by_breaks(breaks: np.ndarray, places: np.ndarray, by_share: np.ndarray) -> np.ndarray:
-    """From the gradient in the shares, that in the breaks."""
-    slopes, last = np.empty(len(breaks)), places.shape[1] - 1
-    for row in range(len(places)):
-        left = 1.0
-        for k in range(last):
-            slopes[row * last + k] = left
-            left *= 1 - breaks[row * last + k]
-        by_rest = by_share[places[row, last]]
-        for k in range(last - 1, -1, -1):
-            gain = by_share[places[row, k]] - by_rest
-            slopes[row * last + k] *= gain
-            by_rest += breaks[row * last + k] * gain
-    return slopes
+def enter(x: np.ndarray, map_: Whitening, sticks: Sticks) -> tuple:
+    """The parameters at the sampler's ``x``, and then what ``leave`` needs."""
+    trail, whitening = new_trail(map_), 0.0
+    for phase in range(3):
+        whitening += bound(x, x[:0], map_, trail, phase)
+    point = trail.point if len(map_.order) else x
+    parameters, log_jacobian = decode(point, sticks)
+    return parameters, (point, parameters, trail, whitening, log_jacobian)
 
 
 @kernel
-def log_jacobian(breaks: np.ndarray, places: np.ndarray) -> tuple[float, np.ndarray]:
-    total, slopes, last = 0.0, np.empty(len(breaks)), places.shape[1] - 1
-    for i in range(len(breaks)):
-        later = last - 1 - i % last
-        total += later * np.log(1 - breaks[i])
-        slopes[i] = -later / (1 - breaks[i])
-    return total, slopes
+def leave(
+    entered: tuple, map_: Whitening, sticks: Sticks, jacobian: float, value: np.ndarray, by_parameter: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The log-density and gradient in ``x``, from those in the parameters. The sticks count ``jacobian`` times."""
+    (point, parameters, trail, whitening, log_jacobian), (places, starts) = entered, sticks
+    gradient, at = np.empty(len(point)), len(point)
+    for stick in range(len(starts) - 2, -1, -1):
+        last = starts[stick + 1] - 1
+        by_rest, left = by_parameter[places[last]], parameters[places[last]]
+        for k in range(last - 1, starts[stick] - 1, -1):
+            at, left, gain = at - 1, left + parameters[places[k]], by_parameter[places[k]] - by_rest
+            gradient[at] = left * gain - jacobian * (last - 1 - k) / (1 - point[at])
+            by_rest += point[at] * gain
+    for i in range(at):
+        gradient[i] = by_parameter[i]
+    if len(map_.order):
+        gradient = pull_back(gradient, np.empty((0, 0)), map_, trail)
+    total = check = value.item() + whitening + jacobian * log_jacobian
+    for slope in gradient:
+        check += slope
+    return (total, gradient) if np.isfinite(check) else (-np.inf, np.zeros(len(point)))

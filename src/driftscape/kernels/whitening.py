@@ -1,8 +1,8 @@
 """The whitening map from a sampler's unbounded point to a point inside a box, and its gradient.
 
-Coordinates are made one at a time. Each is a soft wall applied to its own sampler coordinate plus
+Coordinates are made one at a time. Each is a soft bound (a softplus) applied to its own sampler coordinate plus
 a linear function of the *bounded* values made before it. A posterior that is a Gaussian cut by
-walls so stays nearly white, as in Genz's (1992) separation of variables.
+bounds so stays nearly white, as in Genz's (1992) separation of variables.
 
 A model's leading coordinates may act on the rest through a few curved *features* (see ``Leading``).
 They are made first, and their features then join the inputs of every later coordinate.
@@ -10,7 +10,7 @@ They are made first, and their features then join the inputs of every later coor
 With thousands of coordinates, only the first few have weights of their own, and ``Ties`` stand for the rest.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Whitening(NamedTuple):
     order: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    softness: np.ndarray  # width of each wall, in the coordinate's own units
+    softness: np.ndarray  # the scale of each softplus, in the coordinate's own units
     centre: np.ndarray  # of the inputs: the features, then the coordinates
     offset: np.ndarray
     spread: np.ndarray
@@ -47,11 +47,12 @@ class Whitening(NamedTuple):
     ties: Ties
 
 
-def example_whitening() -> Whitening:
-    """A map of the right Numba type, for the signatures of C functions."""
-    vector, index, single = np.zeros(2), np.zeros(2, np.int64), np.zeros((2, 2), np.float32)
-    ties = Ties(np.zeros((2, 2), np.int64), np.zeros((2, 2)), single, single, vector)
-    return Whitening(index, vector, index, vector, vector, vector, vector, vector, vector, single, ties)
+_NONE, _NO_INDEX, _NO_WEIGHTS = np.empty(0), np.empty(0, np.int64), np.empty((0, 0), np.float32)
+NO_TIES = Ties(np.empty((0, 0), np.int64), np.empty((0, 0)), _NO_WEIGHTS, _NO_WEIGHTS, _NONE)
+NO_WHITENING = Whitening(
+    np.zeros(4, np.int64), _NONE, _NO_INDEX, _NONE, _NONE, _NONE, _NONE, _NONE, _NONE, _NO_WEIGHTS, NO_TIES
+)
+"""A map of no coordinates. Given it, a step function takes a point as it is."""
 
 
 class Trail(NamedTuple):
@@ -64,8 +65,8 @@ class Trail(NamedTuple):
 
 
 @kernel
-def soft_walls(z: float, lower: float, upper: float, softness: float) -> tuple[float, float, float]:
-    """A value between the walls, linear in ``z`` away from them; its slope; its log-slope's slope."""
+def soft_bounds(z: float, lower: float, upper: float, softness: float) -> tuple[float, float, float]:
+    """A value between the bounds, linear in ``z`` away from them; its slope; its log-slope's slope."""
     if lower == -np.inf:
         return softness * z, softness, 0.0
     width = (upper - lower) / softness
@@ -75,7 +76,7 @@ def soft_walls(z: float, lower: float, upper: float, softness: float) -> tuple[f
     depth = max(near, 0.0) + np.log1p(small)
     rising = 1 / (1 + small) if near > 0 else small / (1 + small)
     slope, bend = rising, 1 - rising
-    if width - near < 40:
+    if width - near < 40:  # beyond that, the far bound is lost in rounding
         far = np.exp(near - width)
         depth -= np.log1p(far)
         slope -= far / (1 + far)
@@ -120,16 +121,16 @@ def eliminate(diagonal: np.ndarray, columns: np.ndarray, core: np.ndarray) -> tu
     """For the precision ``diagonal + columns core columns'``: the conditional precisions, and ``Ties.follows``."""
     pivots, follows, size = np.empty(len(diagonal)), np.zeros(columns.shape), len(core)
     for row in range(len(diagonal) - 1, -1, -1):
-        pivot, pull = diagonal[row], follows[row]
+        pivot, column = diagonal[row], follows[row]
         for a in range(size):
             for b in range(size):
-                pull[a] += core[a, b] * columns[row, b]
-            pivot += pull[a] * columns[row, a]
+                column[a] += core[a, b] * columns[row, b]
+            pivot += column[a] * columns[row, a]
         for a in range(size):
             for b in range(size):
-                core[a, b] -= pull[a] * pull[b] / pivot
+                core[a, b] -= column[a] * column[b] / pivot
         for a in range(size):
-            pull[a] /= -pivot
+            column[a] /= -pivot
         pivots[row] = pivot
     return pivots, follows
 
@@ -152,7 +153,7 @@ def bound(x: np.ndarray, features: np.ndarray, map_: Whitening, trail: Trail, ph
             for d in range(len(sums)):
                 far += follows[row, d] * sums[d]
             z += ties.gain[row] * (near + far)
-        value, slope, trail.bends[j] = soft_walls(z, map_.lower[j], map_.upper[j], map_.softness[j])
+        value, slope, trail.bends[j] = soft_bounds(z, map_.lower[j], map_.upper[j], map_.softness[j])
         trail.point[map_.order[j]], trail.slopes[j] = value, slope
         if j < len(map_.log_floors):
             value = np.log(value + map_.log_floors[j])
@@ -199,20 +200,3 @@ def pull_back(gradient: np.ndarray, feature_slopes: np.ndarray, map_: Whitening,
                 sibling = features + weighted + ties.siblings[row, s]
                 by_input[sibling] += ties.sibling_weights[row, s] * (by_mean - by_surprise)
     return out
-
-
-def copy_draw(size: int, _: int, draw: Any, out: Any, data: Any) -> int:
-    """The C function by which nutpie stores a draw."""
-    for i in range(size):
-        out[i] = draw[i]
-    return 0
-
-
-@kernel
-def answer(value: float, gradient: np.ndarray, value_out: Any, gradient_out: Any) -> int:
-    """Hand a log-density to nutpie, which takes a positive status as a divergence."""
-    value_out[0] = check = value
-    for i in range(len(gradient)):
-        gradient_out[i] = gradient[i]
-        check += gradient[i]
-    return 0 if np.isfinite(check) else 1

@@ -26,9 +26,8 @@ from driftscape.inference.outcome import Outcome, approximated, sampled
 from driftscape.inference.run import Plan, Run, load_checkpoint, save_checkpoint, seed_from
 from driftscape.inference.sampler import Sampler
 from driftscape.inference.target import Target
-from driftscape.inference.whitening import fit_whitening, whitened_density
-from driftscape.kernels.native import EXPAND_SIGNATURE
-from driftscape.kernels.whitening import copy_draw
+from driftscape.inference.whitening import fit_whitening
+from driftscape.kernels.native import EXPAND_SIGNATURE, copy_draw
 from driftscape.progress import Progress
 from driftscape.results.basics import basics
 from driftscape.results.fit import Fit
@@ -279,7 +278,7 @@ class Fitting[Result: Fit](ABC):
             if not first:
                 return
             map_ = fit_whitening(target, point[None], np.eye(len(point)))
-            whitened_density(target, map_, np.zeros(len(point)))
+            target.step_function(map_)(np.zeros(len(point)))
             if target.has_native:
                 target.native(map_)
                 c_function(copy_draw, EXPAND_SIGNATURE)

@@ -11,7 +11,8 @@ from examples import contrasts, data_of, finite_differences
 from scipy import integrate, stats
 
 import driftscape as ds
-from driftscape.inference.whitening import fit_whitening, to_point, to_whitened, whitened_density
+from driftscape.inference.target import to_point, whitened_density
+from driftscape.inference.whitening import fit_whitening, to_whitened
 from driftscape.kernels.native import pack
 from driftscape.models.admixture.describing import FREE_NAMES
 from driftscape.models.admixture.problem import LAYER_NAMES

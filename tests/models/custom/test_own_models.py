@@ -11,8 +11,10 @@ import pytest
 from examples import all_figures_show_data, arrays_of, data_of, finite_differences, simulated
 
 import driftscape as ds
-from driftscape.inference.compiling import FreeVariable
-from driftscape.inference.graph_target import Sticks
+from driftscape.inference.compiling import NO_EVIDENCE, CompiledModel
+from driftscape.inference.graph_target import GraphTarget
+from driftscape.inference.target import whitened_density
+from driftscape.inference.whitening import fit_whitening
 
 QUIETLY = {"random_seed": 1, "progress": False, "cores": 1}  # small graphs gain nothing from a second thread
 FAMILIES = {
@@ -143,17 +145,23 @@ def test_labels_are_matched_across_the_named_variables():
     np.testing.assert_allclose(mine._fitting().trial()[0].aligned(turned[None], reference)[0], reference)
 
 
-def test_sticks_have_the_jacobian_and_gradient_of_their_map():
-    rng = np.random.default_rng(0)
-    shares = rng.dirichlet(np.ones(4), 3).ravel()
-    sticks = Sticks(FreeVariable(None, "shares", (3, 4), slice(0, 12), (0, 1)), shares)
-    breaks, pull = sticks.breaks(shares), rng.normal(size=12)
-    slopes = finite_differences(sticks.shares, breaks)
-    np.testing.assert_allclose(sticks.shares(breaks), shares)
-    np.testing.assert_allclose(sticks.pull_back(breaks, pull), slopes @ pull, atol=1e-7)
-    value, gradient = sticks.log_jacobian(breaks)
-    assert value == pytest.approx(np.linalg.slogdet(slopes[:, np.arange(12) % 4 < 3])[1])
-    np.testing.assert_allclose(gradient, finite_differences(lambda b: sticks.log_jacobian(b)[0], breaks), atol=1e-6)
+def test_a_compiled_step_has_the_density_jacobian_and_gradient_of_its_parts():
+    with pm.Model() as model:
+        three, two = pm.Dirichlet("three", [2.0, 3, 4], shape=(2, 3)), pm.Dirichlet("two", [2.0, 5])
+        pm.Potential("tie", pm.Normal("free") * three[0, 1] * two[0])
+    compiled, rng = CompiledModel(model, None), np.random.default_rng(0)
+    typical = compiled.flat({"three": rng.dirichlet(np.ones(3), 2), "two": [0.7, 0.3], "free": 0.4})
+    target = GraphTarget(compiled, NO_EVIDENCE, typical)
+    point = target.encode(typical)
+    np.testing.assert_allclose(target.decode(point), typical)
+    jacobian = np.linalg.slogdet(finite_differences(target.decode, point)[:, [0, 1, 2, 4, 5, 7]])[1]
+    plain = sum(pm.logp(rv, compiled.values(typical)[rv.name]).sum().eval(mode="FAST_COMPILE") for rv in model.free_RVs)
+    assert target.density(point)[0] == pytest.approx(plain + 0.4 * typical[2] * 0.7 + jacobian)
+
+    map_, x = fit_whitening(target, point[None], target.curvature(point)), rng.normal(size=len(point))
+    step = target.step_function(map_)
+    assert step(x)[0] == pytest.approx(whitened_density(target, map_, x)[0])
+    np.testing.assert_allclose(step(x)[1], finite_differences(lambda moved: step(moved)[0], x), atol=1e-6)
 
 
 def test_models_that_cannot_be_fitted_are_refused_with_the_cure():

@@ -11,7 +11,8 @@ from scipy.spatial.distance import pdist, squareform
 import driftscape as ds
 from driftscape.clock import Clock
 from driftscape.inference.nuts import run_stretch
-from driftscape.inference.whitening import fit_whitening, whitened_density
+from driftscape.inference.target import whitened_density
+from driftscape.inference.whitening import fit_whitening
 from driftscape.kernels.correlation import JITTER, SurfaceValues, factorise, through_factor
 from driftscape.models.field.problem import Mixture, coords_of
 from driftscape.models.field.pymc_model import pymc_model

@@ -81,7 +81,7 @@ class CustomFitting(Fitting[CustomFit]):
             loci = model.effective_loci or model.guide.effective_loci
             return {"mode": self._start, "centre": self._start, "loci": np.array(loci), "heights": np.zeros(1)}
         target = self._target(self._start, model.effective_loci or summed.loci)
-        count = _STARTS_WITH_SHARES if target.sticks else _STARTS
+        count = _STARTS_WITH_SHARES if target.shares else _STARTS
         starts = model.starts or scattered(target, self._start, count, np.random.default_rng(seed))
         with progress.working(f"Searching for the best mode ({model.label})"):
             centre, heights = best_of(target, starts, clock)
