@@ -32,8 +32,6 @@ NOT_YET = {
     ("inference", "models"),
     ("ops", "models"),
     ("ops", "stats"),
-    ("report", "results"),
-    ("results", "inference"),
     ("stats", "inference"),
     ("stats", "models"),
     ("theory", "data"),

@@ -11,8 +11,8 @@ from driftscape.inference.run import Draws, Plan, load_checkpoint, save_checkpoi
 from driftscape.inference.sampler import Sampler, find_rival
 from driftscape.inference.target import Target
 from driftscape.inference.whitening import to_whitened
+from driftscape.models.describing import verdict
 from driftscape.progress import Progress
-from driftscape.results.tree import verdict
 
 COVARIANCE = np.array([[1, 0.9, 0.5], [0.9, 1, 0.5], [0.5, 0.5, 1]])
 CENTRE = np.array([0.6, 0.5, 0.0])

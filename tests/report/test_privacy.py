@@ -33,7 +33,7 @@ def run(*arguments):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr("driftscape.report.writing._Writer.figures", lambda self, figures: [])
+    monkeypatch.setattr("driftscape.report.writing.Writer.figures", lambda self, figures: [])
 
 
 def survey(folder, seed=1, loci="snp"):

@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 import driftscape as ds
 from driftscape.files import atomic, write_table
 from driftscape.loading import FAMILIES
-from driftscape.report.page import render
 from driftscape.results.tree import FORMAT_VERSION
 from driftscape.stats.covariance import sums_of
 from driftscape.stats.information import loci_without_a_model
@@ -119,7 +118,7 @@ def test_a_saved_fit_gives_its_tables_and_its_page(path):
     fit = ds.load(path)
     assert path.stem == f"{fit.record['family']}-format-{fit.record['format_version']}"
     assert fit.tables()["parameters.csv"]["mean"].notna().all() and fit.picture
-    assert str(escape(fit.answer()[1])) in render(fit, [], [])
+    assert str(escape(fit.answer()[1])) in fit.page()
 
 
 def test_other_files_are_refused(fit, tmp_path):

@@ -166,10 +166,8 @@ class Invocation:
 
 def publish(fit: "Fit", folder: Path, save: bool) -> None:
     """Write a fit's files, and print what a user must know. The verdict comes last, and first if it is bad."""
-    from driftscape.report.writing import write_results
-
     try:
-        failures = write_results(fit, folder, save=save)
+        failures = fit.write_into(folder, save=save)
     except (OSError, MemoryError):
         click.echo("\n".join([*_last_words(fit, []), fit.verdict]))  # the answer is there, even if its files are not
         raise

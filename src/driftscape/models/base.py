@@ -28,10 +28,10 @@ from driftscape.inference.sampler import Sampler
 from driftscape.inference.target import Target
 from driftscape.inference.whitening import fit_whitening
 from driftscape.kernels.native import EXPAND_SIGNATURE, copy_draw
+from driftscape.models.describing import Description, build_tree
 from driftscape.progress import Progress
 from driftscape.results.basics import basics
 from driftscape.results.fit import Fit
-from driftscape.results.tree import Description, build_tree
 from driftscape.stats.screening import in_brief, screen
 from driftscape.words import counted, rounded
 

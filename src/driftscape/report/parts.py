@@ -21,3 +21,20 @@ class ReportTable(NamedTuple):
     title: str
     caption: str
     frame: pd.DataFrame
+
+
+class Drawn(NamedTuple):
+    """A figure with its PNG image, and what to say of its parts under the pointer."""
+
+    figure: Figure
+    image: bytes
+    regions: list[list[Any]]
+
+
+class Section(NamedTuple):
+    """A part of the report that another result brings: its words, figures and tables."""
+
+    answer: list[str]
+    notices: list[str]
+    drawn: list[Drawn]
+    tables: list[ReportTable]

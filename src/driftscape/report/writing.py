@@ -1,4 +1,4 @@
-"""Writing a fit's files: the fit first, so that nothing later can lose it."""
+"""Writing tables, figures and pages into an output folder."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -9,21 +9,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib import rc_context
 
 from driftscape.files import write_bytes, write_json, write_netcdf, write_table, write_text
 from driftscape.report.folder import FolderContents
-from driftscape.report.page import Drawn, render, render_basics
-from driftscape.report.parts import Figure
+from driftscape.report.parts import Drawn, Figure
 from driftscape.report.style import key_to, named_regions, numbering, off_screen
-from driftscape.results.basics import Basics
-from driftscape.results.fit import Fit
 
 FIGURE_FORMATS = ("png", "pdf", "svg")
 _REWRITTEN = re.compile(r"(figures|findings)/.+|[^/]+\.csv")
 
 
-class _Writer:
+class Writer:
     """Writes into an output folder, never over someone else's file, and gathers what went wrong."""
 
     def __init__(self, folder: Path) -> None:
@@ -48,9 +46,10 @@ class _Writer:
         self.contents.files -= outdated
         self.contents.enter()
 
-    def tables(self, tables: Mapping[str, pd.DataFrame]) -> None:
-        for name, table in tables.items():
-            self.write(name, partial(write_table, table=table))
+    def each(self, contents: Mapping[str, pd.DataFrame | xr.Dataset | bytes | str | dict[str, Any]]) -> None:
+        """Write files by name: a table as CSV, a dataset as netCDF, a dictionary as JSON."""
+        for name, content in contents.items():
+            self.write(name, partial(_write, content=content))
 
     def figures(self, figures: list[Figure]) -> list[Drawn]:
         drawn = []
@@ -58,7 +57,7 @@ class _Writer:
             for figure in figures:
                 try:
                     images, regions = _draw(figure)
-                except Exception as error:  # whatever it is, the results are worth more than one figure
+                except Exception as error:  # whatever it is, the results matter more than one figure
                     reason = f"{type(error).__name__}: {error}"
                     self.failures.append(f'The figure "{figure.name}" could not be drawn ({reason}).')
                     continue
@@ -70,45 +69,18 @@ class _Writer:
         return drawn
 
 
-def write_results(fit: Fit, folder: Path, *, save: bool = True) -> list[str]:
-    """Write the fit, tables, figures, summary and report; return warnings about those that were not written."""
-    writer, basics = _Writer(folder), fit.basics
-    if save:
-        writer.write("fit.nc", fit.save)
-    writer.tables(fit.tables() | (basics.tables() if basics else {}))
-    for name, text in _lists_of_findings(fit).items():
-        writer.write(name, partial(write_text, text=text))
-    for name, raster in fit.rasters().items():
-        writer.write(name, partial(write_netcdf, content=raster))
-    for name, content in fit.files().items():
-        writer.write(name, partial(write_bytes, content=content))
-    drawn = writer.figures(fit.figures() + (basics.figures() if basics else []))
-    facts = fit.facts()
-    facts |= {"warnings": facts["warnings"] + writer.failures, "figures": [one.figure.name for one in drawn]}
-    writer.write("summary.json", partial(write_json, value=facts))
-    writer.write("report.html", partial(write_text, text=render(fit, drawn, writer.failures)))
-    writer.remove_outdated()
-    return writer.failures
-
-
-def write_basics(basics: Basics, folder: Path) -> list[str]:
-    """Like ``write_results``, for the statistics that come before any model."""
-    writer = _Writer(folder)
-    writer.tables(basics.tables())
-    drawn = writer.figures(basics.figures())
-    writer.write("report.html", partial(write_text, text=render_basics(basics, drawn, writer.failures)))
-    writer.remove_outdated()
-    return writer.failures
-
-
-def _lists_of_findings(fit: Fit) -> dict[str, str]:
-    """For each kind of finding, a file of names that ``--drop-samples`` or ``--drop-loci`` can take."""
-    lists: dict[str, str] = {}
-    for finding in fit.findings:
-        if finding.kind != "relatives":  # one of each family should stay
-            name = f"findings/{finding.kind}.txt"
-            lists[name] = lists.get(name, "") + "".join(f"{one}\n" for one in finding.loci or finding.samples)
-    return lists
+def _write(path: Path, content: pd.DataFrame | xr.Dataset | bytes | str | dict[str, Any]) -> None:
+    match content:
+        case pd.DataFrame():
+            write_table(path, content)
+        case xr.Dataset():
+            write_netcdf(path, content)
+        case bytes():
+            write_bytes(path, content)
+        case str():
+            write_text(path, content)
+        case _:
+            write_json(path, content)
 
 
 def _draw(figure: Figure) -> tuple[dict[str, bytes], list[list[Any]]]:

@@ -1,7 +1,6 @@
 """Figures of the data before any model."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,20 +20,18 @@ from driftscape.report.style import (
     new_figure,
     scatter_by_group,
 )
+from driftscape.results.estimates import BasicEstimates, Partition
 from driftscape.words import with_interval
-
-if TYPE_CHECKING:
-    from driftscape.results.basics import Basics, Partition
 
 _MOST_NAMES, _MOST_MATRIX_NAMES, _MOST_BARRED = 60, 40, 200
 
 
-def _group_order(basics: "Basics") -> pd.Index | None:
+def _group_order(basics: BasicEstimates) -> pd.Index | None:
     overall = basics.groups["basics"]
     return pd.Index(overall["group"].to_numpy()).unique() if "group" in overall else None
 
 
-def components(basics: "Basics", *, ax: Axes | None = None, which: tuple[int, int] = (1, 2)) -> Axes:
+def components(basics: BasicEstimates, *, ax: Axes | None = None, which: tuple[int, int] = (1, 2)) -> Axes:
     """The samples on two principal components, coloured by group."""
     table, order = basics.components(), _group_order(basics)
     for number in which:
@@ -54,7 +51,7 @@ def components(basics: "Basics", *, ax: Axes | None = None, which: tuple[int, in
     return ax
 
 
-def heterozygosity(basics: "Basics", *, ax: Axes | None = None, by: "Partition | None" = None) -> Axes:
+def heterozygosity(basics: BasicEstimates, *, ax: Axes | None = None, by: Partition | None = None) -> Axes:
     """The expected and observed heterozygosity of each site, or of each group, in rising order."""
     table = basics.heterozygosity(by).dropna(subset="expected").sort_values("expected", kind="stable")
     kind, count = table.columns[0], len(table)
@@ -87,7 +84,7 @@ def heterozygosity(basics: "Basics", *, ax: Axes | None = None, by: "Partition |
     return ax
 
 
-def fst(basics: "Basics", *, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray:
+def fst(basics: BasicEstimates, *, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray:
     """FST between groups, or else sites, as a matrix; and on a second axes, that between sites against distance."""
     placed = "distance" in basics.partition(None)[1]
     if ax is None:
@@ -100,7 +97,7 @@ def fst(basics: "Basics", *, ax: Axes | Sequence[Axes] | None = None) -> np.ndar
     return np.array(axes, object)
 
 
-def _matrix(basics: "Basics", ax: Axes) -> None:
+def _matrix(basics: BasicEstimates, ax: Axes) -> None:
     kind, group = basics.partition(None, "group")
     names, values = group["name"].to_numpy(), group["fst"].to_numpy().copy()
     values[:, *np.diag_indices(len(names))] = np.nan
@@ -117,7 +114,7 @@ def _matrix(basics: "Basics", ax: Axes) -> None:
     name_regions(ax, cells[:, ::-1], texts, [0.5, 0.5])
 
 
-def _against_distance(basics: "Basics", ax: Axes) -> None:
+def _against_distance(basics: BasicEstimates, ax: Axes) -> None:
     kind, group = basics.partition(None)
     table, order = basics.fst(kind), _group_order(basics)
     x, y = table["distance"].to_numpy(), table["fst"].to_numpy()

@@ -2,25 +2,22 @@
 
 import json
 import zlib
-from collections.abc import Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
-from warnings import warn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from driftscape.data.counts import AlleleCounts
-from driftscape.errors import InputError, require_choice
-from driftscape.notes import for_caller
-from driftscape.report.parts import Figure, ReportTable
+from driftscape.report.parts import Drawn, Figure, ReportTable, Section
+from driftscape.results.estimates import BasicEstimates
+from driftscape.results.result import Result
 from driftscape.words import counted, rounded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-type Partition = Literal["site", "group"]
+    from driftscape.report.writing import Writer
+
 
 GROUPS = ("basics", "by_site", "by_group")
 _MOST_PAIRS_SHOWN = 500
@@ -43,7 +40,7 @@ _CAPTIONS = {
 }
 
 
-class Basics:
+class Basics(BasicEstimates, Result):
     """What the data show before any model, from ``driftscape.basics`` or ``fit.basics``.
 
     Attributes
@@ -53,71 +50,6 @@ class Basics:
     warnings, reading_notices
         What reading the data had to say.
     """
-
-    def __init__(self, groups: Mapping[str, xr.Dataset]) -> None:
-        self.groups = dict(groups)
-        self.name: str = groups["basics"].attrs["name"]
-        self.notices: list[str] = [for_caller(text) for text in json.loads(groups["basics"].attrs["notices"])]
-        self.warnings: list[str] = json.loads(groups["basics"].attrs.get("warnings", "[]"))
-        self.reading_notices: list[str] = json.loads(groups["basics"].attrs.get("reading_notices", "[]"))
-
-    def _partitions(self, *order: Partition) -> list[Partition]:
-        return [kind for kind in order if f"by_{kind}" in self.groups]
-
-    def partition(self, by: Partition | None, otherwise: Partition = "site") -> tuple[Partition, xr.Dataset]:
-        """The statistics by site or by group; unless that is said, by whichever the data have."""
-        if not (known := self._partitions(otherwise, "site", "group")):
-            raise InputError(f"{self.name}: {' '.join(self.notices)}")
-        require_choice("by", by or known[0], ("site", "group"))
-        kind = by if by in known else known[0]
-        if by and kind != by and not (by == "group" and self._sites_are_groups):
-            raise InputError(f"{self.name} has no statistics by {by}. {' '.join(self.notices)}".strip())
-        return kind, self.groups[f"by_{kind}"]
-
-    @property
-    def _sites_are_groups(self) -> bool:
-        sites = self.groups.get("by_site", xr.Dataset())
-        return "group" in sites and bool((sites["group"] == sites["name"]).all())
-
-    def heterozygosity(self, by: Partition | None = None) -> pd.DataFrame:
-        """A row a site, or a group: its ``samples``, and the ``expected`` heterozygosity with its 90% interval.
-
-        Of individuals, also the ``observed`` one, and ``fis``: the share by which that falls short.
-        """
-        kind, group = self.partition(by)
-        table = pd.DataFrame({kind: group["name"], "samples": group["samples"]})
-        table[["expected", "lower", "upper"]] = group["expected"].to_numpy().T
-        if np.isfinite(observed := group["observed"].to_numpy()[0]).any():
-            table["observed"] = observed
-            table["fis"] = (1 - table["observed"] / table["expected"]).where(table["samples"] > 1)
-        return table
-
-    def fst(self, by: Partition | None = None) -> pd.DataFrame:
-        """A row for each pair of groups, or else of sites: Hudson's ``fst``, its 90% interval, and ``distance``."""
-        group = self.partition(by, "group")[1]
-        names, pairs = group["name"].to_numpy(), np.triu_indices(group.sizes["name"], 1)
-        table = pd.DataFrame({"first": names[pairs[0]], "second": names[pairs[1]]})
-        table[["fst", "lower", "upper"]] = group["fst"].to_numpy()[:, *pairs].T
-        return table.assign(distance=group["distance"].to_numpy()[pairs]) if "distance" in group else table
-
-    def components(self) -> pd.DataFrame:
-        """A row a sample: its group, and its score on the first principal components."""
-        overall = self.groups["basics"]
-        if "score" not in overall:
-            raise InputError(f"{self.name}: principal components need at least three samples and three variable loci.")
-        table = pd.DataFrame(
-            overall["score"].to_numpy(),
-            overall["sample"].to_index(),
-            [f"PC{k}" for k in overall["component"].to_numpy()],
-        )
-        if "group" in overall:
-            table.insert(0, "group", overall["group"].to_numpy())
-        return table.reset_index()
-
-    @property
-    def explained(self) -> np.ndarray:
-        """The share of the variance that each principal component has."""
-        return self.groups["basics"]["share"].to_numpy() if "share" in self.groups["basics"] else np.empty(0)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables that a run writes, by file name."""
@@ -139,8 +71,7 @@ class Basics:
             tables.append(ReportTable(f"FST between {self.partition(None, 'group')[0]}s", bounds, fst))
         return tables
 
-    def answer(self) -> list[str]:
-        """The main figures in words."""
+    def _paragraphs(self) -> list[str]:
         sentences = []
         if self._partitions("site", "group") and len(table := self.heterozygosity().dropna(subset="expected")) > 1:
             low, high = (table.loc[row] for row in (table["expected"].idxmin(), table["expected"].idxmax()))
@@ -208,21 +139,23 @@ class Basics:
 
         return fst(self, **options)
 
-    def write(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write the tables, the figures and a report to a folder, as ``Fit.write`` does."""
-        from driftscape.report.folder import locked, take_folder
-        from driftscape.report.writing import write_basics
+    def section(self, drawn: list[Drawn]) -> Section:
+        """What a report says of the data before any model."""
+        return Section(self.answer(), self.notices, drawn, self.report_tables())
 
-        analysis = {
-            "basics": zlib.crc32(
-                "".join(table.to_csv(float_format="%.5g") for table in self.tables().values()).encode()
-            )
-        }
-        with locked(Path(folder)):
-            take_folder(Path(folder), analysis, ["report.html", *self.tables()], overwrite)
-            failures = write_basics(self, Path(folder))
-        for failure in failures:
-            warn(failure, stacklevel=2)
+    def _claim(self) -> tuple[dict[str, Any], list[str]]:
+        tables = self.tables()
+        text = "".join(table.to_csv(float_format="%.5g") for table in tables.values())
+        return {"basics": zlib.crc32(text.encode())}, ["report.html", *tables]
+
+    def _report_with(self, writer: "Writer") -> None:
+        from driftscape.report.page import render
+
+        drawn, (methods, citations) = writer.figures(self.figures()), self.methods()
+        said = {"warnings": self.warnings + writer.failures, "notices": self.reading_notices}
+        cited = {"methods": methods, "citations": citations}
+        page = render("basics.html", name=self.name, basics=self.section(drawn), drawn=drawn, **said, **cited)
+        writer.each({"report.html": page})
 
     def __repr__(self) -> str:
         return "\n".join([*self.answer(), *self.notices, *(f"Warning: {text}" for text in self.warnings)])

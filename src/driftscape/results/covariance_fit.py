@@ -1,32 +1,23 @@
 """What the results of all models of a covariance between samples share: their checks against the data."""
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from driftscape.data.places import Places
+from driftscape.results.estimates import CovarianceEstimates
 from driftscape.results.fit import Fit
-from driftscape.results.tree import Record, log_likelihood_group
 from driftscape.stats.adequacy import LEVEL, WORTH_SAYING
-from driftscape.stats.blocks import BlockScores, BlockSums
-from driftscape.stats.information import loci_without_a_model
 from driftscape.stats.observed import centred
 from driftscape.words import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from driftscape.clock import Clock
-    from driftscape.inference.outcome import Outcome
-
 _LEAST_MISFIT, _TIMES_TYPICAL = 3.0, 3.0
 _NEIGHBOURS, _NAMED = 4, 5
 _FOREIGN, _AGREEING = 0.6, 0.3
 
-_FEWEST_SCORED, _SCORING_WORK = 200, 1e9  # draws; and those times the cube of the samples
 CHECK_CAPTIONS = {
     "predictive": (
         "Does the model reproduce the data?",
@@ -81,50 +72,8 @@ def odd_sample_warnings(odd: list[dict[str, Any]]) -> list[str]:
     return warnings
 
 
-class Checked(TypedDict):
-    odd_samples: list[dict[str, Any]]
-    predictive_check: NotRequired[dict[str, Any] | None]
-
-
-class CovarianceRecord(Record, Checked):
-    pass
-
-
-def scored_by_block(
-    outcome: "Outcome", sums: BlockSums, covariance: Callable[[np.ndarray], np.ndarray], clock: "Clock"
-) -> dict[str, xr.Dataset]:
-    """The group ``log_likelihood``: each block's gain over independent samples, on a scale that the data alone set.
-
-    The fit's own effective loci would not do: ``az.compare`` would then favour the model that counts the most.
-    """
-    scores, n, loci = BlockScores(sums), len(sums.names), loci_without_a_model(sums)
-    unstructured = scores(np.diag(sums.observed.matrix.diagonal().clip(1e-9)))
-
-    def gains(parameters: np.ndarray) -> np.ndarray:
-        return (scores(covariance(parameters)) - unstructured) * loci / sums.loci
-
-    return log_likelihood_group(
-        outcome, max(_FEWEST_SCORED, _SCORING_WORK / (n**3 + 60**3)), "covariance", gains, clock
-    )
-
-
-class CovarianceFit(Fit):
+class CovarianceFit(CovarianceEstimates, Fit):
     """A fit to the covariance between samples."""
-
-    record: CovarianceRecord
-
-    @property
-    def odd_samples(self) -> list[dict[str, Any]]:
-        """The samples that the model explains badly, worst first, each with the reason in words."""
-        return self.record["odd_samples"]
-
-    @cached_property
-    def explained(self) -> float:
-        """The share of the variation in covariance between pairs of samples that the model explains."""
-        observed = self.idata["observed_data"]["covariance"].to_numpy()
-        pairs = np.tril_indices(len(observed), -1)
-        gaps = (observed - centred(self.idata["fitted"]["covariance"].to_numpy()))[pairs]
-        return max(0.0, float(1 - np.mean(gaps**2) / observed[pairs].var()))
 
     @property
     def cautions(self) -> list[str]:

@@ -1,7 +1,7 @@
 """Figures that set a fit against its data, and its chains against each other."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,23 +21,20 @@ from driftscape.report.style import (
     new_figure,
     scatter_by_group,
 )
+from driftscape.results.estimates import CovarianceEstimates, Estimates
 from driftscape.results.tree import entry_labels
 from driftscape.stats.observed import centred
-
-if TYPE_CHECKING:
-    from driftscape.results.covariance_fit import CovarianceFit
-    from driftscape.results.fit import Fit
 
 _MOST_PAIRS, _MOST_TRACED = 20_000, 400
 
 
-def _distance_label(fit: "Fit") -> str:
+def _distance_label(fit: Estimates) -> str:
     if fit.places is None:
         raise InputError("This figure needs sampling places, and the fit has none. Give them with --samples.")
     return f"Distance ({fit.places.unit})"
 
 
-def pair_covariances(fit: "Fit", *, ax: Axes | None = None, show_fitted: bool = True) -> Axes:
+def pair_covariances(fit: Estimates, *, ax: Axes | None = None, show_fitted: bool = True) -> Axes:
     """Observed and fitted covariance of each pair against their distance.
 
     Observed values get back the row and column means of the fitted ones, which centring removed.
@@ -65,7 +62,7 @@ def pair_covariances(fit: "Fit", *, ax: Axes | None = None, show_fitted: bool = 
     return ax
 
 
-def predictive(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+def predictive(fit: Estimates, *, ax: Axes | None = None) -> Axes:
     """Observed less predicted covariance in classes of distance, against the 90% predictive band."""
     label = _distance_label(fit)
     ax = axes_for(ax, height=3.4)
@@ -81,7 +78,7 @@ def predictive(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def residuals(fit: "CovarianceFit", *, ax: Axes | None = None) -> Axes:
+def residuals(fit: CovarianceEstimates, *, ax: Axes | None = None) -> Axes:
     """Each sample's misfit, in rising order, with the names of those that stand out."""
     ax = axes_for(ax, height=3.6)
     misfit = fit.idata["fitted"]["misfit"].to_series().sort_values()
@@ -112,7 +109,7 @@ def residuals(fit: "CovarianceFit", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def traces(fit: "Fit", *, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray:
+def traces(fit: Estimates, *, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray:
     """The paths of the chains, for the slowest entry of each of the slowest quantities.
 
     ``ax`` is a sequence of axes, one a quantity; by default up to six are made. They are returned.

@@ -3,32 +3,29 @@
 import json
 import textwrap
 import zlib
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from html import escape
-from pathlib import Path
-from typing import Any, ClassVar
-from warnings import warn
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from driftscape.data.counts import AlleleCounts
-from driftscape.data.groups import groups_of
-from driftscape.data.places import Places
-from driftscape.data.time_scale import TimeScale
-from driftscape.files import plain, write_netcdf
-from driftscape.notes import Finding, for_caller
-from driftscape.report.parts import Figure, ReportTable
+from driftscape.files import plain
+from driftscape.notes import for_caller
+from driftscape.report.parts import Drawn, Figure, ReportTable
 from driftscape.results.basics import GROUPS, Basics
-from driftscape.results.tree import RECORD, Record, entry_labels, places_in, sample_columns
+from driftscape.results.estimates import UNSAVED, Estimates
+from driftscape.results.result import Result
+from driftscape.results.tree import sample_columns
 from driftscape.words import counted, rounded
 
-INTERVAL = 0.9
+if TYPE_CHECKING:
+    from driftscape.report.writing import Writer
+
 _PRINTED_WIDTH, _PRINTED_ROWS = 100, 20
-_UNSAVED = "unused_columns"  # in the tree's encoding, which xarray does not write
 _SUMMARY_KEYS = (
     "converged",
     "status",
@@ -43,6 +40,22 @@ _TRACES = (
     "Traces",
     "The quantities that mixed most slowly, a colour a chain. Converged chains overlap and show no trend.",
 )
+_PYMC = (
+    "Abril-Pla O and others (2023). PyMC: a modern, and comprehensive probabilistic programming framework in "
+    "Python. PeerJ Computer Science 9: e1516."
+)
+_ARVIZ = (
+    "Martin OA, Abril-Pla O, Deklerk J, Axen SD, Carroll C, Hartikainen A, Vehtari A (2026). ArviZ: a modular and "
+    "flexible library for exploratory analysis of Bayesian models. Journal of Open Source Software 11(119): 9889."
+)
+_SAMPLING = [
+    "Hoffman MD, Gelman A (2014). The No-U-Turn sampler: adaptively setting path lengths in Hamiltonian Monte Carlo. "
+    "Journal of Machine Learning Research 15: 1593-1623.",
+    "Seyboldt A, Carlson EL, Carpenter B (2026). Preconditioning Hamiltonian Monte Carlo by minimizing Fisher "
+    "Divergence. arXiv:2603.18845.",
+    "Vehtari A, Gelman A, Simpson D, Carpenter B, Bürkner P-C (2021). Rank-normalization, folding, and "
+    "localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16: 667-718.",
+]
 
 RIBATET = (
     "Ribatet M, Cooley D, Davison AC (2012). Bayesian inference from composite likelihoods, with an "
@@ -50,7 +63,7 @@ RIBATET = (
 )
 
 
-class Fit(ABC):
+class Fit(Estimates, Result):
     """What every model's ``fit`` returns.
 
     Attributes
@@ -65,16 +78,6 @@ class Fit(ABC):
 
     outputs: ClassVar[tuple[str, ...]] = ("fit.nc", "report.html", "summary.json", "parameters.csv")
     pictures: ClassVar[tuple[str, ...]] = ()  # the figures that may open the report, best first; else the first
-    untraced: ClassVar[tuple[str, ...]] = ()  # quantities whose traces would only repeat another's
-
-    def __init__(self, idata: xr.DataTree) -> None:
-        self.idata = idata
-        self.record: Record = json.loads(idata.attrs[RECORD])
-
-    @property
-    def converged(self) -> bool:
-        """Whether the chains passed every check; see ``verdict``."""
-        return self.record["converged"]
 
     @property
     def verdict(self) -> str:
@@ -98,45 +101,6 @@ class Fit(ABC):
         return []
 
     @property
-    def findings(self) -> tuple[Finding, ...]:
-        """What the screens found in the data, each with its ``kind``, ``text``, ``samples`` and ``loci``."""
-        return tuple(
-            Finding(entry["kind"], entry["text"], tuple(entry["samples"]), tuple(entry["loci"]))
-            for entry in self.record.get("findings", ())
-        )
-
-    @property
-    def effective_loci(self) -> float:
-        """How many independent loci the data were taken to be worth."""
-        return self.record["effective_loci"]
-
-    @property
-    def samples(self) -> pd.DataFrame:
-        """The samples table, as it was when the model was fitted. Only the columns that were used are ever saved."""
-        saved = pd.DataFrame(**self.record["sample_columns"]).rename_axis("sample")
-        return saved.join(self.idata.encoding.get(_UNSAVED, saved[[]]))
-
-    @property
-    def fitted_rows(self) -> np.ndarray:
-        """The positions in ``samples`` of those that shaped the model."""
-        return np.arange(len(self.samples))
-
-    @property
-    def places(self) -> Places | None:
-        """Where the samples were taken, if that was given."""
-        return places_in(self.idata)
-
-    @property
-    def groups(self) -> pd.Series | None:
-        """Each sample's group, from ``--groups`` or else its population; None if there are none."""
-        return groups_of(self.samples, self.record.get("groups"))
-
-    @property
-    def time_scale(self) -> TimeScale:
-        """Turns generations into the times that the user gave."""
-        return TimeScale(**self.record.get("time_scale", {}))
-
-    @property
     def basics(self) -> Basics | None:
         """Heterozygosity, FST and principal components of the data; None if the fit was saved without them."""
         held = {name: self.idata[name].to_dataset() for name in GROUPS if name in self.idata.children}
@@ -151,7 +115,7 @@ class Fit(ABC):
         if self.record["sample_columns"]["index"] == list(data.samples.index):  # some models fit pools of them
             used = sample_columns(data.samples, self.places, self.record["settings"], data.group_column)
             self.amend(sample_columns=used)
-            self.idata.encoding[_UNSAVED] = data.samples.drop(columns=used["columns"])
+            self.idata.encoding[UNSAVED] = data.samples.drop(columns=used["columns"])
 
     def take_remarks(self, data: AlleleCounts) -> None:
         """Take the data's name, notices and warnings, in place of those of an earlier reading of the same counts."""
@@ -161,60 +125,9 @@ class Fit(ABC):
         said = {kind: list(dict.fromkeys([*now[kind], *own[kind]])) for kind in now}
         self.amend(reading=now, data={**record["data"], "name": data.name}, **said)
 
-    def amend(self, **changes: Any) -> None:
-        """Change entries of the record, in the tree too."""
-        self.record = plain({**self.record, **changes})
-        self.idata.attrs[RECORD] = json.dumps(self.record)
-
-    def summary(self, var_names: Sequence[str] | str | None = None) -> pd.DataFrame:
-        """Mean, standard deviation, equal-tailed 90% interval, bulk ESS and R-hat, a row an entry.
-
-        By default, every parameter that has no table of its own.
-        """
-        import arviz_stats  # noqa: F401  (registers the accessor)
-
-        names = self.parameter_names if var_names is None else [var_names] if isinstance(var_names, str) else var_names
-        parts = []
-        for name in names:
-            draws = self.idata["posterior"].to_dataset()[name]
-            blank = np.full(draws.shape[2:], np.nan)
-            columns: dict[str, Any] = {
-                "mean": draws.mean(("chain", "draw")),
-                "sd": blank,
-                "lower": blank,
-                "upper": blank,
-            }
-            if draws.sizes["draw"] > 1:
-                interval = draws.azstats.eti(prob=INTERVAL, dim=["chain", "draw"])
-                columns["sd"] = draws.std(("chain", "draw"), ddof=1)
-                columns |= {bound: interval.sel(ci_bound=bound) for bound in ("lower", "upper")}
-            columns |= {key: self._diagnostic(key, name, blank) for key in ("ess", "r_hat")}
-            parts.append(pd.DataFrame({key: np.ravel(value) for key, value in columns.items()}, entry_labels(draws)))
-        return pd.concat(parts).rename_axis("parameter")
-
-    def _diagnostic(self, group: str, name: str, blank: np.ndarray) -> Any:
-        return self.idata[group].to_dataset().get(name, blank) if group in self.idata.children else blank
-
-    @property
-    def parameter_names(self) -> list[str]:
-        """The quantities that ``summary`` lists by default."""
-        return self.record.get("reported") or [str(name) for name in self.idata["posterior"].data_vars]
-
-    @property
-    def _overall_names(self) -> list[str]:
-        return [name for name in self.parameter_names if "sample" not in self.idata["posterior"][name].dims]
-
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables that a run writes, by file name."""
         return {"parameters.csv": self.summary().reset_index()}
-
-    def rasters(self) -> dict[str, xr.Dataset]:
-        """The maps that a run writes as netCDF, by file name."""
-        return {}
-
-    def files(self) -> dict[str, bytes]:
-        """Any other files that a run writes, by name."""
-        return {}
 
     def steps(self) -> dict[str, Any] | None:
         """Ancestry under several models, if the report should let its reader step through them."""
@@ -242,22 +155,6 @@ class Fit(ABC):
         said = {"answer": self.answer(), "warnings": self.warnings, "findings": self.record.get("findings", [])}
         return {**{key: record[key] for key in _SUMMARY_KEYS}, **said, **rest}
 
-    def answer(self) -> list[str]:
-        """The finding in words, a paragraph an entry."""
-        return [for_caller(paragraph) for paragraph in self._paragraphs()]
-
-    @abstractmethod
-    def _paragraphs(self) -> list[str]:
-        """The family's answer."""
-
-    @abstractmethod
-    def figures(self) -> list[Figure]:
-        """The figures of the report."""
-
-    @abstractmethod
-    def methods(self) -> tuple[str, list[str]]:
-        """The family's part of a methods paragraph, and the works that it cites."""
-
     def _figures(self, drawn: Mapping[str, Any], captions: Mapping[str, tuple[str, str]]) -> list[Figure]:
         """The figures whose entry in ``drawn`` is a function, and then the traces of any chains."""
         drawn = {**drawn, "traces": "sample_stats" in self.idata.children and self.plot_traces}
@@ -270,25 +167,46 @@ class Fit(ABC):
 
         return traces(self, **options)
 
-    def save(self, path: str | Path) -> None:
-        """Write the whole fit as netCDF, which ``driftscape.load`` and ArviZ read."""
-        write_netcdf(path, self.idata)
+    def _claim(self) -> tuple[dict[str, Any], list[str]]:
+        return {"fit": zlib.crc32(json.dumps({**self.record, "seconds": 0}).encode())}, list(self.outputs)
 
-    def write(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write the fit, its tables, figures and report to a folder. A figure that fails is a warning.
+    def _save_with(self, writer: "Writer") -> None:
+        writer.write("fit.nc", self.save)
 
-        A folder that holds another analysis is refused, unless ``overwrite`` is true. Your own files are
-        never replaced.
-        """
-        from driftscape.report.folder import locked, take_folder
-        from driftscape.report.writing import write_results
+    def _report_with(self, writer: "Writer") -> None:
+        basics = self.basics
+        writer.each((basics.tables() if basics else {}) | _lists_of_findings(self))
+        drawn = writer.figures(self.figures() + (basics.figures() if basics else []))
+        facts = self.facts()
+        facts |= {"warnings": facts["warnings"] + writer.failures, "figures": [one.figure.name for one in drawn]}
+        writer.each({"summary.json": facts, "report.html": self.page(drawn, writer.failures)})
 
-        analysis = {"fit": zlib.crc32(json.dumps({**self.record, "seconds": 0}).encode())}
-        with locked(Path(folder)):
-            take_folder(Path(folder), analysis, self.outputs, overwrite)
-            failures = write_results(self, Path(folder))
-        for failure in failures:
-            warn(failure, stacklevel=2)
+    def page(self, drawn: Sequence[Drawn] = (), failures: Sequence[str] = ()) -> str:
+        """The HTML of the report, with the figures that were ``drawn``."""
+        from driftscape.report.page import render
+
+        basics, picture, places = self.basics, self.picture, self.places
+        parts = [*([basics.methods()] if basics else []), self.methods(), _inference(self)]
+        before_model = {figure.name for figure in basics.figures()} if basics else set()
+        others = [one for one in drawn if one.figure.name != picture]
+        return render(
+            "fit.html",
+            name=self.record["data"]["name"],
+            record=self.record,
+            verdict=self.verdict,
+            answer=self.answer(),
+            warnings=[*self.cautions, *failures],
+            findings=self.findings,
+            tables=self.report_tables(),
+            drawn=drawn,
+            picture=[one for one in drawn if one.figure.name == picture],
+            basics=basics and basics.section([one for one in others if one.figure.name in before_model]),
+            figures=[one for one in others if one.figure.name not in before_model],
+            steps=self.steps(),
+            coasts=bool(places and places.geographic),
+            methods=" ".join(text for text, _ in parts).strip(),
+            citations=sorted({work for _, cited in parts for work in cited}),
+        )
 
     def _printed(self) -> list[str]:
         return [self.verdict, *self.answer(), *(f"Warning: {text}" for text in self.cautions)]
@@ -305,11 +223,11 @@ class Fit(ABC):
         return page + table.to_html(float_format=rounded, na_rep="-", max_rows=_PRINTED_ROWS)
 
 
-def priors_in_words(fit: Fit) -> str:
+def priors_in_words(fit: Estimates) -> str:
     return "; ".join(f"{name} ~ {text}" for name, text in fit.record["settings"]["priors"].items())
 
 
-def counting_in_words(fit: Fit) -> str:
+def counting_in_words(fit: Estimates) -> str:
     """Where the effective number of loci came from."""
     data = fit.record["data"]
     if fit.record["settings"]["effective_loci"]:
@@ -317,3 +235,41 @@ def counting_in_words(fit: Fit) -> str:
     if fit.effective_loci == data["loci"]:
         return "the nominal number"
     return f"estimated from {counted(data['blocks'], 'block')} of loci (Ribatet, Cooley and Davison 2012)"
+
+
+def _inference(fit: Fit) -> tuple[str, list[str]]:
+    """What really ran, and the works to cite for it."""
+    record, versions = fit.record, fit.record["versions"]
+    draws, cited = record["draws"], [_ARVIZ]
+    if record["source"] == "laplace":
+        how = "The posterior was not sampled: intervals come from a Laplace approximation."
+    elif record["source"] == "mode":
+        how = "The run stopped before sampling, and only the best mode found is reported."
+    else:
+        cited += _SAMPLING
+        how = (
+            f"We ran {draws['chains']} chains of the No-U-Turn sampler (Hoffman and Gelman 2014) in nutpie "
+            f"{versions['nutpie']} (Seyboldt and others 2026), each with {draws['warm_up']:,} warm-up draws and "
+            f"{draws['made']:,} draws, of "
+            f"which {draws['kept']:,} were kept. By rank-normalised R-hat and bulk effective sample size "
+            f"(Vehtari and others 2021) they {'converged' if fit.converged else 'did not converge'}."
+        )
+    density = f"driftscape's own code, with Numba {versions['numba']} and NumPy {versions['numpy']}"
+    if record.get("engine") == "pymc":
+        density = f"PyMC {versions['pymc']} (Abril-Pla and others 2023) and PyTensor {versions['pytensor']}"
+        cited.append(_PYMC)
+    return (
+        f"{how} Intervals are equal-tailed at 90%. We used driftscape {versions['driftscape']} with seed "
+        f"{record['seed']}, ArviZ {versions['arviz']} (Martin and others 2026) and Python {versions['python']}. "
+        f"The log-density was computed by {density}."
+    ), cited
+
+
+def _lists_of_findings(fit: Fit) -> dict[str, str]:
+    """For each kind of finding, a file of names that ``--drop-samples`` or ``--drop-loci`` can take."""
+    lists: dict[str, str] = {}
+    for finding in fit.findings:
+        if finding.kind != "relatives":  # one of each family should stay
+            name = f"findings/{finding.kind}.txt"
+            lists[name] = lists.get(name, "") + "".join(f"{one}\n" for one in finding.loci or finding.samples)
+    return lists

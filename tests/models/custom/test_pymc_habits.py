@@ -108,8 +108,7 @@ def test_another_nutpie_takes_the_python_route_with_a_notice(monkeypatch):
 
 
 def test_the_methods_say_what_ran(fit):
-    from driftscape.report.page import render
 
-    page = render(fit, [], [])
+    page = fit.page()
     assert "PyMC" not in page and "own code" in page
     assert all(cited in page for cited in ("Seyboldt A", "Martin OA", "adaptively setting path lengths"))

@@ -21,8 +21,9 @@ from driftscape.models.admixture.result import AdmixtureFacts
 from driftscape.models.admixture.search import DIFFERENT_ANCESTRY, TOLERATED_SHIFT, Mode, ascend, largest_shift
 from driftscape.models.admixture.target import AdmixtureTarget
 from driftscape.models.admixture.wording import SLIGHT_CONTRIBUTION
-from driftscape.results.covariance_fit import odd_sample_warnings, odd_samples, scored_by_block
-from driftscape.results.tree import DataSize, Description, places_group
+from driftscape.models.describing import Description, scored_by_block
+from driftscape.results.covariance_fit import odd_sample_warnings, odd_samples
+from driftscape.results.tree import DataSize, places_group
 from driftscape.stats.adequacy import Check, DensePrecision, check_fit, observed_group, predictive_groups, sample_misfit
 from driftscape.stats.information import MIN_BLOCKS
 from driftscape.stats.screening import families_of

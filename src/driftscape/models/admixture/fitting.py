@@ -32,8 +32,8 @@ from driftscape.models.admixture.result import AdmixtureFit
 from driftscape.models.admixture.search import Mode, adjusted_at, anchored, ascend, find_modes, first_guess
 from driftscape.models.admixture.target import LEAST_PURITY, AdmixtureTarget, references_of
 from driftscape.models.base import Fitting, Found
+from driftscape.models.describing import Description
 from driftscape.progress import Progress
-from driftscape.results.tree import Description
 from driftscape.words import listing
 
 if TYPE_CHECKING:

@@ -21,10 +21,10 @@ from driftscape.inference.outcome import Outcome
 from driftscape.models.base import Fitting, Found
 from driftscape.models.checking import against_data
 from driftscape.models.custom.result import CustomFit
+from driftscape.models.describing import Description, log_likelihood_group
 from driftscape.models.maps import Maps
 from driftscape.progress import Progress
-from driftscape.results.covariance_fit import Checked
-from driftscape.results.tree import DataSize, Description, log_likelihood_group, places_group
+from driftscape.results.tree import Checked, DataSize, places_group
 from driftscape.stats.blocks import BlockSums
 from driftscape.stats.covariance import Covariance
 from driftscape.stats.information import MIN_BLOCKS

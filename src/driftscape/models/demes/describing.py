@@ -19,8 +19,9 @@ from driftscape.inference.outcome import Outcome
 from driftscape.models.demes.direct import pair_sums
 from driftscape.models.demes.model import DemeModel
 from driftscape.models.demes.result import DemeFacts
+from driftscape.models.describing import Description, log_likelihood_group
 from driftscape.results.scores import FOLDS
-from driftscape.results.tree import DataSize, Description, log_likelihood_group, places_group
+from driftscape.results.tree import DataSize, places_group
 from driftscape.stats.adequacy import replicate
 from driftscape.stats.frequencies import Frequencies, Rows
 from driftscape.stats.information import MIN_BLOCKS

@@ -10,7 +10,7 @@ from scipy import linalg, special
 
 from driftscape.data.request import split_names
 from driftscape.errors import InputError
-from driftscape.results.fit import INTERVAL
+from driftscape.results.estimates import INTERVAL
 from driftscape.stats.frequencies import Frequencies
 from driftscape.words import listing
 

@@ -7,11 +7,12 @@ import xarray as xr
 
 from driftscape.clock import Clock
 from driftscape.inference.outcome import Outcome
+from driftscape.models.describing import Description, log_likelihood_group
 from driftscape.models.field.checks import FALSE_DISCOVERIES, CellScores, predictive_groups
 from driftscape.models.field.prediction import evenly, overlaps
 from driftscape.models.field.problem import BY_GROUP, coords_of, dims_of, free_variables
 from driftscape.models.field.result import FieldFacts
-from driftscape.results.tree import DataSize, Description, log_likelihood_group, places_group
+from driftscape.results.tree import DataSize, places_group
 from driftscape.words import counted, listing, rounded
 
 if TYPE_CHECKING:

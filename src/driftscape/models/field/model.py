@@ -15,6 +15,7 @@ from driftscape.errors import InputError
 from driftscape.inference.outcome import Outcome
 from driftscape.inference.target import Target
 from driftscape.models.base import Fitting, Found, Model, require_counts
+from driftscape.models.describing import Description
 from driftscape.models.field.describing import describe, quantities
 from driftscape.models.field.problem import (
     BetweenLoci,
@@ -31,7 +32,6 @@ from driftscape.models.field.survey import MAX_FIELD_CELLS, SPECIES, join_specie
 from driftscape.models.field.target import FieldTarget, find_typical, first_guess
 from driftscape.models.guide import AlreadyReduced, Guide
 from driftscape.progress import Progress
-from driftscape.results.tree import Description
 from driftscape.stats.aside import one_of_each_family
 from driftscape.theory.beta import SMOOTHNESS_LIMITS
 from driftscape.words import counted

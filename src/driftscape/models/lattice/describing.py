@@ -25,11 +25,11 @@ from driftscape.models.demes.direct import Direct
 from driftscape.models.demes.kriging import Prediction, krige, mixed
 from driftscape.models.demes.model import block_scores
 from driftscape.models.demes.pairs import Pairs
+from driftscape.models.describing import Description
 from driftscape.models.lattice import result as wording
 from driftscape.models.lattice.likelihood import Spectrum
 from driftscape.models.lattice.result import LatticeFacts
 from driftscape.models.lattice.tools import deme_tests, mahalanobis_quantiles, normality_tests
-from driftscape.results.tree import Description
 from driftscape.stats.frequencies import Rows
 from driftscape.stats.information import MIN_BLOCKS
 

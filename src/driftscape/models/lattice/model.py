@@ -24,12 +24,13 @@ from driftscape.models.demes.kriging import choose_alleles
 from driftscape.models.demes.model import NUGGETS, DemeModel
 from driftscape.models.demes.pairs import LagTable, Pairs, added_covariance, relative_diversity
 from driftscape.models.demes.target import RateTarget, log_variances
+from driftscape.models.describing import Description
 from driftscape.models.lattice.describing import between_units
 from driftscape.models.lattice.estimation import AutocorrelationTest, Estimate, Scoring, design_matrix
 from driftscape.models.lattice.likelihood import FieldRoute, LatticeLikelihood, LatticeTarget
 from driftscape.models.lattice.result import LatticeFit
 from driftscape.models.maps import Maps
-from driftscape.results.tree import Description, Engine
+from driftscape.results.tree import Engine
 from driftscape.stats.aside import one_of_each_family
 from driftscape.stats.frequencies import (
     SCALES,

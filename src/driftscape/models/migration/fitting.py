@@ -20,13 +20,14 @@ from driftscape.inference.outcome import Outcome
 from driftscape.inference.target import Target
 from driftscape.models.base import Fitting, Found
 from driftscape.models.checking import against_data
+from driftscape.models.describing import Description
 from driftscape.models.migration.model import DriftCovariance
 from driftscape.models.migration.patterns import Grain
 from driftscape.models.migration.pymc_model import habitat_of, pymc_model
 from driftscape.models.migration.result import MigrationFacts, MigrationFit
 from driftscape.models.migration.search import MapSearch, Middle
 from driftscape.progress import Progress
-from driftscape.results.tree import DataSize, Description, places_group
+from driftscape.results.tree import DataSize, places_group
 from driftscape.stats.blocks import BlockSums
 from driftscape.stats.information import MIN_BLOCKS
 from driftscape.stats.observed import contrast_precision

@@ -23,13 +23,13 @@ from driftscape.models.demes.describing import (
 from driftscape.models.demes.kriging import Prediction, krige, mixed
 from driftscape.models.demes.model import block_scores
 from driftscape.models.demes.target import ascend
+from driftscape.models.describing import Description
 from driftscape.models.star import result as wording
 from driftscape.models.star.dynamics import DenseDynamics, Dynamics, Rates
 from driftscape.models.star.likelihood import SLOW
 from driftscape.models.star.patterns import MIGRATIONS
 from driftscape.models.star.result import STARFacts
-from driftscape.results.fit import INTERVAL
-from driftscape.results.tree import Description
+from driftscape.results.estimates import INTERVAL
 from driftscape.stats.information import MIN_BLOCKS
 
 if TYPE_CHECKING:

@@ -21,13 +21,14 @@ from driftscape.models.demes.extent import weigh
 from driftscape.models.demes.kriging import choose_alleles
 from driftscape.models.demes.model import DemeModel
 from driftscape.models.demes.target import Likelihood, RateTarget
+from driftscape.models.describing import Description
 from driftscape.models.maps import Maps
 from driftscape.models.star import structure as inputs
 from driftscape.models.star.likelihood import SLOW, DemeTimes, RateLinks, STARLikelihood
 from driftscape.models.star.moments import YuleWalker, yule_walker
 from driftscape.models.star.result import STARFit
 from driftscape.models.star.structure import Migration, Structure, default_priors, quantities
-from driftscape.results.tree import Description, Engine
+from driftscape.results.tree import Engine
 from driftscape.stats.aside import one_of_each_family
 from driftscape.words import counted
 

@@ -1,0 +1,214 @@
+"""The numbers of a saved fit and of its basic statistics, without words or drawing."""
+
+import json
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from driftscape.data.groups import groups_of
+from driftscape.data.places import Places
+from driftscape.data.time_scale import TimeScale
+from driftscape.errors import InputError, require_choice
+from driftscape.files import plain, write_netcdf
+from driftscape.notes import Finding, for_caller
+from driftscape.results.tree import RECORD, CovarianceRecord, Record, entry_labels, places_in
+from driftscape.stats.observed import centred
+
+type Partition = Literal["site", "group"]
+
+INTERVAL = 0.9
+UNSAVED = "unused_columns"  # in the tree's encoding, which xarray does not write
+
+
+class Estimates:
+    """The draws of a fit, with its record and what it knows of the samples."""
+
+    untraced: ClassVar[tuple[str, ...]] = ()  # quantities whose traces would only repeat another's
+
+    def __init__(self, idata: xr.DataTree) -> None:
+        self.idata = idata
+        self.record: Record = json.loads(idata.attrs[RECORD])
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains passed every check; see ``verdict``."""
+        return self.record["converged"]
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What the screens found in the data, each with its ``kind``, ``text``, ``samples`` and ``loci``."""
+        return tuple(
+            Finding(entry["kind"], entry["text"], tuple(entry["samples"]), tuple(entry["loci"]))
+            for entry in self.record.get("findings", ())
+        )
+
+    @property
+    def effective_loci(self) -> float:
+        """How many independent loci the data were taken to amount to."""
+        return self.record["effective_loci"]
+
+    @property
+    def samples(self) -> pd.DataFrame:
+        """The samples table, as it was when the model was fitted. Only the columns that were used are ever saved."""
+        saved = pd.DataFrame(**self.record["sample_columns"]).rename_axis("sample")
+        return saved.join(self.idata.encoding.get(UNSAVED, saved[[]]))
+
+    @property
+    def fitted_rows(self) -> np.ndarray:
+        """The positions in ``samples`` of those that shaped the model."""
+        return np.arange(len(self.samples))
+
+    @property
+    def places(self) -> Places | None:
+        """Where the samples were taken, if that was given."""
+        return places_in(self.idata)
+
+    @property
+    def groups(self) -> pd.Series | None:
+        """Each sample's group, from ``--groups`` or else its population; None if there are none."""
+        return groups_of(self.samples, self.record.get("groups"))
+
+    @property
+    def time_scale(self) -> TimeScale:
+        """Turns generations into the times that the user gave."""
+        return TimeScale(**self.record.get("time_scale", {}))
+
+    def amend(self, **changes: Any) -> None:
+        """Change entries of the record, in the tree too."""
+        self.record = plain({**self.record, **changes})
+        self.idata.attrs[RECORD] = json.dumps(self.record)
+
+    def summary(self, var_names: Sequence[str] | str | None = None) -> pd.DataFrame:
+        """Mean, standard deviation, equal-tailed 90% interval, bulk ESS and R-hat, a row an entry.
+
+        By default, every parameter that has no table of its own.
+        """
+        import arviz_stats  # noqa: F401  (registers the accessor)
+
+        names = self.parameter_names if var_names is None else [var_names] if isinstance(var_names, str) else var_names
+        parts = []
+        for name in names:
+            draws = self.idata["posterior"].to_dataset()[name]
+            blank = np.full(draws.shape[2:], np.nan)
+            columns: dict[str, Any] = {
+                "mean": draws.mean(("chain", "draw")),
+                "sd": blank,
+                "lower": blank,
+                "upper": blank,
+            }
+            if draws.sizes["draw"] > 1:
+                interval = draws.azstats.eti(prob=INTERVAL, dim=["chain", "draw"])
+                columns["sd"] = draws.std(("chain", "draw"), ddof=1)
+                columns |= {bound: interval.sel(ci_bound=bound) for bound in ("lower", "upper")}
+            columns |= {key: self._diagnostic(key, name, blank) for key in ("ess", "r_hat")}
+            parts.append(pd.DataFrame({key: np.ravel(value) for key, value in columns.items()}, entry_labels(draws)))
+        return pd.concat(parts).rename_axis("parameter")
+
+    def _diagnostic(self, group: str, name: str, blank: np.ndarray) -> Any:
+        return self.idata[group].to_dataset().get(name, blank) if group in self.idata.children else blank
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The quantities that ``summary`` lists by default."""
+        return self.record.get("reported") or [str(name) for name in self.idata["posterior"].data_vars]
+
+    @property
+    def _overall_names(self) -> list[str]:
+        return [name for name in self.parameter_names if "sample" not in self.idata["posterior"][name].dims]
+
+    def save(self, path: str | Path) -> None:
+        """Write the whole fit as netCDF, which ``driftscape.load`` and ArviZ read."""
+        write_netcdf(path, self.idata)
+
+
+class CovarianceEstimates(Estimates):
+    """The numbers of a fit to the covariance between samples."""
+
+    record: CovarianceRecord
+
+    @property
+    def odd_samples(self) -> list[dict[str, Any]]:
+        """The samples that the model explains badly, worst first, each with the reason in words."""
+        return self.record["odd_samples"]
+
+    @cached_property
+    def explained(self) -> float:
+        """The share of the variation in covariance between pairs of samples that the model explains."""
+        observed = self.idata["observed_data"]["covariance"].to_numpy()
+        pairs = np.tril_indices(len(observed), -1)
+        gaps = (observed - centred(self.idata["fitted"]["covariance"].to_numpy()))[pairs]
+        return max(0.0, float(1 - np.mean(gaps**2) / observed[pairs].var()))
+
+
+class BasicEstimates:
+    """Heterozygosity, FST and principal components, as tables."""
+
+    def __init__(self, groups: Mapping[str, xr.Dataset]) -> None:
+        self.groups = dict(groups)
+        self.name: str = groups["basics"].attrs["name"]
+        self.notices: list[str] = [for_caller(text) for text in json.loads(groups["basics"].attrs["notices"])]
+        self.warnings: list[str] = json.loads(groups["basics"].attrs.get("warnings", "[]"))
+        self.reading_notices: list[str] = json.loads(groups["basics"].attrs.get("reading_notices", "[]"))
+
+    def _partitions(self, *order: Partition) -> list[Partition]:
+        return [kind for kind in order if f"by_{kind}" in self.groups]
+
+    def partition(self, by: Partition | None, otherwise: Partition = "site") -> tuple[Partition, xr.Dataset]:
+        """The statistics by site or by group; unless that is said, by whichever the data have."""
+        if not (known := self._partitions(otherwise, "site", "group")):
+            raise InputError(f"{self.name}: {' '.join(self.notices)}")
+        require_choice("by", by or known[0], ("site", "group"))
+        kind = by if by in known else known[0]
+        if by and kind != by and not (by == "group" and self._sites_are_groups):
+            raise InputError(f"{self.name} has no statistics by {by}. {' '.join(self.notices)}".strip())
+        return kind, self.groups[f"by_{kind}"]
+
+    @property
+    def _sites_are_groups(self) -> bool:
+        sites = self.groups.get("by_site", xr.Dataset())
+        return "group" in sites and bool((sites["group"] == sites["name"]).all())
+
+    def heterozygosity(self, by: Partition | None = None) -> pd.DataFrame:
+        """A row a site, or a group: its ``samples``, and the ``expected`` heterozygosity with its 90% interval.
+
+        Of individuals, also the ``observed`` one, and ``fis``: the share by which that falls short.
+        """
+        kind, group = self.partition(by)
+        table = pd.DataFrame({kind: group["name"], "samples": group["samples"]})
+        table[["expected", "lower", "upper"]] = group["expected"].to_numpy().T
+        if np.isfinite(observed := group["observed"].to_numpy()[0]).any():
+            table["observed"] = observed
+            table["fis"] = (1 - table["observed"] / table["expected"]).where(table["samples"] > 1)
+        return table
+
+    def fst(self, by: Partition | None = None) -> pd.DataFrame:
+        """A row for each pair of groups, or else of sites: Hudson's ``fst``, its 90% interval, and ``distance``."""
+        group = self.partition(by, "group")[1]
+        names, pairs = group["name"].to_numpy(), np.triu_indices(group.sizes["name"], 1)
+        table = pd.DataFrame({"first": names[pairs[0]], "second": names[pairs[1]]})
+        table[["fst", "lower", "upper"]] = group["fst"].to_numpy()[:, *pairs].T
+        return table.assign(distance=group["distance"].to_numpy()[pairs]) if "distance" in group else table
+
+    def components(self) -> pd.DataFrame:
+        """A row a sample: its group, and its score on the first principal components."""
+        overall = self.groups["basics"]
+        if "score" not in overall:
+            raise InputError(f"{self.name}: principal components need at least three samples and three variable loci.")
+        table = pd.DataFrame(
+            overall["score"].to_numpy(),
+            overall["sample"].to_index(),
+            [f"PC{k}" for k in overall["component"].to_numpy()],
+        )
+        if "group" in overall:
+            table.insert(0, "group", overall["group"].to_numpy())
+        return table.reset_index()
+
+    @property
+    def explained(self) -> np.ndarray:
+        """The share of the variance that each principal component has."""
+        return self.groups["basics"]["share"].to_numpy() if "share" in self.groups["basics"] else np.empty(0)
