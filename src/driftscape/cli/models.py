@@ -142,9 +142,9 @@ def field(
     as_given = dict(options)
     data = run.read(options)
     with run.progress.working("Gathering the counts by site"):
+        from driftscape.models.field.estimates import checked_mapping
         from driftscape.models.field.locations import PLACE_OPTIONS
         from driftscape.models.field.model import BetaField
-        from driftscape.models.field.result import checked_mapping
 
         model = BetaField(data, **options)
     survey = model.survey

@@ -10,9 +10,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from driftscape.geo.habitat import Habitat
-from driftscape.models.demes.direct import Direct
-from driftscape.models.demes.pairs import LagTable
+from driftscape.geo.lags import LagTable
 from driftscape.ops.wishart import ProjectedWishart
+from driftscape.stats.direct import Direct
 
 
 def along_axes(real: Any, imaginary: Any, matrices: Sequence[np.ndarray]) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ from slow_demes import lattice_covariance, one_map
 from surveys import DESIGNS, block, survey
 
 import driftscape as ds
-from driftscape.models.demes.pairs import added_covariance
+from driftscape.models.demes.extent import added_covariance
 from driftscape.stats.frequencies import Frequencies, inbreeding_within
 
 

@@ -13,9 +13,8 @@ from driftscape.data.places import Places
 from driftscape.distributions import STARField
 from driftscape.geo.layout import DemeLayout
 from driftscape.models.star.describing import Forecaster, predict
-from driftscape.models.star.dynamics import DenseDynamics, Modal, Rates
+from driftscape.models.star.dynamics import DenseDynamics, Modal, Pattern, Rates, site_pattern
 from driftscape.models.star.likelihood import deviances, run_filter
-from driftscape.models.star.patterns import Pattern, site_pattern
 
 COUNTS = np.array([[[8, 11, 13, 9], [10, 12, 12, 7], [13, 9, 10, 6]], [[4, 6, 3, 7], [5, 4, 6, 8], [2, 5, 7, 9]]])
 EVEN, RAGGED = np.full((2, 2, 3, 4), 20.0)

@@ -4,34 +4,41 @@ The worst pattern is sought in some blocks of loci and measured in the others, s
 and the spread between blocks gives its error. A barrier or distinct populations make such a pattern.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import linalg, sparse, stats
+from scipy import linalg, sparse, special, stats
 
 from driftscape.clock import Clock
 from driftscape.data.panel import spread_out
+from driftscape.data.request import split_names
+from driftscape.errors import InputError
 from driftscape.geo.habitat import Habitat
 from driftscape.inference.outcome import Outcome
-from driftscape.models.demes.direct import pair_sums
+from driftscape.models.demes.estimates import DemeFacts
 from driftscape.models.demes.model import DemeModel
-from driftscape.models.demes.result import DemeFacts
 from driftscape.models.describing import Description, log_likelihood_group
+from driftscape.results.estimates import INTERVAL
 from driftscape.results.scores import FOLDS
 from driftscape.results.tree import DataSize, places_group
 from driftscape.stats.adequacy import replicate
+from driftscape.stats.direct import pair_sums
 from driftscape.stats.frequencies import Frequencies, Rows
 from driftscape.stats.information import MIN_BLOCKS
-from driftscape.words import counted
+from driftscape.words import counted, listing
 
 TOLERATED = 1.25
 """The model is an approximation, which enough loci would reject even for true stepping stones."""
 _MOST_UNITS, _LEVEL = 400, 0.025
 
-_MOST_VALUES = 8_000_000
+_MOST_VALUES = 8_000_000  # held at once
+_MOST_ALLELES, _MOST_MAPPED = 12, 200_000  # by default: alleles, and their values in all demes
+_QUANTILES = special.ndtri((np.arange(40) + 0.5) / 40)
+
 
 _MOST_REPLICATED, _REPLICAS = 30, 50
 _FEWEST_SCORED, _MOST_SCORED, _SCORING_WORK = 160, 400, 5e9
@@ -263,4 +270,60 @@ def deme_description(
         advice=dict.fromkeys(quantities, _ADVICE),
         groups={**groups, **checks, **places},
         engine=model.engine,
+    )
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """The alleles that a fit maps. ``values``, ``noise`` and ``observed`` have shape (alleles, units)."""
+
+    loci: list[str]
+    alleles: list[str]
+    means: np.ndarray
+    observed: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray
+
+    def groups(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Alleles that share their sample sizes, and so a factorisation; and the units where they are typed."""
+        kinds = np.unique(np.nan_to_num(self.noise, nan=-1), axis=0, return_inverse=True)[1].ravel()
+        members = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
+        return [(rows, np.flatnonzero(np.isfinite(self.values[rows[0]]))) for rows in members]
+
+    def to_dataset(self, frequencies: Frequencies, mean: np.ndarray, sd: np.ndarray, dims: Sequence[str]) -> xr.Dataset:
+        """Predictions on the model's scale, with the alleles first, as frequencies with 90% intervals."""
+        reach, columns = special.ndtri((1 + INTERVAL) / 2), []
+        for middle, spread, pooled in zip(mean, sd, self.means, strict=True):
+            points = np.r_[-reach, reach, _QUANTILES]
+            lower, upper, *spread_out = frequencies.restored(middle + np.multiply.outer(points, spread), pooled)
+            columns.append([np.mean(spread_out, axis=0), lower, upper])
+        parts = zip(("mean", "lower", "upper"), np.swapaxes(columns, 0, 1).astype(np.float32), strict=True)
+        return xr.Dataset(
+            {name: (("locus", *dims), part) for name, part in parts},
+            {"locus": self.loci, "allele": ("locus", self.alleles)},
+        )
+
+
+def choose_alleles(frequencies: Frequencies, loci: Any, targets: int) -> Mapped:
+    """One allele of each named locus, or else of the loci whose frequencies vary most."""
+    wanted = None if loci is None else list(dict.fromkeys(split_names(loci)))
+    most = len(wanted) if wanted else int(np.clip(_MOST_MAPPED // targets, 1, _MOST_ALLELES))
+    best: dict[str, tuple[Any, ...]] = {}
+    for chunk, alleles in frequencies.alleles():
+        squares = np.nansum((alleles.frequencies - alleles.means[:, None]) ** 2 * alleles.sizes, axis=1)
+        varied, names = (squares / np.nansum(alleles.sizes, axis=1)).round(12), chunk.loci[alleles.locus]
+        order = np.argsort(-varied, kind="stable")
+        for row in order[np.isin(names[order], wanted)] if wanted else order[: 20 * most]:
+            parts = chunk.alleles[alleles.source[row]], alleles.means[row], alleles.frequencies[row], alleles.sizes[row]
+            best.setdefault(str(names[row]), (varied[row], *map(np.copy, parts)))
+        best = dict(sorted(best.items(), key=lambda item: -item[1][0])[:most])
+    if absent := [name for name in wanted or () if name not in best]:
+        raise InputError(f"--map-loci: {frequencies.data.name} has no variable locus {listing(absent)}.")
+    _, labels, means, observed, sizes = map(np.array, zip(*(best[name] for name in wanted or best), strict=True))
+    return Mapped(
+        wanted or list(best),
+        labels.astype(str).tolist(),
+        means,
+        observed,
+        *frequencies.against_rest(observed, sizes, means),
     )

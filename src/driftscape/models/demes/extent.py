@@ -1,14 +1,17 @@
-"""Where the habitat ends, and whether it is a line or a plane, from the data.
+"""Where the habitat ends, whether it is a line or a plane, and what its edges do to diversity.
 
 Demes at an edge have few neighbours and stray further, so the wrong edges move Nm by a quarter or more. Many habitats
 are fitted. The likeliest is used, and how much the others disagree with it goes into the interval.
+
+A deme with few neighbours is less diverse, so it drifts less and its samples are less noisy. Where Nm is near one,
+leaving that out raises the lattice's Nm by about a tenth, and lowers the STAR model's m by a twentieth.
 """
 
 import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,10 +21,12 @@ from scipy.special import softmax
 
 from driftscape.clock import Clock
 from driftscape.geo.habitat import Habitat
+from driftscape.geo.lags import LagTable, Pairs
 from driftscape.geo.layout import DemeLayout
+from driftscape.models.demes.estimates import DOUBT, Extent
 from driftscape.models.demes.model import DemeModel
-from driftscape.models.demes.result import DOUBT
 from driftscape.models.demes.target import ascend
+from driftscape.stats.frequencies import Frequencies
 
 MOST_SEARCHED = 600
 """Sampled cells. With more, edges matter little and trying them is slow."""
@@ -29,30 +34,9 @@ MOST_SEARCHED = 600
 _MARGINS = (1, 3, 9)  # beyond the last, in twelfths of the map but at least in cells, a margin is as good as endless
 _OUTLINES = (0.5, 1.5)  # cells beyond the samples' convex hull
 _MOST_PAIRS, _MOST_LAND = 1_000_000, 1000  # for speed: sampled cells times all, and the cells in an outline
-_RESAMPLES = 400
-
-
-class Extent(TypedDict):
-    """What was found.
-
-    Attributes
-    ----------
-    margins, outline
-        Of the likeliest habitat: the cells beyond each side of the grid, and whether it follows the samples' outline.
-    goes_on
-        The probability that the habitat goes on beyond the samples, at some side.
-    shift, error
-        The mean and standard deviation of log Nm over the habitats, less its own.
-    rival
-        If a line and a plane were both tried, the ``probability``, ``Nm`` and ``spacing`` of the one not taken.
-    """
-
-    margins: list[list[int]]
-    outline: bool
-    goes_on: float
-    shift: float
-    error: float
-    rival: dict[str, float] | None
+_RESAMPLES = 400  # which give a probability to within 0.025
+_FEWEST_DEMES = 6  # a convention: fewer give no usable error for the slope of diversity
+_LEAST = 0.25  # relative diversity; it only keeps the straight line positive at remote demes
 
 
 class _Candidate(NamedTuple):
@@ -164,3 +148,49 @@ def find_extent(
         rival=rival,
     )
     return layout, habitat, modes[best], extent
+
+
+def relative_diversity(
+    frequencies: Frequencies, habitat: Habitat, demes: np.ndarray, variances: np.ndarray | None = None
+) -> np.ndarray:
+    """Every deme's heterozygosity over that of the samples, which lie in ``demes``.
+
+    The habitat gives the shape, a deme's variance under migration alone, and the samples give one slope on it. So
+    an inbred or badly typed individual moves it little. Unless they clearly differ, the slope is that which theory
+    gives for these ``variances`` of the modes, or else zero.
+    """
+    level, weights = np.ones(habitat.demes), frequencies.unit_pooled
+    known = weights > 0
+    if habitat.kind not in ("bounded", "graph") or known.sum() < _FEWEST_DEMES:
+        return level
+    table, everywhere, roughness = LagTable(habitat), np.arange(habitat.demes), habitat.roughness.sum(axis=0)
+    own, varies = Pairs.of(table, everywhere, everywhere), roughness > 0
+    remoteness = own(table(np.divide(1, roughness, out=np.zeros(len(roughness)), where=varies)[None]))
+    remoteness = remoteness / np.average(remoteness[demes], weights=weights) - 1
+    weights, sampled = weights[known], remoteness[demes[known]]
+    if np.ptp(sampled) < 1e-6:
+        return level
+    lost = 1 - frequencies.unit_within[known] / weights / frequencies.heterozygosity
+    leverage = weights * sampled / (weights @ sampled**2)
+    slope, expected = leverage @ lost, 0.0
+    error = np.linalg.norm(leverage * (lost - slope * sampled)) * np.sqrt(len(lost) / (len(lost) - 2))
+    if variances is not None:  # a deme loses the heterozygosity that it gains in variance, and then drifts less
+        expected = 4 * leverage @ own(table((variances * varies)[None]))[demes[known]]
+        expected /= 1 + 4 * np.exp(np.log(variances[varies]).mean())
+    gap = slope - expected
+    slope = expected + (gap - (2 * error) ** 2 / gap if abs(gap) > 2 * error else 0)
+    return (level - max(slope, 0) * remoteness).clip(_LEAST)
+
+
+def added_covariance(habitat: Habitat, diversity: np.ndarray, precisions: np.ndarray, demes: np.ndarray) -> np.ndarray:
+    """What uneven diversity adds to the covariance of some demes, of which ``by_mode`` keeps the part within modes.
+
+    It is the extra drift of each deme, spread by migration for every length of time.
+    """
+    table, varies = LagTable(habitat), habitat.roughness.sum(axis=0) > 0
+    pairs, added = Pairs.of(table, demes[:, None], np.arange(habitat.demes)), np.zeros((len(demes),) * 2)
+    extra = (diversity - 1) * (1 if habitat.land is None else habitat.land)
+    for time in np.exp(np.arange(np.log(0.01 / precisions.max()), np.log(5 / precisions[varies].min()))):
+        spread = pairs(table((np.exp(-time * precisions) * varies)[None]))
+        added += 2 * time * (spread * extra) @ spread.T
+    return added

@@ -1,7 +1,7 @@
 """Maps of demes, and of the frequencies in them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,12 +13,10 @@ from matplotlib.colors import ListedColormap
 from driftscape.data.chunk import UNNAMED_ALLELES
 from driftscape.data.places import Places
 from driftscape.errors import InputError
+from driftscape.models.demes.estimates import DemeEstimates
 from driftscape.report.maps import base_map, keep_to_habitat, map_panels, nearness, require_coordinates
 from driftscape.report.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal
 from driftscape.words import listing
-
-if TYPE_CHECKING:
-    from driftscape.models.demes.result import DemeFit
 
 _MOST_DOTS, _MOST_OUTLINED = 3000, 4000
 
@@ -26,7 +24,7 @@ _MOST_DOTS, _MOST_OUTLINED = 3000, 4000
 class DemeCanvas:
     """A base map around all the demes of a fit, with their places in the axes' coordinates."""
 
-    def __init__(self, fit: "DemeFit", ax: Axes | None) -> None:
+    def __init__(self, fit: DemeEstimates, ax: Axes | None) -> None:
         demes, sites = require_coordinates(fit.deme_places), require_coordinates(fit.places)
         self.group = fit.idata["demes"].to_dataset()
         corners = self.group["corners"].to_numpy() if "corners" in self.group else np.empty((0, 0, 2))
@@ -72,7 +70,7 @@ class DemeCanvas:
             self.ax.plot(*self.sites.T, "o", color=colour, ms=size, mec="white", mew=size / 8, zorder=4)
 
 
-def deme_map(fit: "DemeFit", *, ax: Axes | None = None) -> Axes:
+def deme_map(fit: DemeEstimates, *, ax: Axes | None = None) -> Axes:
     """The grid or the graph over the sampling sites."""
     canvas = DemeCanvas(fit, ax)
     if "edges" in canvas.group:
@@ -86,7 +84,7 @@ def deme_map(fit: "DemeFit", *, ax: Axes | None = None) -> Axes:
     return canvas.ax
 
 
-def misfit_map(fit: "DemeFit", *, ax: Axes | None = None) -> Axes:
+def misfit_map(fit: DemeEstimates, *, ax: Axes | None = None) -> Axes:
     """The pattern among the sampled demes by which the model failed its check."""
     if "misfit" not in fit.idata.children:
         raise InputError("There is no misfit to map: the model did not fail its check by a pattern in space.")
@@ -123,11 +121,13 @@ def allele_label(own: xr.Dataset) -> str:
     return literal(own["locus"].item()) + (f", allele {literal(allele, 10)}" if allele != UNNAMED_ALLELES[0] else "")
 
 
-def is_line(fit: "DemeFit") -> bool:
+def is_line(fit: DemeEstimates) -> bool:
     return np.size(fit.idata["demes"].attrs.get("shape", [])) == 1
 
 
-def profile(fit: "DemeFit", own: xr.Dataset, ax: Axes, colour: str = COLOURS[0], label: str = "Estimate (90%)") -> None:
+def profile(
+    fit: DemeEstimates, own: xr.Dataset, ax: Axes, colour: str = COLOURS[0], label: str = "Estimate (90%)"
+) -> None:
     """Frequencies along a linear habitat."""
     along = np.arange(own.sizes["deme"]) * fit.idata["demes"].attrs["spacing"]
     ax.fill_between(along, own["lower"], own["upper"], color=colour, alpha=0.2, lw=0)
@@ -138,13 +138,13 @@ def profile(fit: "DemeFit", own: xr.Dataset, ax: Axes, colour: str = COLOURS[0],
     legend_above(ax)
 
 
-def panels(fit: "DemeFit", rows: int) -> list[Axes]:
+def panels(fit: DemeEstimates, rows: int) -> list[Axes]:
     """Axes for a map of the mean and one of its uncertainty in each row."""
     return map_panels(fit.deme_places, 2 * rows, 2, 1.2, 1.0)
 
 
 def frequency_panels(
-    fit: "DemeFit", own: xr.Dataset, axes: Sequence[Axes], title: str, widest: float | None = None, **limits: float
+    fit: DemeEstimates, own: xr.Dataset, axes: Sequence[Axes], title: str, widest: float | None = None, **limits: float
 ) -> None:
     """The mean in the first axes and, if there is a second, the width of the interval."""
     layers = [
@@ -160,7 +160,7 @@ def frequency_panels(
 
 
 def frequency_map(
-    fit: "DemeFit", *, locus: str | None = None, time: float | None = None, ax: Axes | Sequence[Axes] | None = None
+    fit: DemeEstimates, *, locus: str | None = None, time: float | None = None, ax: Axes | Sequence[Axes] | None = None
 ) -> np.ndarray:
     """A smoothed allele frequency and its uncertainty, on two axes; on a line, its profile on one.
 

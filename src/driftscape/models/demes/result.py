@@ -1,16 +1,13 @@
-"""What the results of the lattice and STAR models share."""
+"""The words, tables and figures that the results of the lattice and STAR models share."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NotRequired, TypedDict
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from driftscape.data.places import Places
+from driftscape.models.demes.estimates import DOUBT, DemeEstimates
 from driftscape.report.parts import ReportTable
 from driftscape.results.fit import Fit, counting_in_words, priors_in_words
-from driftscape.results.scores import margin, ranking
-from driftscape.results.tree import Record
 from driftscape.stats.frequencies import INBRED
 from driftscape.stats.information import MIN_BLOCKS
 from driftscape.words import listing, rounded
@@ -18,8 +15,6 @@ from driftscape.words import listing, rounded
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-VAGUE = 10.0
-"""An interval that spans more than this factor is no estimate."""
 
 DEME_CAPTIONS: dict[str, tuple[str, str]] = {
     "misfit": (
@@ -38,8 +33,6 @@ DEME_CAPTIONS: dict[str, tuple[str, str]] = {
         "its 90% interval. The map fades far from the samples. frequencies.csv has more alleles.",
     ),
 }
-DOUBT = 0.1
-"""The probability from which another reading of the habitat counts, and is mentioned."""
 MEDIANS_NOTE = "The answer in words gives medians, which a long tail moves less."
 COMPARISON_NOTE = (
     "Each model's log-likelihood on loci that it was not fitted to, less the best model's, with the standard "
@@ -48,80 +41,16 @@ COMPARISON_NOTE = (
 MISFIT_WARNING = "The model failed its check against the data: do not quote its rates as those of the population."
 
 
-class DemeFacts(TypedDict):
-    route: str
-    unit: str
-    check: NotRequired[dict[str, Any] | None]
-    inbreeding: NotRequired[float]
-
-
-class DemeRecord(Record, DemeFacts):
-    pass
-
-
-class DemeFit(Fit):
+class DemeFit(DemeEstimates):
     """The result of a model of demes."""
 
     outputs: ClassVar[tuple[str, ...]] = (*Fit.outputs, "frequencies.csv", "comparison.csv")
-    record: DemeRecord
-
-    @property
-    def deme_places(self) -> Places | None:
-        """Where every deme is, sampled or not."""
-        demes = self.idata["demes"]
-        return Places(demes["coordinates"].to_numpy(), "longitude" in demes["axis"]) if "coordinates" in demes else None
-
-    @cached_property
-    def comparison(self) -> pd.DataFrame | None:
-        """This model and its rivals on held-out loci, through ``arviz.compare``; None with too few loci."""
-        return ranking(self.idata["held_out"].to_dataset()["elpd"]) if "held_out" in self.idata.children else None
-
-    @property
-    def adequate(self) -> bool | None:
-        """Whether the model passed its check against the data; None if there were too few loci to make it."""
-        check = self.record.get("check")
-        return None if check is None else check["passed"]
-
-    def margin(self, model: str, over: str) -> tuple[float, float]:
-        """How much better one model of the ``comparison`` predicts than another, and the standard error of that."""
-        return margin(self.idata["held_out"].to_dataset()["elpd"], model, over)
-
-    def interval(self, name: str) -> tuple[float, float, float]:
-        """The 5%, 50% and 95% points of a quantity."""
-        lower, middle, upper = np.quantile(self.idata["posterior"][name], [0.05, 0.5, 0.95])
-        return float(lower), float(middle), float(upper)
-
-    def vague(self, name: str) -> bool:
-        """Whether the interval of a positive quantity spans more than a factor of ten, or there is none."""
-        lower, _, upper = self.interval(name)
-        return upper > VAGUE * lower or self.record["source"] == "mode"
 
     def in_words(self, name: str, unit: str = "") -> str:
         """A quantity's median and interval."""
         lower, middle, upper = map(rounded, self.interval(name))
         spread = f" (90% interval {lower} to {upper})" if self.record["source"] != "mode" else ""
         return f"{middle}{unit and ' '}{unit}{spread}"
-
-    def _predictions(self, group: str) -> pd.DataFrame:
-        predictions = self.idata[group].to_dataset().drop_dims("covariate", errors="ignore")
-        table = predictions.to_dataframe(list(predictions["mean"].dims)).reset_index().dropna(subset="mean")
-        demes = self.idata["demes"]
-        places = demes["coordinates"].to_pandas() if "coordinates" in demes else pd.DataFrame(index=demes["deme"])
-        table = table.join(places, on="deme")
-        given = self.time_scale.heading if "time" in table and self.time_scale.per_generation != 1 else None
-        if given:
-            given = f"{given} as given" if given in table else given
-            table[given] = table["time"] * self.time_scale.per_generation
-        first = [name for name in ("locus", "allele", "time", "deme", *places.columns) if name in table]
-        return table[
-            first
-            + [name for name in ("observed", "mean", "lower", "upper") if name in table]
-            + ([given] if given else [])
-        ]
-
-    def frequencies(self) -> pd.DataFrame:
-        """The smoothed frequency of each mapped allele in every deme, with its 90% interval and what was observed."""
-        return self._predictions("frequencies")
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {**super().tables(), "frequencies.csv": self.frequencies()}
@@ -185,7 +114,7 @@ def _failure(check: dict[str, Any]) -> str:
     return f"{found}. {broad}"
 
 
-def with_check(fit: "DemeFit", paragraphs: list[str]) -> list[str]:
+def with_check(fit: DemeFit, paragraphs: list[str]) -> list[str]:
     """An answer with the result of its check: first if that failed, and otherwise last."""
     check = fit.record.get("check")
     if check is None:
@@ -207,7 +136,7 @@ def edges_in_words(goes_on: float) -> str:
     return f"The data show that the habitat {'goes on beyond' if goes_on > 0.5 else 'ends near'} the outer samples."
 
 
-def inbreeding_in_words(fit: "DemeFit", counts: str) -> list[str]:
+def inbreeding_in_words(fit: DemeFit, counts: str) -> list[str]:
     """What inbreeding does to the meaning of a quantity that ``counts`` individuals."""
     inbreeding = fit.record.get("inbreeding", 0.0)
     if inbreeding <= INBRED:

@@ -1,7 +1,7 @@
 """Figures of a Beta field: maps, correlation against distance, and the predictive check."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,20 +11,17 @@ from matplotlib.lines import Line2D
 
 from driftscape.data.chunk import UNNAMED_ALLELES
 from driftscape.errors import InputError, require_choice
+from driftscape.models.field.estimates import LAYERS, MOST_MAPS, BetaFieldEstimates
 from driftscape.models.field.locations import axis_names
-from driftscape.models.field.wording import LAYERS, MOST_MAPS
 from driftscape.report.maps import base_map, keep_to_habitat, map_panels, nearness
 from driftscape.report.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal, new_figure
 from driftscape.words import listing
-
-if TYPE_CHECKING:
-    from driftscape.models.field.result import BetaFieldFit
 
 _COLOUR_MAPS = {"sd": "Oranges", "exceedance": "RdBu_r"}
 _MOST_CURVES = 6
 
 
-def _support(fit: "BetaFieldFit", locus: str) -> np.ndarray:
+def _support(fit: BetaFieldEstimates, locus: str) -> np.ndarray:
     """Each grid cell's opacity: low where even the locus's nearest site is barely correlated with it."""
     centres = np.stack(np.meshgrid(*(fit.grid[name] for name in axis_names(fit.sites))), axis=-1)
     typed = fit.idata["observed_data"]["size"].sel(locus=locus).to_numpy() > 0
@@ -35,7 +32,7 @@ def _support(fit: "BetaFieldFit", locus: str) -> np.ndarray:
 
 
 def field_map(
-    fit: "BetaFieldFit",
+    fit: BetaFieldEstimates,
     *,
     layer: str = "mean",
     loci: Sequence[str] | str | None = None,
@@ -98,7 +95,7 @@ def field_map(
     return np.array(panels, object)
 
 
-def _latest(fit: "BetaFieldFit", typed: np.ndarray) -> np.ndarray:
+def _latest(fit: BetaFieldEstimates, typed: np.ndarray) -> np.ndarray:
     """Mark the last of the ``typed`` visits to each site."""
     visits = fit.samples.reset_index(drop=True)[typed]
     visits = visits.sort_values("time", kind="stable") if "time" in visits else visits
@@ -111,7 +108,7 @@ def _top(values: np.ndarray, layer: str) -> float:
     return highest if layer == "sd" else 1.0 if layer == "exceedance" or highest > 0.25 else 2 * highest
 
 
-def field_correlation(fit: "BetaFieldFit", *, ax: Axes | None = None) -> Axes:
+def field_correlation(fit: BetaFieldEstimates, *, ax: Axes | None = None) -> Axes:
     """The correlation of frequencies and of the latent field against distance, within and between surfaces."""
     ax = axes_for(ax)
     table, posterior = fit.correlations().query("distance > 0"), fit.idata["posterior"]
@@ -136,7 +133,7 @@ def field_correlation(fit: "BetaFieldFit", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def field_predictive(fit: "BetaFieldFit", *, ax: Sequence[Axes] | None = None) -> np.ndarray:
+def field_predictive(fit: BetaFieldEstimates, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     """The variogram and the frequency spectrum of the counts, against 90% of new surfaces; two axes."""
     left, right = new_figure(8.5, 3.6).subplots(1, 2) if ax is None else ax
     observed, replicas = fit.idata["observed_data"], fit.idata["posterior_predictive"]

@@ -1,71 +1,52 @@
-"""The result of a Beta field fit."""
+"""The result of a Beta field fit, in words, tables and figures."""
 
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, TypedDict
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
-from scipy.special import expit
 
-from driftscape.data.blurring import cell_middles
-from driftscape.data.places import Places
-from driftscape.errors import InputError
-from driftscape.models.field import wording
-from driftscape.models.field import wording as summaries
-from driftscape.models.field.locations import Raster, axis_names, for_gis, read_places
-from driftscape.models.field.prediction import SUMMARIES, Surfaces
+from driftscape.data.chunk import UNNAMED_ALLELES
+from driftscape.models.field.estimates import (
+    BACKGROUND_LOCI,
+    FALSE_DISCOVERIES,
+    MOST_MAPS,
+    BetaFieldEstimates,
+    discoveries,
+)
+from driftscape.models.field.locations import axis_names, for_gis
+from driftscape.models.field.prediction import SUMMARIES
 from driftscape.report.parts import Figure, ReportTable
-from driftscape.results.fit import Fit
-from driftscape.results.tree import Record
+from driftscape.results.fit import Fit, priors_in_words
+from driftscape.words import counted, listing, rounded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-THRESHOLD = 0.5
-_PLACE_DRAWS, _GRID_DRAWS, _CURVE_DRAWS = 1000, 200, 200
-_MOST_JOINT = 2000
+
+_MOST_SAID = 4
+_AT_THE_RATE = f"at a false discovery rate of {FALSE_DISCOVERIES:.0%}"
+_NO_PROOF = (
+    "A correlation between surfaces is no proof of coevolution, epistasis or linkage: shared history, barriers or "
+    "environment give one too. It is not linkage disequilibrium within a site, and its sign turns with the allele "
+    "that is counted."
+)
+_BENJAMINI = (
+    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and powerful approach to "
+    "multiple testing. Journal of the Royal Statistical Society B 57: 289-300."
+)
+NOTES = {
+    "Effects": "The change in the logit of a locus's mean for a unit of a covariate, or a generation, with its 90% "
+    f"interval. Among many, some intervals leave out zero by chance: rely on those that are clear {_AT_THE_RATE}.",
+    "Between loci": f"The correlation of two surfaces at one place, nugget included, with 90% intervals. {_NO_PROOF}",
+    "Screen for outlier loci": "Differentiation is the variance of a locus's sample frequencies over p(1 - p). "
+    "Roughness is the share of it that lies between nearest neighbours. A tail is the share of simulated surfaces "
+    f"with a higher value. Outliers are named {_AT_THE_RATE}. This is a screen, not a test of selection.",
+}
 
 
-def checked_mapping(
-    sites: Places,
-    covariates: list[str],
-    loci: int,
-    threshold: float,
-    resolution: float | None,
-    places: Any,
-    blur: float | None,
-    **reading: Any,
-) -> dict[str, Any]:
-    """What a run maps, as the record holds it. It needs no fit, so a mistake can be refused before one."""
-    _require_threshold(threshold)
-    Raster.over(sites, resolution, loci)
-    table = None if places is None else read_places(places, sites, covariates, loci, **reading)
-    if table is not None and blur:
-        axes = axis_names(sites)
-        table[axes] = cell_middles(table[axes].to_numpy(), sites.geographic, blur)
-    return {
-        "threshold": threshold,
-        "resolution": resolution,
-        "places": None if table is None else table.to_dict("split"),
-    }
-
-
-def _require_threshold(threshold: float) -> None:
-    if not 0 < threshold < 1:
-        raise InputError(f"threshold must be a frequency between 0 and 1; got {threshold}.")
-
-
-class FieldFacts(TypedDict):
-    mapping: dict[str, Any]
-
-
-class FieldRecord(Record, FieldFacts):
-    pass
-
-
-class BetaFieldFit(Fit):
+class BetaFieldFit(BetaFieldEstimates):
     """Frequency surfaces, their correlation over distance and between loci, and checks, from ``BetaField.fit``."""
 
     outputs = (
@@ -77,172 +58,6 @@ class BetaFieldFit(Fit):
         "outliers.csv",
         "effects.csv",
     )
-    record: FieldRecord
-
-    @property
-    def loci(self) -> list[str]:
-        """The names of the surfaces; with species, ``species: locus``."""
-        return self.idata["cells"]["locus"].to_numpy().tolist()
-
-    @property
-    def sites(self) -> Places:
-        """Where the frequencies were fitted."""
-        assert self.places is not None
-        return self.places
-
-    @property
-    def threshold(self) -> float:
-        """The frequency whose exceedance is mapped; see ``set_mapping``."""
-        return self.record["mapping"].get("threshold", THRESHOLD)
-
-    @property
-    def parameter_names(self) -> list[str]:
-        return [name for name in super().parameter_names if name != "logit_frequency"]
-
-    @property
-    def _has_intervals(self) -> bool:
-        return self.record["source"] != "mode"
-
-    @property
-    def _covariates(self) -> list[str]:
-        return self.record["settings"]["covariates"]
-
-    @property
-    def last_time(self) -> float | None:
-        """The time of the maps and predictions, in generations; None if the fit has no trend in time."""
-        return float(self.samples["time"].max()) if self.record["settings"].get("trend") else None
-
-    def _points_and_covariates(self, places: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        covariates = places[self._covariates]
-        covariates = covariates if self.last_time is None else covariates.assign(time=self.last_time)
-        return places[axis_names(self.sites)].to_numpy(float), covariates.to_numpy(float)
-
-    def _rows(self, places: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-        """A row for each locus and place, from arrays of shape (loci, places)."""
-        loci = pd.DataFrame({"locus": self.loci, "allele": self.idata["cells"]["allele"].to_numpy()})
-        return loci.merge(places, how="cross").assign(**{name: values.ravel() for name, values in columns.items()})
-
-    def frequencies(self) -> pd.DataFrame:
-        """Each locus at each fitted site: the count and size, and the frequency's mean, sd and 90% interval."""
-        cells, observed = self.idata["cells"], self.idata["observed_data"]
-        draws = expit(self.idata["posterior"]["logit_frequency"].to_numpy())
-        draws = draws.reshape(-1, *cells["locus_index"].shape)
-        where = cells["locus_index"].to_numpy(), cells["site_index"].to_numpy()
-        found = np.full((4, *observed["size"].shape), np.nan)
-        found[0][where] = draws.mean(axis=0)
-        if len(draws) > 1:
-            found[1:, *where] = draws.std(axis=0, ddof=1), *np.quantile(draws, [0.05, 0.95], axis=0)
-        columns = {name: observed[name].to_numpy() for name in ("count", "size")} | dict(
-            zip(SUMMARIES, found, strict=False)
-        )
-        visits = self.samples.filter([*axis_names(self.sites), "time"])
-        if "time" in visits and self.time_scale.heading != "time":
-            visits[self.time_scale.heading] = visits["time"] * self.time_scale.per_generation
-        table = self._rows(visits.reset_index(), columns)
-        return table.dropna(subset="mean").reset_index(drop=True)
-
-    def _summaries(self, places: pd.DataFrame, threshold: float, draws: int) -> dict[str, np.ndarray]:
-        _require_threshold(threshold)
-        points, covariates = self._points_and_covariates(places)
-        found = Surfaces(self, draws).summaries(points, covariates, threshold)
-        if not self._has_intervals:
-            found[1:] = np.nan
-        return dict(zip(SUMMARIES, found, strict=True))
-
-    def predict(self, places: Any, *, threshold: float | None = None) -> pd.DataFrame:
-        """The frequency of each locus in a population at each of some places, at the last time of sampling.
-
-        Parameters
-        ----------
-        places
-            A table or its file, with the coordinates and covariates that the samples had; or coordinates
-            of shape (places, 2).
-        threshold
-            ``exceedance`` is the probability that the frequency is above this; by default ``fit.threshold``.
-
-        Returns
-        -------
-        DataFrame
-            locus, allele, place, its coordinates, mean, sd, lower and upper (90%), exceedance, threshold.
-        """
-        table = read_places(places, self.sites, self._covariates, len(self.loci))
-        threshold = self.threshold if threshold is None else threshold
-        columns = self._summaries(table, threshold, _PLACE_DRAWS)
-        return self._rows(table[axis_names(self.sites)].reset_index(), columns).assign(threshold=threshold)
-
-    def predictive_draws(self, places: Any, *, draws: int = 400, random_seed: int | None = None) -> xr.DataArray:
-        """Joint draws of the frequencies at some places, given as to ``predict``; dimensions draw, locus, place."""
-        table = read_places(places, self.sites, self._covariates, len(self.loci))
-        if len(table) * (len(self.loci) if self.record["settings"]["correlated"] else 1) > _MOST_JOINT or draws < 1:
-            raise InputError(f"Ask for at least one draw, of at most {_MOST_JOINT:,} correlated frequencies.")
-        points, covariates = self._points_and_covariates(table)
-        values = Surfaces(self, draws).joint_draws(points, covariates, np.random.default_rng(random_seed))
-        return xr.DataArray(values, {"draw": np.arange(draws), "locus": self.loci, "place": list(table.index)})
-
-    def predict_grid(self, *, resolution: float | None = None, threshold: float | None = None) -> xr.Dataset:
-        """What ``predict`` gives, on a grid over the sites whose cells have the side ``resolution`` (km or map units).
-
-        Covariates other than the coordinates are held at their mean over the sites.
-        """
-        threshold = self.threshold if threshold is None else threshold
-        grid = Raster.over(self.sites, resolution, len(self.loci))
-        at_sites = (
-            self.idata["cells"]["covariates"].to_numpy()[:, : len(self._covariates)] if self._covariates else None
-        )
-        columns = self._summaries(grid.table(pd.DataFrame(at_sites, columns=self._covariates)), threshold, _GRID_DRAWS)
-        layers = {name: (values, wording.LAYERS[name].format(threshold)) for name, values in columns.items()}
-        return grid.dataset(layers, self.loci).assign_attrs(threshold=threshold)
-
-    def set_mapping(self, *, threshold: float = THRESHOLD, resolution: float | None = None, places: Any = None) -> None:
-        """Choose the threshold and grid of the maps that are drawn and written, and the places of predictions.csv."""
-        chosen = threshold, resolution, places, self.record.get("blur")
-        self.amend(mapping=checked_mapping(self.sites, self._covariates, len(self.loci), *chosen))
-        vars(self).pop("grid", None)
-
-    @cached_property
-    def grid(self) -> xr.Dataset:
-        """``predict_grid`` as ``set_mapping`` chose it, worked out once."""
-        return self.predict_grid(resolution=self.record["mapping"].get("resolution"))
-
-    def correlations(self, distances: ArrayLike | None = None) -> pd.DataFrame:
-        """Each locus's correlation with itself and, if they were fitted as correlated, with each other locus.
-
-        There is a row for each distance (km or map units; by default 0 to the largest between sites), with the
-        mean and 90% interval of the ``latent`` correlation and of that of the ``frequency``.
-        """
-        if distances is None:
-            return self._correlations.copy()
-        steps, loci = np.atleast_1d(np.asarray(distances, float)), np.array(self.loci)
-        first, second = (
-            np.triu_indices(len(loci)) if self.record["settings"]["correlated"] else np.diag_indices(len(loci))
-        )
-        curves = Surfaces(self, _CURVE_DRAWS).correlations(steps, first, second)
-        table = pd.DataFrame({"locus": loci[first], "other_locus": loci[second]})
-        table = table.merge(pd.DataFrame({"distance": steps}), how="cross")
-        for name, draws in zip(("latent", "frequency"), curves, strict=True):
-            table[name] = draws.mean(axis=0).ravel()
-            bounds = np.quantile(draws, [0.05, 0.95], axis=0).reshape(2, -1).T
-            table[[f"{name}_lower", f"{name}_upper"]] = bounds if self._has_intervals else np.nan
-        return table
-
-    @cached_property
-    def _correlations(self) -> pd.DataFrame:
-        return self.correlations(np.linspace(0, 1, 26) ** 2 * self.sites.distances().max())
-
-    def outliers(self) -> pd.DataFrame:
-        """Each locus against new surfaces simulated from the fit; an ``outlier`` has a ``q_value`` of at most 0.05.
-
-        ``differentiation`` is the variance of its sample frequencies over ``p (1 - p)``, and ``roughness`` the
-        share of that which lies between nearest neighbours. A ``tail`` is the share of simulations that are higher.
-        """
-        return self.idata["screen"].to_dataset().to_dataframe().astype({"outlier": bool}).reset_index()
-
-    def effects(self) -> pd.DataFrame:
-        """The change in the logit of each locus's mean for a unit of each covariate, or a generation.
-
-        An effect is ``clear`` if its ``q_value``, the false discovery rate at which it would be named, is at most 0.05.
-        """
-        return summaries.effects(self)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         if places := self.record["mapping"].get("places"):
@@ -268,11 +83,11 @@ class BetaFieldFit(Fit):
     def report_tables(self) -> list[ReportTable]:
         frames = {
             "Effects": self.effects(),
-            "Between loci": summaries.between_loci(self),
+            "Between loci": between_loci(self),
             "Screen for outlier loci": self.outliers(),
         }
         own = [
-            ReportTable(title, wording.NOTES[title], frame.rename(columns=lambda name: name.replace("_", " ")))
+            ReportTable(title, NOTES[title], frame.rename(columns=lambda name: name.replace("_", " ")))
             for title, frame in frames.items()
             if len(frame)
         ]
@@ -283,13 +98,13 @@ class BetaFieldFit(Fit):
         return super().facts() | {"unit": self.sites.unit, "threshold": self.threshold, "outliers": outliers}
 
     def _doubts(self) -> list[str]:
-        return wording.doubts(self)
+        return doubts(self)
 
     def _paragraphs(self) -> list[str]:
-        return wording.answer(self)
+        return answer(self)
 
     def methods(self) -> tuple[str, list[str]]:
-        return wording.methods(self)
+        return methods(self)
 
     def figures(self) -> list[Figure]:
         drawn = {
@@ -299,7 +114,7 @@ class BetaFieldFit(Fit):
             "correlation": self.plot_correlation,
             "predictive": self.plot_predictive,
         }
-        return self._figures(drawn, wording.captions(self))
+        return self._figures(drawn, captions(self))
 
     def plot_map(self, **options: Any) -> np.ndarray:
         """A map of each locus; see ``driftscape.plots.field_map``."""
@@ -318,3 +133,215 @@ class BetaFieldFit(Fit):
         from driftscape.models.field.figures import field_predictive
 
         return field_predictive(self, **options)
+
+
+def between_loci(fit: BetaFieldEstimates) -> pd.DataFrame:
+    """The correlations of distinct surfaces at one place."""
+    if not fit.record["settings"]["correlated"]:
+        return pd.DataFrame()
+    table = fit.correlations().query("distance == 0 and locus != other_locus").drop(columns="distance")
+    if fit.idata["posterior"].sizes["draw"] < 2:
+        return table
+    draws = np.arctanh(fit.idata["posterior"]["correlation"].to_numpy().clip(-0.9999, 0.9999))  # nearer to normal
+    return table.assign(**discoveries(draws.mean(axis=(0, 1)) / draws.std(axis=(0, 1))))
+
+
+def correlation_nearby(fit: BetaFieldEstimates, k: int) -> tuple[float, float, float]:
+    """A short distance between sites, and there the latent and the frequency correlation of the loci of group ``k``."""
+    distances = fit.sites.distances()
+    own = np.array(fit.loci)[fit.idata["cells"]["group_index"].to_numpy() == k]
+    curves = fit.correlations().query("locus == other_locus and distance > 0")
+    curve = curves[curves["locus"].isin(own)].groupby("distance")[["latent", "frequency"]].mean()
+    near = float(np.quantile(distances[distances > 0], 0.1))
+    latent, frequency = (np.interp(near, curve.index, curve[name]) for name in curve)
+    return near, float(latent), float(frequency)
+
+
+def most_varied(fit: BetaFieldEstimates) -> tuple[str, pd.DataFrame]:
+    """The locus whose frequency differs most between sites, and its fitted frequencies."""
+    sampled = fit.frequencies().query("size > 0").groupby("locus", sort=False)
+    spans = sampled["mean"].agg(["min", "max"])
+    widest = (spans["max"] - spans["min"]).idxmax()
+    sites = sampled.get_group(widest)
+    return widest, sites
+
+
+def outside_band(fit: BetaFieldEstimates) -> tuple[int, int]:
+    """How many summaries of the counts lie outside the 90% band of their replicas, and how many there are."""
+    outside = total = 0
+    for name in ("variogram", "spectrum"):
+        seen = fit.idata["observed_data"][name].to_numpy()
+        lower, upper = np.quantile(fit.idata["posterior_predictive"][name].to_numpy()[0], [0.05, 0.95], axis=0)
+        outside, total = outside + int(((seen < lower) | (seen > upper)).sum()), total + len(seen)
+    return outside, total
+
+
+def captions(fit: BetaFieldEstimates) -> dict[str, tuple[str, str]]:
+    some = f" Outliers and then the first loci are shown, {MOST_MAPS} in all." if len(fit.loci) > MOST_MAPS else ""
+    others = set(fit.record["settings"]["covariates"]) - {"x", "y", "longitude", "latitude"}
+    held = f" The map holds {listing(sorted(others))} at the mean over the sites." if others else ""
+    if fit.last_time is not None:
+        held += f" The map is for {fit.time_scale.label(fit.last_time)}; a circle is its site's latest sample."
+    return {
+        "map": (
+            "Allele frequency",
+            "The expected frequency in a population at each place. Circles are the sample frequencies, larger for "
+            f"more gene copies. The map fades where the sites tell little, and it nears the overall mean.{held}{some}",
+        ),
+        "uncertainty": (
+            "Uncertainty",
+            "The posterior standard deviation of that frequency. It is small near sites, and where an allele is "
+            "nearly absent or fixed.",
+        ),
+        "exceedance": (
+            f"Where is the frequency above {fit.threshold:g}?",
+            "The posterior probability at each place, taken alone. --threshold changes the frequency.",
+        ),
+        "correlation": (
+            "Correlation against distance",
+            "Solid lines are the correlation of frequencies, with 90% bands; dashed lines that of the latent Gaussian "
+            "field, to which the range refers. Loci that share a range are averaged. A start below one is the nugget. "
+            "At most four ranges are drawn, and of pairs of loci the two strongest; correlations.csv has all.",
+        ),
+        "predictive": (
+            "Does the model reproduce the data?",
+            "Left: half the squared difference between the sample frequencies of two sites, over p(1 - p). Right: how "
+            "rare the rarer allele is in a sample. Blue holds 90% of new surfaces simulated from the fit; points "
+            "outside it are a pattern that the model misses.",
+        ),
+    }
+
+
+def _estimate(middle: float, lower: float, upper: float, unit: str = "", digits: int = 3) -> str:
+    interval = f" ({rounded(lower, digits)} to {rounded(upper, digits)})" if upper > lower else ""
+    return f"{rounded(middle, digits)}{unit}{interval}"
+
+
+def answer(fit: BetaFieldEstimates) -> list[str]:
+    data, posterior = fit.record["data"], fit.idata["posterior"]
+    groups = posterior["group"].to_numpy().tolist() if "group" in posterior.coords else [None]
+    opening = (
+        f"The Beta field ({fit.record['label']}) was fitted to {counted(data['loci'], 'locus', 'loci')} at "
+        f"{counted(data['sites'], 'site')}. Brackets are 90% intervals."
+    )
+    paragraphs = [_variation(fit, k, name) for k, name in enumerate(groups[:_MOST_SAID])]
+    paragraphs[0] = f"{opening} {paragraphs[0]}"
+    paragraphs[-1] += " The table of parameters has the rest." if len(groups) > _MOST_SAID else ""
+    paragraphs.insert(0, _frequencies(fit))
+    if len(effects := fit.effects()):
+        paragraphs.append(_effects(fit, effects))
+    if len(pairs := between_loci(fit)):
+        group = dict(zip(fit.loci, fit.idata["cells"]["group_index"].to_numpy(), strict=True))
+        across = pairs["locus"].map(group) != pairs["other_locus"].map(group)
+        by_species = fit.record["settings"]["species"] and not fit.record["settings"]["separate"]
+        paragraphs.append(_between(pairs[across], "pairs across species") if by_species else _between(pairs, "pairs"))
+    return [*paragraphs, _adequacy(fit)]
+
+
+def _variation(fit: BetaFieldEstimates, k: int, group: str | None) -> str:
+    def said(name: str, unit: str = "") -> str:
+        row = fit.summary(name).iloc[k]
+        return _estimate(row["mean"], row.lower, row.upper, unit)
+
+    unit, (near, latent, frequency) = fit.sites.unit, correlation_nearby(fit, k)
+    text = (
+        f"{'F' if group is None else f'For {listing([group])}, F'}, the variance between places as a share of the most "
+        f"possible, is {said('F')}, and the range is {said('range', f' {unit}')}. At {rounded(near, 2)} {unit} apart, "
+        f"frequencies have a correlation of {frequency:.2f} ({latent:.2f} on the latent scale)."
+    )
+    names = {
+        "nugget": "The nugget, a site's own share of the variance,",
+        "smoothness": "The smoothness",
+        "inbreeding": "Inbreeding within sites",
+    }
+    return " ".join(
+        [text, *(f"{words} is {said(name)}." for name, words in names.items() if name in fit.parameter_names)]
+    )
+
+
+def _frequencies(fit: BetaFieldEstimates) -> str:
+    widest, sites = most_varied(fit)
+    allele = sites["allele"].iloc[0]
+    name = (f'allele "{allele}" at ' if allele != UNNAMED_ALLELES[0] else "") + f'"{widest}"'
+    subject = f"The frequency of {name}{(' varies most, and' if len(fit.loci) > 1 else '')}"
+    low, high = (rounded(value, 2) for value in (sites["mean"].min(), sites["mean"].max()))
+    text = f"{subject} runs from {low} to {high} over its {len(sites):,} sites."
+    if "time" in sites and sites["time"].nunique() > 1:
+        first, last = sites["time"].min(), sites["time"].max()
+        span = f"from {fit.time_scale.label(first)} to {fit.time_scale.number(last)}"
+        text = f"{subject} runs from {low} to {high} over {len(sites):,} visits to sites, {span}."
+    if sites["lower"].isna().any():
+        return text
+    return (
+        f"{text} With 95% probability it is above {fit.threshold:g} at {(sites['lower'] > fit.threshold).sum():,} of "
+        f"them, and below at {(sites['upper'] < fit.threshold).sum():,}."
+    )
+
+
+def _effects(fit: BetaFieldEstimates, effects: pd.DataFrame) -> str:
+    clear = effects[effects["clear"]].sort_values("q_value", kind="stable")
+    each = [
+        f'"{row.locus}" by {_estimate(row["mean"], row.lower, row.upper)} for '
+        + ("a generation" if row.covariate == "time" else f'a unit of "{row.covariate}"')
+        for _, row in clear[:_MOST_SAID].iterrows()
+    ]
+    beyond = " beyond those of the other loci" if len(fit.loci) >= BACKGROUND_LOCI else ""
+    of_what = f"of {listing(effects['covariate'].unique())} on the mean"
+    text = (
+        f"Of {len(effects):,} effects {of_what}, {len(clear) or 'none'} {'are' if len(clear) > 1 else 'is'} "
+        f"clear{beyond} {_AT_THE_RATE}."
+        if len(effects) > 1
+        else f"There is {'a' if each else 'no'} clear effect {of_what}."
+    )
+    return f"{text} The logit changes at {'; at '.join(each)}. See effects.csv." if each else text
+
+
+def _between(pairs: pd.DataFrame, noun: str) -> str:
+    row = pairs.loc[pairs["frequency"].abs().idxmax()]
+    frequency, latent = (
+        _estimate(row[name], row[f"{name}_lower"], row[f"{name}_upper"], digits=2) for name in ("frequency", "latent")
+    )
+    text = (
+        f'At one place the frequencies of "{row["locus"]}" and "{row["other_locus"]}" have a correlation of '
+        f"{frequency}; on the latent scale it is {latent}."
+    )
+    if len(pairs) > 1 and pairs["latent_lower"].notna().all():
+        clear = int(pairs["clear"].sum())
+        text += f" That is the strongest of {len(pairs):,} {noun}, of which {clear:,} are clear {_AT_THE_RATE}."
+    return f"{text} {_NO_PROOF}"
+
+
+def doubts(fit: BetaFieldEstimates) -> list[str]:
+    outside, total = outside_band(fit)
+    # A tenth lie outside by chance, and neighbouring classes of distance do so together.
+    return ["The model misses some pattern in the counts, so read the maps as an outline."] * (outside > total / 3)
+
+
+def _adequacy(fit: BetaFieldEstimates) -> str:
+    outside, total = outside_band(fit)
+    reading = "so the model misses some pattern" if doubts(fit) else "so they show no clear misfit"
+    return (
+        f"Of {total} summaries of the counts, {outside} lay outside the 90% band of surfaces simulated from the fit, "
+        f"{reading}. The range describes the pattern; it is not a dispersal distance."
+    )
+
+
+def methods(fit: BetaFieldEstimates) -> tuple[str, list[str]]:
+    settings, data = fit.record["settings"], fit.record["data"]
+    binned = f" (cells of side {settings['spacing']:g} {fit.sites.unit})" if settings["spacing"] else ""
+    likelihood = "binomial" if settings["inbreeding"] == 0 else "that of the genotypes, with inbreeding"
+    covariates = ", ".join(settings["covariates"])
+    regressed = f"The logit of each mean was linear in {covariates}, each standardised for its prior."
+    sentences = [
+        f"We modelled the allele frequencies of {counted(data['loci'], 'locus', 'loci')} at {data['sites']:,} "
+        f"sites{binned} as Beta random fields (Week 2021), with Beta marginals joined by a Gaussian copula with Matern "
+        f"correlation ({fit.record['label']}). The likelihood was {likelihood}.",
+        regressed if settings["covariates"] else "",
+        "The logit of each mean had a linear trend in time." if settings.get("trend") else "",
+        f"Effects and outliers were named {_AT_THE_RATE} (Benjamini and Hochberg 1995)." if data["loci"] > 1 else "",
+        *(notice for notice in fit.record["notices"] if notice.startswith("Reads were scaled")),
+        ("Surfaces were joined by a cross-Matern that is valid at any ranges." if settings["correlated"] else ""),
+        f"Priors, with distances in {fit.sites.unit}, were: {priors_in_words(fit)}.",
+    ]
+    cited = ["Week (2021). All of the correlations. Unpublished working note."]
+    return " ".join(filter(None, sentences)), cited + ([_BENJAMINI] if data["loci"] > 1 else [])

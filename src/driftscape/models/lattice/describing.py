@@ -10,6 +10,7 @@ from scipy import linalg, stats
 
 from driftscape import theory
 from driftscape.clock import Clock
+from driftscape.geo.lags import Pairs
 from driftscape.inference.outcome import Outcome
 from driftscape.models.demes.describing import (
     TOLERATED,
@@ -21,17 +22,16 @@ from driftscape.models.demes.describing import (
     some_pairs,
     worst_pattern,
 )
-from driftscape.models.demes.direct import Direct
-from driftscape.models.demes.kriging import Prediction, krige, mixed
 from driftscape.models.demes.model import block_scores
-from driftscape.models.demes.pairs import Pairs
 from driftscape.models.describing import Description
 from driftscape.models.lattice import result as wording
 from driftscape.models.lattice.likelihood import Spectrum
 from driftscape.models.lattice.result import LatticeFacts
 from driftscape.models.lattice.tools import deme_tests, mahalanobis_quantiles, normality_tests
+from driftscape.stats.direct import Direct
 from driftscape.stats.frequencies import Rows
 from driftscape.stats.information import MIN_BLOCKS
+from driftscape.stats.kriging import Prediction, krige, mixed
 
 if TYPE_CHECKING:
     from driftscape.models.lattice.model import Lattice

@@ -9,10 +9,10 @@ from scipy import linalg, stats
 
 from driftscape.errors import InputError, require_choice
 from driftscape.geo.habitat import Habitat
-from driftscape.models.demes.direct import Direct
-from driftscape.models.demes.kriging import krige
 from driftscape.models.lattice.likelihood import FieldRoute
+from driftscape.stats.direct import Direct
 from driftscape.stats.frequencies import Rows
+from driftscape.stats.kriging import krige
 
 
 @dataclass(frozen=True)

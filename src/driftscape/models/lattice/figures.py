@@ -1,25 +1,21 @@
 """Figures that set a lattice fit against its data."""
 
-from typing import TYPE_CHECKING
-
 import xarray as xr
 from matplotlib.axes import Axes
 
 from driftscape.errors import InputError
+from driftscape.models.demes.estimates import DemeEstimates
 from driftscape.models.demes.figures import observed_correlations
 from driftscape.report.style import COLOURS, FAINT, INK, axes_for, legend_above
 
-if TYPE_CHECKING:
-    from driftscape.models.lattice.result import LatticeFit
 
-
-def _group(fit: "LatticeFit", name: str, needs: str) -> xr.Dataset:
+def _group(fit: DemeEstimates, name: str, needs: str) -> xr.Dataset:
     if name not in fit.idata.children:
         raise InputError(f"This figure needs {needs}, which the fit did not have.")
     return fit.idata[name].to_dataset()
 
 
-def lattice_correlation(fit: "LatticeFit", *, ax: Axes | None = None) -> Axes:
+def lattice_correlation(fit: DemeEstimates, *, ax: Axes | None = None) -> Axes:
     """Observed and fitted correlation between demes against their distance, with Kimura and Weiss's curve."""
     group = _group(fit, "correlation", "sampling places")
     ax, distance = axes_for(ax), group["distance"]
@@ -32,7 +28,7 @@ def lattice_correlation(fit: "LatticeFit", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def spectrum(fit: "LatticeFit", *, ax: Axes | None = None) -> Axes:
+def spectrum(fit: DemeEstimates, *, ax: Axes | None = None) -> Axes:
     """Observed over fitted variance in classes of spatial patterns, from broad to fine."""
     group, ax = fit.idata["spectrum"], axes_for(ax, height=3.4)
     roughness = group["roughness"]
@@ -44,7 +40,7 @@ def spectrum(fit: "LatticeFit", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def normality(fit: "LatticeFit", *, ax: Axes | None = None) -> Axes:
+def normality(fit: DemeEstimates, *, ax: Axes | None = None) -> Axes:
     """The Q-Q plot of the loci's squared Mahalanobis distances."""
     group = _group(fit, "normality", "more loci, typed in the same demes")
     ax = axes_for(ax, 4.8, 4.2)

@@ -10,9 +10,9 @@ from scipy.special import expit, gammaln
 
 from driftscape.errors import InputError
 from driftscape.geo.habitat import Habitat
-from driftscape.models.demes.direct import MAX_UNITS, Direct
-from driftscape.models.demes.pairs import LagTable, Pairs, by_mode
+from driftscape.geo.lags import LagTable, Pairs, by_mode
 from driftscape.models.demes.target import Likelihood, RateTarget
+from driftscape.stats.direct import MAX_UNITS, Direct
 from driftscape.stats.frequencies import Rows
 
 MAX_RAGGED_CELLS = 10_000

@@ -15,14 +15,22 @@ from driftscape.data.request import split_names
 from driftscape.errors import InputError, require_choice
 from driftscape.geo import layout as layouts
 from driftscape.geo.habitat import MAX_CELLS, Habitat
+from driftscape.geo.lags import LagTable, Pairs
 from driftscape.geo.layout import in_habitat
 from driftscape.geo.regions import Within
 from driftscape.inference.priors import Prior, chosen_priors
 from driftscape.models.base import require_counts, require_effective_loci
-from driftscape.models.demes.extent import MOST_SEARCHED, Extent, find_extent, searchable, unsought_error
-from driftscape.models.demes.kriging import choose_alleles
+from driftscape.models.demes.describing import choose_alleles
+from driftscape.models.demes.estimates import Extent
+from driftscape.models.demes.extent import (
+    MOST_SEARCHED,
+    added_covariance,
+    find_extent,
+    relative_diversity,
+    searchable,
+    unsought_error,
+)
 from driftscape.models.demes.model import NUGGETS, DemeModel
-from driftscape.models.demes.pairs import LagTable, Pairs, added_covariance, relative_diversity
 from driftscape.models.demes.target import RateTarget, log_variances
 from driftscape.models.describing import Description
 from driftscape.models.lattice.describing import between_units

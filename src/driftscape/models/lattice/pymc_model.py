@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from driftscape.inference.compiling import compiled_once, reusable_function
-from driftscape.models.demes.direct import Direct
 from driftscape.ops.habitat import covariance_between, observe
+from driftscape.stats.direct import Direct
 
 if TYPE_CHECKING:
     from driftscape.models.lattice.model import Lattice

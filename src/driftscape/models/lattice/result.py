@@ -5,13 +5,11 @@ from typing import TYPE_CHECKING, Any, NotRequired
 
 import pandas as pd
 
+from driftscape.models.demes.estimates import DOUBT, DemeFacts, DemeRecord, Extent
 from driftscape.models.demes.result import (
     DEME_CAPTIONS,
-    DOUBT,
     MISFIT_WARNING,
-    DemeFacts,
     DemeFit,
-    DemeRecord,
     edges_in_words,
     inbreeding_in_words,
     lead_in_words,
@@ -24,8 +22,6 @@ from driftscape.words import rounded, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from driftscape.models.demes.extent import Extent
 
 _LEVEL = 0.025
 
@@ -56,7 +52,7 @@ CAPTIONS = {
 
 class LatticeFacts(DemeFacts):
     island_test: dict[str, Any] | None
-    habitat: NotRequired["Extent | None"]
+    habitat: NotRequired[Extent | None]
     step: float
     extent: float | None
 
@@ -162,7 +158,7 @@ class LatticeFit(DemeFit):
         return normality(self, **options)
 
 
-def _contest(fit: "LatticeFit") -> str:
+def _contest(fit: LatticeFit) -> str:
     test = fit.record["island_test"]
     if test is None:
         return "Without places, islands were not compared with stepping stones."
@@ -178,7 +174,7 @@ def _contest(fit: "LatticeFit") -> str:
     return f"Stepping stones do not beat an island model ({evidence}): there is no clear isolation by distance."
 
 
-def _habitat(fit: "LatticeFit") -> list[str]:
+def _habitat(fit: LatticeFit) -> list[str]:
     """What was learnt of the habitat: a line or a plane, and where it ends."""
     found, line, unit = fit.record.get("habitat"), len(fit.record["settings"]["shape"]) == 1, fit.record["unit"]
     if not found:
@@ -198,7 +194,7 @@ def _habitat(fit: "LatticeFit") -> list[str]:
     return sentences if rival else [edges_in_words(found["goes_on"])]
 
 
-def answer(fit: "LatticeFit") -> list[str]:
+def answer(fit: LatticeFit) -> list[str]:
     record = fit.record
     if record["source"] == "mode":
         reached = f"The run stopped with Nm at {fit.in_words('Nm')}, before it could judge how well that is known."
@@ -249,7 +245,7 @@ def answer(fit: "LatticeFit") -> list[str]:
     return [*paragraphs, _contest(fit)]
 
 
-def doubts(fit: "LatticeFit") -> list[str]:
+def doubts(fit: LatticeFit) -> list[str]:
     """What in the fit itself should hold a user back."""
     record, found = fit.record, []
     if record["source"] == "mode":
@@ -275,7 +271,7 @@ def doubts(fit: "LatticeFit") -> list[str]:
     return found
 
 
-def methods(fit: "LatticeFit") -> tuple[str, list[str]]:
+def methods(fit: LatticeFit) -> tuple[str, list[str]]:
     record, settings = fit.record, fit.record["settings"]
     cells = f", cells of {rounded(settings['spacing'])} {record['unit']}" if settings["spacing"] else ""
     power = f" (power {settings['power']:g})" if settings["power"] != 1 else ""

@@ -25,7 +25,6 @@ from driftscape.geo.rasters import covariates_of
 from driftscape.geo.regions import Within, sites_of
 from driftscape.inference.priors import CappedPrior, Prior, chosen_priors
 from driftscape.models.base import Model, require_counts, require_effective_loci
-from driftscape.models.demes.direct import pair_sums
 from driftscape.models.guide import Guide
 from driftscape.models.migration.patterns import Grain, Grains, SmoothPatterns
 from driftscape.models.migration.result import MigrationFit
@@ -33,6 +32,7 @@ from driftscape.progress import Progress
 from driftscape.stats.aside import one_of_each_family
 from driftscape.stats.blocks import require_shared_loci
 from driftscape.stats.covariance import Covariance, data_warnings
+from driftscape.stats.direct import pair_sums
 from driftscape.stats.frequencies import Frequencies
 from driftscape.words import counted, listing, with_unit
 

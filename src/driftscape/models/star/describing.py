@@ -20,17 +20,16 @@ from driftscape.models.demes.describing import (
     some_pairs,
     worst_pattern,
 )
-from driftscape.models.demes.kriging import Prediction, krige, mixed
 from driftscape.models.demes.model import block_scores
 from driftscape.models.demes.target import ascend
 from driftscape.models.describing import Description
 from driftscape.models.star import result as wording
-from driftscape.models.star.dynamics import DenseDynamics, Dynamics, Rates
+from driftscape.models.star.dynamics import MIGRATIONS, DenseDynamics, Dynamics, Rates
+from driftscape.models.star.estimates import STARFacts
 from driftscape.models.star.likelihood import SLOW
-from driftscape.models.star.patterns import MIGRATIONS
-from driftscape.models.star.result import STARFacts
 from driftscape.results.estimates import INTERVAL
 from driftscape.stats.information import MIN_BLOCKS
+from driftscape.stats.kriging import Prediction, krige, mixed
 
 if TYPE_CHECKING:
     from driftscape.models.star.model import STAR

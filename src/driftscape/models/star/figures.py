@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,15 +18,13 @@ from driftscape.models.demes.figures import (
     panels,
     profile,
 )
+from driftscape.models.star.estimates import STAREstimates
 from driftscape.report.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal
-
-if TYPE_CHECKING:
-    from driftscape.models.star.result import STARFit
 
 _MOST_FORECASTS, _MOST_LABELS = 3, 12
 
 
-def correlogram(fit: "STARFit", *, ax: Axes | None = None) -> Axes:
+def correlogram(fit: STAREstimates, *, ax: Axes | None = None) -> Axes:
     """Observed and fitted correlation against distance, for a few classes of time lag."""
     group, ax = fit.idata["correlogram"], axes_for(ax)
     table = group.to_dataset().to_dataframe().sort_values("distance")
@@ -51,20 +48,20 @@ def _arrow(ax: Axes, start: np.ndarray, end: np.ndarray, width: float, gap: floa
     ax.add_patch(FancyArrowPatch(tuple(start), tuple(end), color=COLOURS[0], lw=0, alpha=0.85, zorder=3, **shape))  # type: ignore[arg-type]
 
 
-def _doubt(fit: "STARFit") -> str | None:
+def _doubt(fit: STAREstimates) -> str | None:
     """Why the shares are not to be relied on, if they are not."""
     if fit.adequate is False:
         return "The model does not fit: these are only the links that it assumes"
     return "The data cannot tell the rates: these are only the links assumed" if fit.vague("m") else None
 
 
-def _link(fit: "STARFit", ax: Axes, start: np.ndarray, end: np.ndarray, width: float) -> None:
+def _link(fit: STAREstimates, ax: Axes, start: np.ndarray, end: np.ndarray, width: float) -> None:
     """An exchange with no direction."""
     style = {"color": FAINT, "lw": 1, "ls": "--"} if _doubt(fit) else {"color": COLOURS[0], "lw": width}
     ax.plot(*np.transpose([start, end]), solid_capstyle="butt", **style)  # type: ignore[arg-type]
 
 
-def _between_sites(fit: "STARFit", ends: np.ndarray, shares: np.ndarray, ax: Axes | None) -> Axes:
+def _between_sites(fit: STAREstimates, ends: np.ndarray, shares: np.ndarray, ax: Axes | None) -> Axes:
     canvas, links = DemeCanvas(fit, ax), defaultdict(list)
     for (start, end), share in zip(ends, shares, strict=True):
         if fit.directed and not _doubt(fit):
@@ -79,7 +76,7 @@ def _between_sites(fit: "STARFit", ends: np.ndarray, shares: np.ndarray, ax: Axe
     return canvas.ax
 
 
-def stencil(fit: "STARFit", *, ax: Axes | None = None) -> Axes:
+def stencil(fit: STAREstimates, *, ax: Axes | None = None) -> Axes:
     """Migration into one deme of a grid, or between irregular sites on a map. Only a clear direction gets arrows."""
     if "stencil" not in fit.idata.children:
         raise InputError("Arrows need coordinates and more than one sampling time, and this fit lacks one of them.")
@@ -113,7 +110,7 @@ def stencil(fit: "STARFit", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def forecast(fit: "STARFit", *, locus: str | None = None, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray:
+def forecast(fit: STAREstimates, *, locus: str | None = None, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray:
     """An allele's forecast and its uncertainty: two axes for each of up to three times, or on a line, one in all."""
     if "forecasts" not in fit.idata.children or fit.deme_places is None:
         raise InputError("A forecast map needs coordinates and more than one sampling time, and this fit lacks one.")

@@ -11,9 +11,9 @@ from scipy import linalg
 from scipy.special import expit
 
 from driftscape.geo.habitat import Habitat
-from driftscape.models.demes.direct import MAX_UNITS, Direct, RowBatch, row_batches
 from driftscape.models.demes.target import Likelihood
 from driftscape.models.star.dynamics import DenseDynamics, Dynamics, Evolution, Modal, NotStationary, Rates
+from driftscape.stats.direct import MAX_UNITS, Direct, RowBatch, row_batches
 from driftscape.stats.frequencies import Frequencies, Rows
 
 _PIECE = 25_000  # values filtered at once, so that they stay in the processor's cache
@@ -235,7 +235,7 @@ class ModeFilter:
 
     def score(self, rates: Rates, eigenvalues: np.ndarray) -> tuple[float, Rates]:
         """The log-likelihood of the contrasts, and its gradient."""
-        from driftscape.models.star.spectral_graph import compiled_density
+        from driftscape.models.star.pymc_model import compiled_density
 
         density, loci = compiled_density(), np.array(self.block_loci.sum())
         given = np.array([rates.drift, rates.stay, rates.nugget, *rates.moves])

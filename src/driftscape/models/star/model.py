@@ -17,8 +17,8 @@ from driftscape.geo.habitat import Habitat
 from driftscape.geo.layout import of_unrelated
 from driftscape.inference.priors import Prior, chosen_priors
 from driftscape.models.base import require_counts, require_effective_loci
+from driftscape.models.demes.describing import choose_alleles
 from driftscape.models.demes.extent import weigh
-from driftscape.models.demes.kriging import choose_alleles
 from driftscape.models.demes.model import DemeModel
 from driftscape.models.demes.target import Likelihood, RateTarget
 from driftscape.models.describing import Description

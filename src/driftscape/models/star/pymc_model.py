@@ -1,15 +1,17 @@
 """The STAR model, written plainly in PyMC."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from driftscape.models.demes.direct import Direct
+from driftscape.inference.compiling import compiled_once, reusable_function
 from driftscape.models.star.dynamics import DenseDynamics, Modal
 from driftscape.ops.habitat import covariance_between, observe
-from driftscape.ops.star import STARField, complex_power
+from driftscape.ops.star import STARField, complex_power, deviance_parts, modes_of
+from driftscape.stats.direct import Direct
 
 if TYPE_CHECKING:
     from driftscape.models.star.model import STAR
@@ -83,3 +85,19 @@ def _covariance(star: "STAR", moves: Any, home: Any, given: dict[str, Any]) -> A
         step = pt.concatenate([pt.concatenate([step, asleep * eye], axis=1), np.eye(len(eye), 2 * len(eye))])
     stationary = pt.linalg.solve_discrete_lyapunov(step, np.diag(dynamics.drift), method="bilinear")
     return pt.stack([pt.linalg.matrix_power(step, gap) @ stationary for gap in gaps.tolist()])[layers, later, earlier]
+
+
+@compiled_once
+def compiled_density() -> Callable[..., Any]:
+    """The log-density of loci whose products are those of some columns, but for a constant; and its gradient.
+
+    The rates are the drift, the share that stays, the nugget and the moves. One compilation serves every grid.
+    """
+    rates, ones, noise, times = pt.dvectors("rates", "ones", "noise", "times")
+    eigenvalues, (values, partners) = pt.dmatrices("real", "imaginary"), pt.dtensor3s("values", "partners")
+    mean_precision, loci = pt.dscalars("mean_precision", "loci")
+    modes = modes_of(rates[0], rates[1], rates[3:], *eigenvalues)
+    log_determinant, squares = deviance_parts(values, partners, ones, modes, noise + rates[2], times, mean_precision)
+    total = -(loci * log_determinant + squares.sum()) / 2
+    inputs = [rates, *eigenvalues, values, partners, ones, mean_precision, noise, times, loci]
+    return reusable_function(inputs, [total, pt.grad(total, rates)])

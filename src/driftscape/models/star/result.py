@@ -1,23 +1,20 @@
-"""The result of a STAR fit, in numbers and in words."""
+"""The result of a STAR fit, in words, tables and figures."""
 
-from typing import TYPE_CHECKING, Any, NotRequired
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from driftscape.errors import InputError
 from driftscape.models.demes.result import (
     DEME_CAPTIONS,
     MISFIT_WARNING,
-    DemeFacts,
     DemeFit,
-    DemeRecord,
     edges_in_words,
     inbreeding_in_words,
     loci_and_priors,
     with_check,
 )
+from driftscape.models.star.estimates import STAREstimates
 from driftscape.report.parts import Figure
 from driftscape.results.fit import RIBATET
 from driftscape.stats.information import MIN_BLOCKS
@@ -54,87 +51,11 @@ CAPTIONS = {
 }
 
 
-class STARFacts(DemeFacts):
-    times: list[float]
-    revisited: float
-    last_time_check: dict[str, Any] | None
-    rival_habitat: str | None
-    rival_flow: NotRequired[list[float] | None]
-    goes_on: NotRequired[float | None]
-
-
-class STARRecord(DemeRecord, STARFacts):
-    pass
-
-
-class STARFit(DemeFit):
+class STARFit(STAREstimates, DemeFit):
     """Deme size, migration, its direction and forecasts, from ``STAR.fit``."""
 
     outputs = (*DemeFit.outputs, "forecasts.csv")
     pictures = ("misfit", "stencil", "correlogram")
-    flow_certainty = 0.99
-    record: STARRecord
-
-    @property
-    def remembered(self) -> float:
-        """The share of a deme's genes that stay in it between the two closest sampling times."""
-        kept = 1 - self.interval("m")[1] - self.interval("m_inf")[1]
-        return float(max(kept, 0) ** np.diff(self.record["times"]).min())
-
-    @property
-    def flow_axes(self) -> list[str]:
-        """Which of ``flow_x`` and ``flow_y`` were modelled."""
-        return [name for name in ("flow_x", "flow_y") if name in self.parameter_names]
-
-    @property
-    def flow(self) -> np.ndarray | None:
-        """The net movement of genes along x and y, in km or map units a generation; None if it was not modelled."""
-        posterior = self.idata["posterior"]
-        means = [float(posterior[name].mean()) if name in self.flow_axes else 0.0 for name in ("flow_x", "flow_y")]
-        return np.array(means) if self.flow_axes else None
-
-    @property
-    def _flow_excludes_zero(self) -> bool:
-        """Whether having no net flow lies outside the posterior's 99% region."""
-        draws = np.array([self.idata["posterior"][name].to_numpy().ravel() for name in self.flow_axes])
-        if draws.size <= len(draws):
-            return False
-        spread, mean = np.atleast_2d(np.cov(draws)), draws.mean(axis=1)
-        distance = mean @ np.linalg.pinv(spread, 1e-9) @ mean
-        return bool(distance > stats.chi2.ppf(self.flow_certainty, np.linalg.matrix_rank(spread, rtol=1e-9)))
-
-    @property
-    def directional_lead(self) -> tuple[float, float] | None:
-        """How much better directional migration predicts held-out loci than the best without, and the error of that."""
-        if self.comparison is None:
-            return None
-        return self.margin("directional", str(self.comparison["elpd"].drop("directional").idxmax()))
-
-    @property
-    def direction(self) -> str | None:
-        """Whether genes flow one way: ``"clear"``, ``"none"`` or ``"undecided"``; None if that was not looked for.
-
-        It is clear if the net flow is not zero, held-out loci agree, and the model passed its check: a barrier can
-        fake a flow. There is none if neither the net flow nor held-out loci show one.
-        """
-        lead, error = self.directional_lead or (0.0, 0.0)
-        if self.record["source"] == "mode" or (self.flow is None and self.comparison is None):
-            return None
-        if self._flow_excludes_zero:
-            agreed = lead >= 0 and self.adequate is not False
-            return "clear" if agreed and self.record["data"]["blocks"] >= MIN_BLOCKS else "undecided"
-        return "undecided" if lead > 2 * error else "none"
-
-    @property
-    def directed(self) -> bool:
-        """Whether the ``direction`` is clear."""
-        return self.direction == "clear"
-
-    def forecasts(self) -> pd.DataFrame:
-        """The frequency of each mapped allele in every deme at the forecast times, with its 90% interval."""
-        if "forecasts" not in self.idata.children:
-            raise InputError("With one sampling time the pace of change is unknown, so there are no forecasts.")
-        return self._predictions("forecasts")
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | ({"forecasts.csv": self.forecasts()} if "forecasts" in self.idata.children else {})
@@ -191,7 +112,7 @@ def towards(flow: np.ndarray, geographic: bool) -> str:
     return f"the {name}" if geographic else f"the {name} (with x as east and y as north)"
 
 
-def _chance_leaning(fit: "STARFit") -> str:
+def _chance_leaning(fit: STARFit) -> str:
     """Why a printed interval that leaves out zero is not yet a direction."""
     if all(lower <= 0 <= upper for lower, _, upper in map(fit.interval, fit.flow_axes)):
         return ""
@@ -201,7 +122,7 @@ def _chance_leaning(fit: "STARFit") -> str:
     )
 
 
-def _direction(fit: "STARFit") -> str | None:
+def _direction(fit: STARFit) -> str | None:
     """One verdict, from the net flow, the held-out loci and the check together."""
     record, geographic = fit.record, bool(fit.places and fit.places.geographic)
     if record["source"] == "mode":
@@ -232,7 +153,7 @@ def _direction(fit: "STARFit") -> str | None:
     )
 
 
-def _rates(fit: "STARFit") -> str:
+def _rates(fit: STARFit) -> str:
     """The rates that the data support, and then those that they do not."""
     if fit.record["source"] == "mode":
         reached = ", ".join(f"{name} at {fit.in_words(name)}" for name in ("N", "m", "m_inf"))
@@ -256,19 +177,19 @@ def _rates(fit: "STARFit") -> str:
     return " ".join(sentences)
 
 
-def _span(fit: "STARFit", name: str) -> str:
+def _span(fit: STARFit, name: str) -> str:
     lower, _, upper = map(rounded, fit.interval(name))
     return f"near {lower}" if fit.record["source"] == "mode" else f"anywhere from {lower} to {upper}"
 
 
-def answer(fit: "STARFit") -> list[str]:
+def answer(fit: STARFit) -> list[str]:
     goes_on = fit.record.get("goes_on")
     found = [] if goes_on is None else [edges_in_words(goes_on)]
     found += inbreeding_in_words(fit, "N" if "N" in fit.parameter_names else "Nm")
     return _findings(fit) + ([" ".join(found)] if found else [])
 
 
-def _findings(fit: "STARFit") -> list[str]:
+def _findings(fit: STARFit) -> list[str]:
     if "N" not in fit.parameter_names:
         near, far = (
             f"{name} {_span(fit, name)}" if fit.vague(name) else f"{name} = {fit.in_words(name)}"
@@ -292,7 +213,7 @@ def _findings(fit: "STARFit") -> list[str]:
     return [text for text in paragraphs if text]
 
 
-def doubts(fit: "STARFit") -> list[str]:
+def doubts(fit: STARFit) -> list[str]:
     """What in the fit itself should hold a user back."""
     record, found = fit.record, []
     if record["source"] == "mode":
@@ -326,7 +247,7 @@ def doubts(fit: "STARFit") -> list[str]:
     return found
 
 
-def methods(fit: "STARFit") -> tuple[str, list[str]]:
+def methods(fit: STARFit) -> tuple[str, list[str]]:
     record = fit.record
     text = (
         f"We fitted the space-time autoregressive model of Epperson (1993) ({record['label']}) to the "

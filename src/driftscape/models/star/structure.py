@@ -14,12 +14,19 @@ from driftscape.geo import layout as layouts
 from driftscape.geo.habitat import Habitat
 from driftscape.geo.layout import DemeLayout
 from driftscape.inference.priors import Prior
-from driftscape.models.demes.direct import MAX_UNITS
+from driftscape.models.demes.extent import relative_diversity
 from driftscape.models.demes.model import NUGGETS
-from driftscape.models.demes.pairs import relative_diversity
-from driftscape.models.star.dynamics import DenseDynamics, Modal
+from driftscape.models.star.dynamics import (
+    MIGRATIONS,
+    DenseDynamics,
+    Modal,
+    Pattern,
+    grid_pattern,
+    site_pattern,
+    typical_step,
+)
 from driftscape.models.star.likelihood import MAX_STATE, ROUTES, SLOW, DemeTimes, RateLinks
-from driftscape.models.star.patterns import MIGRATIONS, Pattern, grid_pattern, site_pattern, typical_step
+from driftscape.stats.direct import MAX_UNITS
 from driftscape.stats.frequencies import SCALES, Frequencies, Transform, inbreeding_within
 from driftscape.words import counted, listing
 
