@@ -1,13 +1,9 @@
-"""Compiling a PyMC model as a function of one flat vector, so that the data can change from call to call.
-
-PyTensor's cache tells graphs apart by their constants, so each data set would cost a compilation of its own. Here
-the constants become arguments, once the graph has been simplified with their help.
-"""
+"""Any PyMC model as a function of one flat vector, so that the data can change from call to call."""
 
 import threading
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, wraps
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,20 +12,13 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.transforms import SimplexTransform
-from pymc.pytensorf import rewrite_pregrad, rvs_in_graph
+from pymc.pytensorf import rvs_in_graph
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import Mode
-from pytensor.graph import Apply, Op
-from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
+from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import graph_inputs
-from pytensor.link.c.type import generic
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
-from pytensor.scalar import ScalarConstant
-from pytensor.tensor import TensorConstant
 
-from driftscape.compiled import source_hash
 from driftscape.errors import InputError
-from driftscape.kernels import sticks as kernels
+from driftscape.inference.step import Step
 from driftscape.kernels.sticks import NO_STICKS, Sticks
 from driftscape.kernels.whitening import NO_WHITENING, Whitening
 from driftscape.ops.wishart import ProjectedWishart, projected_score
@@ -40,8 +29,6 @@ MAX_PARAMETERS = 4000
 
 _FEW = 12  # entries: such a variable usually acts on all samples, and a larger one has an entry for each
 _FLAT_AT_ZERO = {"HalfNormal", "HalfCauchy", "HalfStudentT", "Exponential", "Uniform"}
-
-_compiling = threading.Lock()
 
 _MOST_REPORTED = 20_000  # entries of a deterministic
 
@@ -137,94 +124,6 @@ def _bounds(rv: Any) -> tuple[float, float]:
     return lower, upper
 
 
-class _Kernel(Op):
-    """Calls a kernel from a compiled graph, which can then be cached whole. It may take and give any Numba values."""
-
-    __props__ = ("name", "source")
-
-    def __init__(self, kernel: Any, outputs: list[Any]) -> None:
-        self.kernel, self.outputs = kernel, outputs
-        self.name, self.source = kernel.__name__, source_hash(kernel.__module__)
-
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, inputs, [kind() for kind in self.outputs])
-
-    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
-        for slot, value in zip(output_storage, self.kernel(*inputs), strict=True):
-            slot[0] = value
-
-
-@register_funcify_default_op_cache_key(_Kernel)
-def _compile(op: _Kernel, node: Apply, **options: Any) -> Any:
-    return op.kernel
-
-
-def step_function(
-    enter: Any, leave: Any, parameters: list[Any], data: list[Any], density: Any, more: Collection[Any] = ()
-) -> Callable[..., Any]:
-    """One compiled call for a whole step of a chain: from the sampler's coordinates to a log-density, and back.
-
-    The result takes ``(x, whitening, coordinates, jacobian, *data)``, and gives the log-density, its gradient in ``x``
-    and ``more``. The kernel ``enter`` makes the ``parameters`` from the first three, and ``leave`` is its chain rule;
-    ``kernels.sticks`` has such a pair.
-    """
-    density = rewrite_pregrad(density)
-    slopes: Any = pt.grad(density, parameters, disconnected_inputs="ignore")
-    inputs, outputs, constants = _simplified([*parameters, *data], [density, *slopes, *more])
-    x, map_, coordinates, jacobian, count = pt.vector("x"), generic(), generic(), generic(), len(parameters)
-    kinds = [*(parameter.type for parameter in parameters), generic]
-    *made, entered = _Kernel(enter, kinds).make_node(x, map_, coordinates).outputs
-    outputs = clone_replace(outputs, dict(zip(inputs[:count], made, strict=True)))
-    ends = _Kernel(leave, [generic, x.type]).make_node(entered, map_, coordinates, jacobian, *outputs[: 1 + count])
-    return _jitted([x, map_, coordinates, jacobian, *inputs[count:]], [*ends.outputs, *outputs[1 + count :]], constants)
-
-
-def reusable_function(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
-    """A function that keeps no state and frees the interpreter, so threads can share it. Shared data are held fixed."""
-    return _jitted(*_simplified(inputs, outputs))
-
-
-def _simplified(inputs: list[Any], outputs: list[Any]) -> tuple[list[Any], list[Any], tuple[Any, ...]]:
-    """The inputs and outputs of the rewritten graph. Its constants become further inputs, and their values come last."""
-    graph = pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore").maker.fgraph
-    fixed = [node for node in graph_inputs(graph.outputs) if isinstance(node, SharedVariable) or _may_vary(node)]
-    arguments = [node.type() for node in fixed]
-    general = clone_replace(graph.outputs, dict(zip(fixed, arguments, strict=True)))
-    return [*graph.inputs[: len(inputs)], *arguments], general, tuple(map(_value, fixed))
-
-
-def _jitted(inputs: list[Any], outputs: list[Any], constants: tuple[Any, ...]) -> Callable[..., Any]:
-    mode = Mode("numba", "None")
-    bare = pytensor.function(inputs, outputs, mode=mode, accept_inplace=True, on_unused_input="ignore").vm.jit_fn
-    bare.targetoptions["nogil"] = True  # a wrapper would do the same, but could not be cached
-    return lambda *given: bare(*given, *constants)
-
-
-def compiled_once[Function](compiling: Callable[[], Function]) -> Callable[[], Function]:
-    """Keeps what a function compiles. Threads that ask meanwhile wait, since PyTensor cannot compile in two."""
-    remembered = cache(compiling)
-
-    @wraps(compiling)
-    def waiting() -> Function:
-        with _compiling:
-            return remembered()
-
-    return waiting
-
-
-def _may_vary(node: Any) -> bool:
-    """Zeros and ones are mostly the graph's own, and some Ops must know them to be constant."""
-    if not isinstance(node, TensorConstant | ScalarConstant):
-        return False
-    return np.size(node.data) != 1 or np.ravel(node.data)[0] not in (-1, 0, 1)
-
-
-def _value(node: Any) -> Any:
-    if isinstance(node, ScalarConstant):
-        return node.data
-    return np.array(node.get_value() if isinstance(node, SharedVariable) else node.data, order="C")
-
-
 class Evidence(NamedTuple):
     """The observed value, and the weight of each of its loci; of a covariance, the one number of loci."""
 
@@ -288,14 +187,14 @@ class CompiledModel:
         )
 
     @cached_property
-    def _density(self) -> Any:
+    def _step(self) -> Step:
         model, observed = self.model, self.observed
         local = [variable.rv for variable in self.variables if variable.is_local and variable.kind == "transformed"]
         transformed = [own.rv for own in self.variables if own.kind == "transformed" and not own.is_local]
         others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in (observed, *local, *transformed)]
         prior = sum(model.logp(some, jacobian=some is transformed) for some in (transformed, others) if some)
-        data = pt.vector("observed") if observed is None else pt.tensor("observed", shape=(None,) * observed.ndim)
-        weights, prior_weight = pt.vector("weights"), pt.scalar("prior_weight")
+        data = pt.vector("_observed") if observed is None else pt.tensor("_observed", shape=(None,) * observed.ndim)
+        weights, prior_weight = pt.vector("_weights"), pt.scalar("_prior_weight")
         if local:
             # With no weight on the data, the priors' curvature is being asked for. That of a local variable's edge
             # would seem to fix whatever the edge depends on.
@@ -308,19 +207,18 @@ class CompiledModel:
             (scores,) = model.replace_rvs_by_values([pm.logp(observed, data)])
             scores = scores.reshape((scores.shape[0], -1)).sum(axis=1)
         total = prior_weight * prior + (weights * scores).sum()
-        arrays = [pt.tensor(dtype=node.dtype, shape=node.get_value().shape) for node in self._changing]
+        arrays = [pt.tensor(node.name, dtype=node.dtype, shape=node.get_value().shape) for node in self._changing]
         given = {node: node.type.filter_variable(array) for node, array in zip(self._changing, arrays, strict=True)}
         total, covariance, scores = self._of_parameters([total, covariance, scores], given)
-        inputs = [data, weights, prior_weight, *arrays]
-        return step_function(kernels.enter, kernels.leave, [self._flat], inputs, total, [covariance, scores])
+        return Step([self._flat], total, [covariance, scores])
 
     def given(
         self, evidence: Evidence, prior_weight: float = 1.0, sticks: Sticks = NO_STICKS, map_: Whitening = NO_WHITENING
     ) -> Callable[[np.ndarray], tuple]:
         """The parts of an ``Evaluation``, as a function of the sampler's coordinates, or else of a point."""
-        step, arrays = self._density, [node.get_value(borrow=True) for node in self._changing]
-        arguments = (map_, sticks, float(prior_weight), *evidence, np.array(float(prior_weight)), *arrays)
-        return lambda x: step(x, *arguments)
+        data = {node.name: node.get_value(borrow=True) for node in self._changing}
+        data |= {"_observed": evidence.observed, "_weights": evidence.weights, "_prior_weight": prior_weight}
+        return self._step.given(data, map_, sticks, prior_weight)
 
     def __call__(self, flat: np.ndarray, evidence: Evidence, prior_weight: float = 1.0) -> Evaluation:
         return Evaluation(*self.given(evidence, prior_weight)(flat))

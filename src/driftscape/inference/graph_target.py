@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from functools import partial
 from itertools import takewhile
 from typing import Any, Self
 
@@ -11,6 +10,7 @@ import numpy as np
 from driftscape.clock import Clock
 from driftscape.inference.compiling import CompiledModel, Evidence, FreeVariable
 from driftscape.inference.labels import matching
+from driftscape.inference.step import guarded
 from driftscape.inference.target import Leading, Target
 from driftscape.kernels import sticks as kernels
 from driftscape.kernels.sticks import Sticks
@@ -29,14 +29,6 @@ def sticks_for(shares: Sequence[FreeVariable], typical: np.ndarray) -> Sticks:
     rows = [row for own in shares for row in np.arange(len(typical))[own.span].reshape(-1, own.shape[-1])]
     places = [place for row in rows for place in row[np.argsort(typical[row], kind="stable")]]
     return Sticks(np.array(places, np.int64), np.cumsum([0, *map(len, rows)], dtype=np.int64))
-
-
-def _guarded(function: Callable[[np.ndarray], tuple], x: np.ndarray) -> tuple[float, np.ndarray]:
-    """Some of PyTensor's Ops raise where a density is zero."""
-    try:
-        return function(x)[:2]
-    except (ArithmeticError, np.linalg.LinAlgError):
-        return -np.inf, np.zeros(len(x))
 
 
 class GraphTarget(Target):
@@ -91,10 +83,10 @@ class GraphTarget(Target):
         return self.inside(np.concatenate(parts), 1e-13)
 
     def density(self, point: np.ndarray, prior_weight: float = 1.0) -> tuple[float, np.ndarray]:
-        return _guarded(self.compiled.given(self.evidence, prior_weight, self._sticks), np.array(point))
+        return guarded(self.compiled.given(self.evidence, prior_weight, self._sticks))(np.array(point))
 
     def step_function(self, map_: Whitening) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        return partial(_guarded, self.compiled.given(self.evidence, 1.0, self._sticks, map_))
+        return guarded(self.compiled.given(self.evidence, 1.0, self._sticks, map_))
 
     def covariance(self, parameters: np.ndarray) -> np.ndarray:
         """That of the projected Wishart."""

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from driftscape.inference.compiling import compiled_once, reusable_function
+from driftscape.inference.step import compiled_once, reusable_function
 from driftscape.models.star.dynamics import DenseDynamics, Modal
 from driftscape.ops.habitat import covariance_between, observe
 from driftscape.ops.star import STARField, complex_power, deviance_parts, modes_of
