@@ -32,9 +32,6 @@ NOT_YET = {
     ("inference", "models"),
     ("ops", "models"),
     ("ops", "stats"),
-    ("stats", "inference"),
-    ("stats", "models"),
-    ("theory", "data"),
 }
 TREES = {path.relative_to(SOURCE): ast.parse(path.read_text(encoding="utf-8")) for path in SOURCE.rglob("*.py")}
 MODULES = {".".join(path.with_suffix("").parts).removesuffix(".__init__"): tree for path, tree in TREES.items()}

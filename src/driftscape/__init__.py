@@ -2,11 +2,7 @@
 
 import lazy_loader
 
-from driftscape.caches import settle_caches
-
 __version__ = "0.1.0"
-
-settle_caches()
 
 # The public names are in __init__.pyi. Each loads on first use, so that importing the package is quick.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

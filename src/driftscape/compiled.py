@@ -15,8 +15,10 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import get_cython_function_address, intrinsic
 
-_CACHE_HOME = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-_CACHE = Path(numba.config.CACHE_DIR or _CACHE_HOME) / "driftscape"  # type: ignore[attr-defined]
+from driftscape.machine import settle_caches
+
+settle_caches()
+_CACHE = Path(os.getenv("NUMBA_CACHE_DIR") or os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache") / "driftscape"
 
 # Enough freedom to vectorise sums, while NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}

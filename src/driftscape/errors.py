@@ -16,3 +16,12 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a misspelt option, listing the valid ones."""
     if value not in tuple(choices):
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
+
+
+def require_at_most(number: int, limit: int, what: str, place: str, cure: str = "") -> None:
+    """Refuse a number of things that is past its limit."""
+    if number > limit:
+        raise InputError(
+            f"{place}: {number:,} {what} is past the limit of {limit:,}. "
+            + (cure or "Is the file damaged, or in another format?")
+        )

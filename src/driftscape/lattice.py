@@ -13,8 +13,7 @@ from driftscape.models.lattice.tools import (
     normality_tests,
     total_variation,
 )
-from driftscape.models.maps import Maps
-from driftscape.stats.frequencies import Transform
+from driftscape.stats.frequencies import Maps, Transform
 
 __all__ = [
     "AutocorrelationTest",

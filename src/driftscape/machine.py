@@ -1,5 +1,10 @@
-"""How much memory this process may still use, and how fast this machine is."""
+"""What this machine offers: memory, speed, and somewhere to keep compiled code."""
 
+import atexit
+import os
+import shutil
+import sys
+import tempfile
 import timeit
 from contextlib import suppress
 from functools import cache
@@ -13,6 +18,8 @@ from threadpoolctl import threadpool_limits
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _TIMED_SIDE = 150
 
+_LEAST_FREE_BYTES = 50_000_000
+
 
 def memory_in_use() -> int:
     return psutil.Process().memory_info().rss
@@ -20,17 +27,17 @@ def memory_in_use() -> int:
 
 def available_memory() -> float:
     """The bytes that are free, within any limit of a container, a batch system or ``ulimit``."""
-    used, room = psutil.Process().memory_info(), [psutil.virtual_memory().available]
+    used, free = psutil.Process().memory_info(), [psutil.virtual_memory().available]
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
-            room.append(int(Path(path).read_text()) - used.rss)
+            free.append(int(Path(path).read_text()) - used.rss)
     with suppress(ImportError):
         import resource
 
         for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_RSS, used.rss)):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                room.append(limit - taken)
-    return max(min(room), 0)
+                free.append(limit - taken)
+    return max(min(free), 0)
 
 
 @cache
@@ -44,3 +51,46 @@ def operations_per_second() -> float:
 
     with threadpool_limits(1):
         return 3 * _TIMED_SIDE**3 / float(np.median(timeit.repeat(step, number=5, repeat=9)) / 5)
+
+
+def _is_writable(folder: Path) -> bool:
+    """Whether files could be written there. It creates nothing."""
+    try:
+        folder = folder.expanduser().absolute()
+        existing = next(path for path in (folder, *folder.parents) if path.exists())
+        writable = existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)
+        return writable and shutil.disk_usage(existing).free >= _LEAST_FREE_BYTES
+    except (OSError, RuntimeError, StopIteration):
+        return False
+
+
+@cache
+def settle_caches() -> None:
+    """Point the caches that cannot be written at a temporary folder, as where the home folder is read-only.
+
+    The libraries read these variables when they are imported, and worker processes inherit them.
+    """
+    environment = os.environ
+    variable = "NUMBA_CACHE_DIR" if environment.get("NUMBA_CACHE_DIR") else "XDG_CACHE_HOME"
+    home = Path(environment.get(variable) or "~/.cache")
+    flags = environment.get("PYTENSOR_FLAGS", "")
+    own_usable = _is_writable(home / "driftscape")
+    pytensor_usable = "compiledir" in flags or "PYTENSORRC" in environment or _is_writable(Path("~/.pytensor"))
+    if own_usable and pytensor_usable:
+        return
+    if not own_usable:
+        print(
+            f"Note: compiled code cannot be kept in {home}, so each run compiles it anew. "
+            "Set NUMBA_CACHE_DIR to a folder that you can write to.",
+            file=sys.stderr,
+        )
+        try:
+            home = Path(tempfile.mkdtemp(prefix="driftscape-"))
+        except OSError:
+            return
+        atexit.register(shutil.rmtree, home, ignore_errors=True)
+        environment[variable] = str(home)
+    if not pytensor_usable:
+        environment["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={home / 'driftscape' / 'pytensor'}".lstrip(",")
+    if not _is_writable(Path(environment.get("XDG_CONFIG_HOME") or "~/.config") / "matplotlib"):
+        environment.setdefault("MPLCONFIGDIR", str(home / "driftscape" / "matplotlib"))

@@ -8,8 +8,7 @@ from driftscape.models.field.figures import field_correlation, field_map, field_
 from driftscape.models.lattice.figures import lattice_correlation, normality, spectrum
 from driftscape.models.migration.figures import diversity_map, fitted_distances, migration_effects, migration_map
 from driftscape.models.star.figures import correlogram, forecast, stencil
-from driftscape.results.basic_figures import components, fst, heterozygosity
-from driftscape.results.figures import pair_covariances, predictive, residuals, traces
+from driftscape.results.figures import components, fst, heterozygosity, pair_covariances, predictive, residuals, traces
 
 __all__ = [
     "ancestry_bars",

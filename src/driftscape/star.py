@@ -1,7 +1,6 @@
 """The STAR model's tools for exploration. ``driftscape.STAR`` fits allele counts."""
 
 from driftscape.models.demes.model import compare
-from driftscape.models.maps import Maps
 from driftscape.models.star.correlograms import correlogram
 from driftscape.models.star.model import maps
 from driftscape.models.star.moments import (
@@ -11,6 +10,7 @@ from driftscape.models.star.moments import (
     yule_walker,
     yule_walker_classes,
 )
+from driftscape.stats.frequencies import Maps
 
 __all__ = [
     "ClassRates",

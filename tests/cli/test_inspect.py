@@ -8,8 +8,8 @@ import pytest
 import writers
 from click.testing import CliRunner
 
-from driftscape.cli.data_options import data_options, read_data
 from driftscape.cli.inspect import inspect
+from driftscape.cli.running import data_options, read_data
 from driftscape.data.request import Request
 
 

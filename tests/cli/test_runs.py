@@ -198,7 +198,8 @@ def test_without_a_home_the_caches_go_to_a_temporary_folder(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name not in unset}
     environment |= {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path / "temporary")}
     code = (
-        "import driftscape, matplotlib, pytensor; from driftscape.kernels.wishart import standardise;"
+        "import os; before = dict(os.environ); import driftscape as ds; ds.read; assert os.environ == before;"
+        "ds.Model; import matplotlib, pytensor; from driftscape.kernels.wishart import standardise;"
         "print(standardise.stats.cache_path, pytensor.config.compiledir, matplotlib.get_cachedir(), sep='\\n')"
     )
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)

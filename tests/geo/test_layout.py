@@ -10,8 +10,8 @@ from shared_data import shared_path
 import driftscape as ds
 from driftscape.cli import main
 from driftscape.data.places import Places
-from driftscape.geo.grid import Plane
 from driftscape.geo.layout import gabriel_edges
+from driftscape.geo.projection import Projection
 from driftscape.stats.frequencies import Frequencies, Transform
 
 GRID = np.indices((4, 3)).reshape(2, -1).T * 1.0
@@ -47,7 +47,7 @@ def test_a_grid_in_degrees_is_one_grid_even_across_the_date_line(start):
 
 def test_a_ring_round_the_pole_keeps_its_distances():
     ring = np.column_stack([np.arange(-180, 180, 30.0), np.full(12, 80.0)])
-    plane = Plane.about(ring, True)
+    plane = Projection.for_grid(Places(ring, True))
     flat = plane.flatten(ring)
     np.testing.assert_allclose(Places(flat).distances(), Places(ring, True).distances(), rtol=0.01)
     assert Places(np.vstack([ring, plane.restore(flat)]), True).distances().diagonal(12).max() < 1e-3

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 
 import driftscape as ds
 from driftscape.cli import main
-from driftscape.data.blurring import cell_middles
 from driftscape.data.places import Places
+from driftscape.data.pooling import cell_middles
 from driftscape.report.folder import LOCK, locked
 
 EVERY_FORMAT = True

@@ -15,9 +15,8 @@ from typing import Any
 import click
 
 from driftscape import __version__
-from driftscape.cli.admixture import compare, demo, fit
 from driftscape.cli.inspect import inspect
-from driftscape.cli.models import field, lattice, migration, star
+from driftscape.cli.models import compare, demo, field, fit, lattice, migration, star
 from driftscape.cli.running import report
 from driftscape.cli.simulate import simulate
 from driftscape.errors import InputError

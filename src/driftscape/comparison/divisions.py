@@ -12,8 +12,8 @@ from scipy.spatial.distance import squareform
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.panel import Panel
 from driftscape.data.places import sites_among, unwrap_longitudes
+from driftscape.stats.basics import Differences, holds_individuals
 from driftscape.stats.blocks import BLOCKS
-from driftscape.stats.differences import Differences, holds_individuals
 from driftscape.stats.drifted import site_frequencies
 from driftscape.stats.information import MIN_BLOCKS
 

@@ -8,11 +8,10 @@ import pandas as pd
 
 from driftscape.data.chunk import as_numbers, in_sample_order, require_length
 from driftscape.data.distance_matrix import checked_distances, names_both_ways
-from driftscape.data.join import join_all
+from driftscape.data.join import join_all, read_sheet
 from driftscape.data.request import Request
 from driftscape.data.roles import role_of
 from driftscape.data.sample_columns import describe_samples, find_gaps, named_samples, sample_index, settle_columns
-from driftscape.data.sheet import read_sheet
 from driftscape.data.table import table_from_frame
 from driftscape.errors import InputError
 from driftscape.words import listing

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from driftscape.data import limits
-from driftscape.errors import InputError
+from driftscape.errors import InputError, require_at_most
 from driftscape.words import counted, listing
 
 CHUNK_CELLS = 4_000_000
@@ -216,7 +216,7 @@ def array_chunks(
             f"not to the size {given[sample, locus]:g}. Give every allele."
         )
     most = counts.shape[2]
-    limits.require_at_most(most, limits.MAX_ALLELES, "alleles", name)
+    require_at_most(most, limits.MAX_ALLELES, "alleles", name)
     if alleles is None:
         alleles = [[str(number) for number in range(most)]] * len(loci)
     require_length(alleles, len(loci), "alleles", counts.shape)
@@ -340,7 +340,7 @@ def call_chunks(
         keys, rows = np.unique(np.r_[locus * base + block[block >= 0], untyped * base + base - 1], return_inverse=True)
         n_alleles = np.bincount(keys // base)
         most = int(n_alleles.argmax())
-        limits.require_at_most(n_alleles[most], limits.MAX_ALLELES, "alleles", f'{place}, locus "{loci[start + most]}"')
+        require_at_most(n_alleles[most], limits.MAX_ALLELES, "alleles", f'{place}, locus "{loci[start + most]}"')
         limits.require_cells(len(keys) * n_samples, place)
         counts = np.bincount(rows[: len(sample)] * n_samples + sample, minlength=len(keys) * n_samples)
         yield Chunk(

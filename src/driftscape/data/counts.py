@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 
-from driftscape.data import blurring, checks
 from driftscape.data import chunk as arrays
 from driftscape.data.array_samples import samples_from_arrays
 from driftscape.data.chunk import Chunk, Store, are_fractions, numbered_loci
 from driftscape.data.groups import groups_of
-from driftscape.data.places import OWN_UNIT, Places
-from driftscape.data.pooling import make_pools
+from driftscape.data.places import OWN_UNIT, Places, doubtful_places
+from driftscape.data.pooling import blur_places, make_pools
 from driftscape.data.request import Request, split_names
 from driftscape.data.roles import SAMPLE_ROLES, require_column, role_of
 from driftscape.data.sample_columns import unique_names
-from driftscape.data.time_scale import TimeScale
+from driftscape.data.values import TimeScale
 from driftscape.errors import InputError
 from driftscape.notes import Finding, for_caller
 from driftscape.words import counted, listing
@@ -245,9 +245,10 @@ class AlleleCounts:
         """The same data, with this column of ``samples`` as the groups of figures and tables. No model uses them."""
         return self.relabelled(group_column=require_column(column, list(self.samples.columns), "--groups"))
 
-    def blurred(self, km: float) -> "AlleleCounts":
-        """The data with each place at the middle of a cell of this side, and without the columns that name sites."""
-        return blurring.blurred(self, km)
+    def blurred(self, km: float, *, keep: Iterable[str] = ()) -> "AlleleCounts":
+        """The data with each place at the middle of a cell of this side. Columns that name sites go, bar ``keep``."""
+        samples, side, notice = blur_places(self.samples, self.places, km, self.name, [*keep, self.group_column or ""])
+        return self.relabelled(notice, samples=samples, blur=side)
 
     def require_pool_sizes(self) -> None:
         """Refuse reads from pools of unknown size, whose sampling noise cannot be worked out."""
@@ -266,7 +267,7 @@ class AlleleCounts:
 
     def with_places_checked(self) -> "AlleleCounts":
         """The data with a warning and a finding for each kind of doubtful place."""
-        found = checks.doubtful_places(self.samples)
+        found = doubtful_places(self.samples)
         warnings = (*self.warnings, *(finding.text for finding in found))
         return self.relabelled(warnings=warnings, findings=(*self.findings, *found))
 
@@ -304,10 +305,10 @@ class AlleleCounts:
 
     def _warnings_for(self, samples: int) -> tuple[str, ...]:
         """The warnings, with the one about too few loci brought up to date for fewer samples."""
-        stale = checks.too_few_loci(self.census, len(self.samples)) if self.warnings else []
+        stale = too_few_loci(self.census, len(self.samples)) if self.warnings else []
         if not stale or stale[0] not in self.warnings:
             return self.warnings
-        return (*(text for text in self.warnings if text != stale[0]), *checks.too_few_loci(self.census, samples))
+        return (*(text for text in self.warnings if text != stale[0]), *too_few_loci(self.census, samples))
 
     def select_loci(self, loci: Any = None, *, contigs: Any = None) -> "AlleleCounts":
         """Keep the loci that have these names and lie on these contigs, in the data's order.
@@ -482,3 +483,25 @@ def add_samples(chunk: Chunk, members: sparse.csr_array) -> Chunk:
     """Sum the samples of each pool."""
     wide = np.int32 if chunk.counts.dtype == np.int8 else np.promote_types(chunk.counts.dtype, np.int64)
     return replace(chunk, counts=np.ascontiguousarray((members.astype(wide) @ chunk.counts.T).T))
+
+
+def require_counts(data: object) -> None:
+    """Refuse a path or an array in place of read data."""
+    if not isinstance(data, AlleleCounts):
+        raise InputError(
+            f"data must be allele counts, not {type(data).__name__}: use driftscape.read(FILE, samples=TABLE), "
+            "or AlleleCounts.from_arrays."
+        )
+
+
+def too_few_loci(census: Census, samples: int) -> list[str]:
+    """The warning, if any, that these loci say little about so many samples."""
+    if not census.variable_loci:
+        return ["No locus is variable, so there is nothing to fit."]
+    if census.free_alleles >= samples:
+        return []
+    return [
+        f"There is little information for {samples:,} samples: "
+        f"{counted(census.variable_loci, 'variable locus', 'variable loci')}. "
+        "Pooling (--pool-by, --cell-size) gives steadier estimates."
+    ]

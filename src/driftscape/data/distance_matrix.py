@@ -15,7 +15,7 @@ from driftscape.data.request import Request
 from driftscape.data.rows import Row, cell_text, read_rows
 from driftscape.data.table import Table, numbers
 from driftscape.data.values import is_number
-from driftscape.errors import InputError
+from driftscape.errors import InputError, require_at_most
 from driftscape.words import counted, listing
 
 _NO_NAME = "[VXvx]"
@@ -42,7 +42,7 @@ def distances_for(samples: pd.DataFrame, source: Any, request: Request) -> np.nd
     matrix = checked_distances(
         matrix, names or [f"row {row + 1}" for row in range(len(np.atleast_1d(matrix)))], place, request
     )
-    limits.require_at_most(len(samples), limits.MAX_DISTANCE_ROWS, "samples with distances", place, "Use coordinates.")
+    require_at_most(len(samples), limits.MAX_DISTANCE_ROWS, "samples with distances", place, "Use coordinates.")
     rows = _rows_by_name(samples, names, place, request) if names else None
     if rows is None:
         rows = rows_in_order(samples, len(matrix), f"{place} has no sample names", place, request)
@@ -179,7 +179,7 @@ def _matrix_rows(file: InputFile) -> tuple[list[Row], str]:
             cells.pop()
         if not cells[0].startswith("#"):
             rows.append((line, cells))
-        limits.require_at_most(max(len(cells), len(rows)) - 2, limits.MAX_DISTANCE_ROWS, "rows or columns", file.name)
+        require_at_most(max(len(cells), len(rows)) - 2, limits.MAX_DISTANCE_ROWS, "rows or columns", file.name)
     while len(rows) > 2 and _is_title([cells for _, cells in rows]):
         file.request.note(f"{file.name}: skipped line {rows.pop(0)[0]}, above the matrix.")
     if len(rows) < 2:

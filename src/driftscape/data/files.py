@@ -17,7 +17,7 @@ from typing import Any
 
 from driftscape.data import limits
 from driftscape.data.request import FilePath, Request
-from driftscape.errors import InputError
+from driftscape.errors import InputError, require_at_most
 
 type Line = tuple[int, str]
 """A line's number, counted from one, and its text."""
@@ -148,7 +148,7 @@ class InputFile:
         content = bytearray()
         for block in self.blocks():
             content += block
-            limits.require_at_most(len(content), limits.MAX_WHOLE_FILE_BYTES, "bytes", self.name)
+            require_at_most(len(content), limits.MAX_WHOLE_FILE_BYTES, "bytes", self.name)
         return bytes(content)
 
     def last_byte(self) -> bytes:
@@ -186,7 +186,7 @@ class InputFile:
             unfinished.append(rest)
             waiting += len(rest)
             place = f"{self.name}, line {number + len(whole) + 1:,}"
-            limits.require_at_most(waiting, limits.MAX_LINE_CHARACTERS, "characters in a line", place)
+            require_at_most(waiting, limits.MAX_LINE_CHARACTERS, "characters in a line", place)
             for line, content in enumerate(whole, number + 1):
                 content = plain_text(content)
                 if content and not content.isspace():

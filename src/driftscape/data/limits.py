@@ -1,6 +1,6 @@
 """Limits on the size of input, so that a damaged or absurd file is refused at once."""
 
-from driftscape.errors import InputError
+from driftscape.errors import InputError, require_at_most
 
 MAX_SAMPLES = 200_000
 MAX_PLOIDY = 1_000
@@ -17,15 +17,6 @@ MAX_EXPANSION = 200
 FREE_EXPANSION_BYTES = 16_000_000
 MAX_WHOLE_FILE_BYTES = 2_000_000_000
 """An R file or a workbook, unpacked."""
-
-
-def require_at_most(number: int, limit: int, what: str, place: str, cure: str = "") -> None:
-    """Refuse a number of things that is past its limit."""
-    if number > limit:
-        raise InputError(
-            f"{place}: {number:,} {what} is past the limit of {limit:,}. "
-            + (cure or "Is the file damaged, or in another format?")
-        )
 
 
 def require_cells(cells: int, place: str) -> None:

@@ -1,15 +1,34 @@
 """Sampling places and the distances between them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist, pdist, squareform
 
-EARTH_RADIUS_KM = 6371.0
+from driftscape.notes import Finding
+from driftscape.words import listing
+
+EARTH_RADIUS_KM = 6371.0  # the mean radius
+KM_PER_DEGREE = float(np.radians(EARTH_RADIUS_KM))
 OWN_UNIT = "distance units"
 ONE_SITE = 0.02
 """The share of the map's width within which samples count as one site, as when each has its own GPS reading."""
+
+_FAR = 10
+"""How many times the usual distance from the middle is too far."""
+
+
+def km_per_degree_east(latitude: Any) -> Any:
+    return KM_PER_DEGREE * np.cos(np.radians(latitude))
+
+
+def unit_vectors(degrees: np.ndarray) -> np.ndarray:
+    """Longitudes and latitudes as points on a sphere of radius one."""
+    longitude, latitude = np.radians(degrees[:, 0] % 360), np.radians(degrees[:, 1])
+    ring = np.cos(latitude)
+    return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
 
 
 def unwrap_longitudes(longitudes: np.ndarray) -> np.ndarray:
@@ -61,13 +80,23 @@ class Places:
         """The unit of distances between coordinates."""
         return "km" if self.geographic else "map units"
 
-    def flat(self) -> np.ndarray:
-        """Coordinates on a plane: degrees become km east and north, true at the middle latitude."""
+    def unwrapped(self) -> np.ndarray:
+        """A copy of the coordinates in which no jump of longitude parts neighbours."""
         assert self.coordinates is not None
-        if not self.geographic:
-            return self.coordinates
-        east, north = np.radians(unwrap_longitudes(self.coordinates[:, 0])), np.radians(self.coordinates[:, 1])
-        return EARTH_RADIUS_KM * np.column_stack([east * np.cos((north.min() + north.max()) / 2), north])
+        east, north = self.coordinates.T
+        return np.column_stack([unwrap_longitudes(east) if self.geographic else east, north])
+
+    @property
+    def scale(self) -> np.ndarray:
+        """The length of a unit of each coordinate: for degrees, in km at the middle latitude."""
+        assert self.coordinates is not None
+        middle = (self.coordinates[:, 1].min() + self.coordinates[:, 1].max()) / 2
+        return np.array([km_per_degree_east(middle), KM_PER_DEGREE]) if self.geographic else np.ones(2)
+
+    def flat(self) -> np.ndarray:
+        """Coordinates on a plane: degrees become km east and north."""
+        assert self.coordinates is not None
+        return self.unwrapped() * self.scale if self.geographic else self.coordinates
 
     def distances(self) -> np.ndarray:
         """Distances between all samples: on the globe the chord, which keeps covariances valid."""
@@ -85,11 +114,7 @@ class Places:
         return distances.round(9) if self.geographic else distances
 
     def _in_space(self, points: np.ndarray) -> np.ndarray:
-        if not self.geographic:
-            return points
-        longitude, latitude = np.radians(points[:, 0] % 360), np.radians(points[:, 1])
-        ring = np.cos(latitude)
-        return EARTH_RADIUS_KM * np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+        return EARTH_RADIUS_KM * unit_vectors(points) if self.geographic else points
 
 
 def sites_among(distances: np.ndarray) -> np.ndarray:
@@ -99,3 +124,45 @@ def sites_among(distances: np.ndarray) -> np.ndarray:
         if first[i] < 0:
             first[(row <= reach) & (first < 0)] = i
     return np.unique(first, return_inverse=True)[1]
+
+
+def doubtful_places(samples: pd.DataFrame) -> list[Finding]:
+    """The samples whose coordinates look like a slip. Pooling would hide them in a mean."""
+    places = Places.from_samples(samples)
+    if places is None or places.coordinates is None:
+        return []
+    points = places.coordinates
+    far = far_out(places.flat())
+    if places.geographic:
+        gap = ~points.any(axis=1)
+        doubts = [(gap, "Longitude 0, latitude 0 is in the ocean, and often stands for a gap: {}.")]
+        far |= _mirrored(points)
+    else:
+        gap = np.isin(points, (-999, -9999)).all(axis=1)
+        doubts = [(gap, "x and y look like a code for a gap: {}. If so, give it with --missing.")]
+    doubts.append((far & ~gap, "Far from all the others: {}. Is a sign lost, or are the coordinates swapped?"))
+    return [
+        Finding("place", text.format(listing(samples.index[odd])), tuple(samples.index[odd]))
+        for odd, text in doubts
+        if odd.any()
+    ]
+
+
+def far_out(points: np.ndarray) -> np.ndarray:
+    """Mark the points that are far further from the middle than four in five are."""
+    away = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    usual = np.quantile(away, 0.8)
+    return (away > _FAR * usual) & (usual > 0) & (len(points) >= 8)
+
+
+def _mirrored(degrees: np.ndarray) -> np.ndarray:
+    """Mark far points that another sign or a swap would put among the rest. A few sites are enough to show that."""
+    sites = np.unique(degrees, axis=0)
+    middle = np.median(sites, axis=0)
+
+    def away(points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm((points - middle + 180) % 360 - 180, axis=1)
+
+    usual = np.median(away(sites))
+    mended = np.min([away(points) for points in (degrees * [-1, 1], degrees * [1, -1], degrees[:, ::-1])], axis=0)
+    return (away(degrees) > _FAR * np.maximum(usual, mended)) & (len(sites) >= 3)

@@ -1,5 +1,6 @@
-"""Grouping samples into pools, and describing the pools."""
+"""Coarsening where the samples are: pooling them, or moving each to the middle of a cell."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -7,15 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from driftscape.data.groups import names_of_sets, numbered_groups, numbered_names, site_keys
-from driftscape.data.places import EARTH_RADIUS_KM, Places, unwrap_longitudes
+from driftscape.data.groups import names_of_sets, numbered_groups, numbered_names, site_columns, site_keys
+from driftscape.data.places import KM_PER_DEGREE, Places, km_per_degree_east, unwrap_longitudes
 from driftscape.data.request import BLANKS, split_names
-from driftscape.data.roles import COORDINATES, find_column, require_column
+from driftscape.data.roles import COORDINATES, PLACE_ROLES, find_column, require_column, role_of
 from driftscape.data.rows import cell_text
 from driftscape.data.sample_columns import sample_index, unique_names
-from driftscape.data.time_scale import TimeScale
+from driftscape.data.values import TimeScale
 from driftscape.errors import InputError
 from driftscape.words import counted, listing
+
+_EQUATOR_KM = 360 * KM_PER_DEGREE
 
 
 @dataclass(frozen=True)
@@ -82,10 +85,10 @@ def _cells(places: Places | None, size: float) -> np.ndarray:
     if not places.geographic:
         return np.floor(places.coordinates / size)
     # Bands of latitude, each cut into cells that are as wide as the band is tall.
-    step = np.degrees(size / EARTH_RADIUS_KM)
-    band = np.floor(places.coordinates[:, 1] / step)
-    shrink = np.cos(np.radians(np.clip((band + 0.5) * step, -90, 90)))
-    return np.column_stack([np.floor(unwrap_longitudes(places.coordinates[:, 0]) * shrink / step), band])
+    step = size / KM_PER_DEGREE
+    east, north = places.unwrapped().T
+    band = np.floor(north / step)
+    return np.column_stack([np.floor(east * km_per_degree_east(np.clip((band + 0.5) * step, -90, 90)) / size), band])
 
 
 def _names_of_pools(
@@ -122,3 +125,60 @@ def _describe(samples: pd.DataFrame, groups: np.ndarray, notices: list[str]) -> 
         notices.append("Some pools mix sampling times, and were given their mean. Add time to --pool-by to part them.")
     pooled["pooled_samples"] = grouped.size()
     return pd.DataFrame(pooled)
+
+
+def cell_middles(points: np.ndarray, geographic: bool, side: float) -> np.ndarray:
+    """The middle of each point's cell, in a grid that does not depend on the points."""
+    if not geographic:
+        return (np.floor(points / side) + 0.5) * side
+    # Bands of latitude, each cut into a whole number of cells that are at least as wide as the band is tall.
+    bands = max(np.floor(_EQUATOR_KM / 2 / side), 1)
+    north = (np.floor((points[:, 1] + 90) / 180 * bands).clip(max=bands - 1) + 0.5) * 180 / bands - 90
+    width = 360 / np.floor(360 * km_per_degree_east(north) / side).clip(1)
+    east = (np.floor((points[:, 0] + 180) % 360 / width) + 0.5) * width - 180
+    return np.column_stack([east, north]).round(7)
+
+
+def _spells_out(name: str, point: np.ndarray) -> bool:
+    numbers = [float(number) for number in re.findall(r"\d+(?:\.\d+)?", name)]
+    return len(numbers) > 1 and all(np.isclose(numbers, abs(value), rtol=1e-8).any() for value in point)
+
+
+def blur_places(
+    samples: pd.DataFrame, places: Places | None, km: float, source: str, keep: Iterable[str]
+) -> tuple[pd.DataFrame, float, str]:
+    """The samples at the middles of their cells, the side of a cell, and a notice.
+
+    This comes before any analysis: a fitted covariance would give true distances away.
+    """
+    if not 0 < km < np.inf:
+        raise InputError(f"--blur must be a distance above 0; got {km}.")
+    if places is not None and places.own_distances is not None:
+        raise InputError(
+            f"--blur cannot hide places that the distances of {source} give away. Give coordinates alone, and "
+            "--within for the way through a habitat."
+        )
+    if places is None or places.coordinates is None:
+        raise InputError(f"--blur needs coordinates, and {source} has none. Give --samples TABLE.")
+    side, size, axes = km, f"{km:g} km", ["longitude", "latitude"] if places.geographic else ["x", "y"]
+    if not places.geographic and np.abs(places.coordinates).max() > _EQUATOR_KM:  # so they are not km
+        side, size = 1000 * km, f"{km:g} km, taking x and y as metres"
+    elif not places.geographic:
+        size = f"{km:g} in the unit of x and y"
+    middles = cell_middles(places.coordinates, places.geographic, side)
+    before, after = (len(np.unique(points, axis=0)) for points in (places.coordinates, middles))
+    if 2 * sum(map(_spells_out, samples.index, places.coordinates)) > before:
+        raise InputError(
+            f'--blur: names such as "{samples.index[-1]}" in {source} give the places away. Rename the samples or, '
+            "if the file has no names, give --blur when it is read."
+        )
+    if before > after == 1:
+        raise InputError(f"--blur: cells of {size} put all samples of {source} at one place. Give a smaller one.")
+    kept = {"population", *axes, *(find_column(name, list(samples.columns)) for name in keep)}
+    telling = [*site_columns(samples), *(name for name in samples if role_of(str(name)) in PLACE_ROLES)]
+    samples = samples.drop(columns=[name for name in telling if name not in kept])
+    notice = (
+        f"Places were moved to the middles of square cells of {size} before any analysis, which left {after:,} of "
+        f"{before:,}. The names of samples and groups are shown as you gave them."
+    )
+    return samples.assign(**dict(zip(axes, middles.T, strict=True))), side, notice

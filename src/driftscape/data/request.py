@@ -7,19 +7,16 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from driftscape.data.limits import MAX_COUNT, MAX_PLOIDY
 from driftscape.data.roles import parse_roles
-from driftscape.data.time_scale import TimeScale
+from driftscape.data.values import TimeScale
 from driftscape.errors import InputError, require_choice
 from driftscape.words import listing
-
-if TYPE_CHECKING:
-    from driftscape.data.table import Table
 
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)"
 _RANGE = re.compile(rf"({_NUMBER})?\s*(?:\.\.|:)\s*({_NUMBER})?|({_NUMBER})-({_NUMBER})")
@@ -177,8 +174,8 @@ class Request:
     projection: str | None = field(init=False, default=None)
     """The one system that x and y were found to be in."""
     roles_found: set[str] = field(init=False, default_factory=set)
-    sheets: list["Table"] = field(init=False, default_factory=list)
-    """The samples tables, which some formats need before they can be read."""
+    sheets: list[Any] = field(init=False, default_factory=list)
+    """Each samples ``Table``, which some formats need before they can be read."""
     numbered_populations: bool = field(init=False, default=False)
     """Whether the reader made up numbers for populations that had no names."""
     joins_by_order: bool = field(init=False, default=False)

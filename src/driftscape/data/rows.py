@@ -19,7 +19,7 @@ import pandas as pd
 from driftscape.data import limits
 from driftscape.data.files import InputFile, Line, plain_text
 from driftscape.data.values import is_number
-from driftscape.errors import InputError
+from driftscape.errors import InputError, require_at_most
 from driftscape.words import listing
 
 type Row = tuple[int, list[str]]
@@ -136,13 +136,13 @@ def _workbook_rows(file: InputFile) -> Iterator[Row]:
     try:
         unpacked = sum(member.file_size for member in zipfile.ZipFile(content).infolist())
         limits.require_plausible_expansion(unpacked, file.path.stat().st_size, file.name)
-        limits.require_at_most(unpacked, limits.MAX_WHOLE_FILE_BYTES, "bytes", file.name)
+        require_at_most(unpacked, limits.MAX_WHOLE_FILE_BYTES, "bytes", file.name)
         with warnings.catch_warnings(action="ignore"):
             sheet = _choose_sheet(openpyxl.load_workbook(content, read_only=True, data_only=True).worksheets, file)
         sheet.reset_dimensions()
         width, rows = 0, sheet.iter_rows(values_only=True)
         for number, values in enumerate(iter(partial(_next_quietly, rows), None), 1):
-            limits.require_at_most(number, _WORKBOOK_ROWS, "rows", file.name)
+            require_at_most(number, _WORKBOOK_ROWS, "rows", file.name)
             # A workbook does not store the empty cells at the end of a row.
             width = max(width, len(values))
             yield number, [*map(cell_text, values), *[""] * (width - len(values))]

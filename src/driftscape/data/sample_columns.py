@@ -1,25 +1,31 @@
 """The columns that describe samples: places, times and the rest, under their standard names."""
 
+import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from driftscape.data import limits
+from driftscape.data import limits, values
 from driftscape.data.coordinates import read_coordinates
 from driftscape.data.files import InputFile
-from driftscape.data.request import Request
-from driftscape.data.roles import COORDINATES
-from driftscape.data.table import Table, numbers, table_from_frame, with_plain_numbers
-from driftscape.data.times import read_times
-from driftscape.errors import InputError
+from driftscape.data.request import BLANKS, Request
+from driftscape.data.roles import BACKWARDS, COORDINATES, TIME_ROLES, YEARS_IN, squeeze, words_of
+from driftscape.data.table import Table, convert, numbers, table_from_frame, with_plain_numbers
+from driftscape.data.values import TimeScale
+from driftscape.errors import InputError, require_at_most
 from driftscape.words import counted, listing
+
+_CLOCK = re.compile(r"([01]?\d|2[0-3])(:[0-5]\d){1,2}( ?[ap]m)?|([01]?\d|2[0-3])[0-5]\d|0[.,]\d+", re.IGNORECASE)
+_FIRST_LIKELY_DAY = 20_000
+"""A spreadsheet's number for a day in 1954. Smaller numbers are more often ages."""
 
 
 def sample_index(names: Sequence[str] | np.ndarray, place: str) -> pd.Index:
     """Names as the index of a samples table; they must be there, and all different."""
     index = pd.Index(list(names), name="sample", dtype=object)
-    limits.require_at_most(len(index), limits.MAX_SAMPLES, "samples", place)
+    require_at_most(len(index), limits.MAX_SAMPLES, "samples", place)
     if index.has_duplicates:
         repeated = listing(index[index.duplicated()].unique())
         raise InputError(f"{place} names more than one sample {repeated}. Give each its own name.")
@@ -120,3 +126,133 @@ def described_samples(columns: Sequence[pd.DataFrame], names: list[str], file: I
     if columns := [part.reset_index(drop=True) for part in columns if part.shape[1]]:
         frame = describe_samples(table_from_frame(pd.concat(columns, axis=1), file.name, file.request), names)
     return label_samples(frame, names, file.name, file.request)
+
+
+def read_times(table: Table) -> dict[str, np.ndarray]:
+    """The column ``time``, or nothing. Blanks are NaN."""
+    request = table.request
+    declared = [role for role in TIME_ROLES if role in table.declared]
+    wanted = bool(declared) or request.generation_time is not None
+    present = declared or [role for role in TIME_ROLES if role in table.roles]
+    if request.roles.get("time") == "" or not present:
+        return {}
+    if not declared and present[0] == "time" and _is_time_of_day(table):
+        present.remove("time")
+    if not wanted and present == ["date"]:
+        return _years_of_dates(table)
+    role = next((role for role in present if wanted or role != "date"), None)
+    if role is None:
+        return {}
+    try:
+        return {"time": _generations(table, role, lenient=wanted and request.skip_invalid)}
+    except InputError as error:
+        if wanted:
+            raise
+        request.warn(f"No times were taken from {error}")
+        return {}
+
+
+def _years_of_dates(table: Table) -> dict[str, np.ndarray]:
+    """Dates that nobody asked for count as their years, unless another table has times. One season is one time."""
+    request, heading = table.request, table.roles["date"]
+    others = [sheet for sheet in request.sheets if sheet.name != table.name]
+    if request.timed_tables - {table.name} or any(sheet.roles.keys() & {"time", "year"} for sheet in others):
+        return {}
+    try:
+        if words_of(heading) & {*BACKWARDS, *YEARS_IN, "generation", "generations"}:
+            times = _generations(table, "date", lenient=False)
+        else:
+            dates = _dates(table, heading, _filled(table, heading), lenient=False, usual_order="dmy")
+            if not pd.Series(dates).max() - pd.Series(dates).min() > 1:
+                request.note(f"{table.name}: the dates lie within a year, and are one time without --generation-time.")
+                return {}
+            times, request.time_scale = np.floor(dates), TimeScale("year", 1.0)
+            request.note(f'Time is the year of "{heading}", at one generation a year. See --generation-time.')
+    except InputError as error:
+        request.note(f"No times were taken from {error}")
+        return {}
+    return {"time": times}
+
+
+def _filled(table: Table, heading: str) -> list[str]:
+    return [cell for cell in pd.unique(table.column(heading)) if cell.lower() not in BLANKS]
+
+
+def _is_time_of_day(table: Table) -> bool:
+    """Whether the column headed Time shows that it is the hour of sampling. If it only might be, that is a warning."""
+    heading, date = table.roles["time"], table.roles.get("date")
+    cells, words = _filled(table, heading), words_of(heading)
+    if not cells or not all(map(_CLOCK.fullmatch, cells)) or words & {"generation", "generations", *YEARS_IN}:
+        return False
+    clock = any(re.match(r"0\d|.*:", cell) for cell in cells) or bool(words & {"hh", "hhmm", "utc", "gmt"})
+    if date is not None and not clock:
+        # A time in generations is the same throughout a day.
+        clock = bool((pd.Series(table.column(heading)).groupby(table.column(date)).nunique() > 1).any())
+    if clock:
+        table.request.note(f'{table.name}: "{heading}" is the time of day. If not, give --columns "time={heading}".')
+    elif date is not None and len(cells) > 1:
+        table.request.warn(
+            f'{table.name}: "{heading}" was taken as generations, but stands beside "{date}" and reads as a time of '
+            f'day. Give --columns "time={heading}" if it is generations, and --columns time= if not.'
+        )
+    return clock
+
+
+def _generations(table: Table, role: str, lenient: bool) -> np.ndarray:
+    request, heading = table.request, table.meant(role)
+    words, cells = words_of(heading), _filled(table, heading)
+    backwards = _counts_back(table, heading, words)
+    units = [YEARS_IN[word] for word in words if word in YEARS_IN]
+    in_generations = bool(words & {"generation", "generations"})
+    dated = any(len(re.findall(r"\w[-/]\w", cell)) > 1 for cell in cells) or (
+        role == "date" and not (backwards or in_generations)
+    )
+    if dated:
+        times = _dates(table, heading, cells, lenient)
+    else:
+        times = numbers(table, [heading], lenient=lenient, gap_codes=True)[:, 0]
+        if units:
+            # "Thousand years" names two units.
+            times = times * np.prod(units)
+        if backwards:
+            request.note(f'{table.name}: "{heading}" counts back, so a larger number was taken as an earlier time.')
+            times = 0 - times
+    unit = 1.0 if dated else float(np.prod(units)) * (-1 if backwards else 1)
+    years = 1.0 if in_generations else request.generation_time or 1.0
+    request.time_scale = TimeScale("year" if dated else heading, years / unit)
+    if in_generations:
+        if request.generation_time is not None:
+            request.note(f'"{heading}" is in generations already, so --generation-time was not applied to it.')
+        return times
+    if request.generation_time is not None:
+        request.note(f'Time is "{heading}" divided by {request.generation_time:g} years a generation.')
+        return times / request.generation_time
+    if dated or units or role != "time":
+        request.note(f'Time is "{heading}", at one generation a year. Give --generation-time to change that.')
+    return times
+
+
+def _counts_back(table: Table, heading: str, words: set[str]) -> bool:
+    # Under "BC/AD" the years before the era are negative.
+    back = words & BACKWARDS - ({"bc", "bce"} if words & {"ad", "ce"} else set())
+    if back or re.search(r"(years?|yrs?|cal|date|age|time)(bp|ago)$", squeeze(heading)):
+        return True
+    if "age" in words:
+        table.request.warn(
+            f'{table.name}: "{heading}" was taken as time before the present. If it is the age of the organism, '
+            "it is no time of sampling; if it is, add BP to the heading."
+        )
+    return "age" in words
+
+
+def _dates(table: Table, heading: str, cells: list[str], lenient: bool, usual_order: str | None = None) -> np.ndarray:
+    request = table.request
+    stated = re.search(r"\b(?:(dd?\W?mm?)|mm?\W?dd?)\W?y", heading.lower())
+    order = request.date_order or (("dmy" if stated[1] else "mdy") if stated else values.date_order(cells))
+    if days := [int(cell) for cell in cells if re.fullmatch(r"\d{5}", cell)]:
+        say = request.warn if min(days) < _FIRST_LIKELY_DAY or len(days) < len(cells) else request.note
+        say(
+            f'{table.name}: took numbers such as {min(days)} in "{heading}" as a spreadsheet\'s count of days. '
+            "If they are years before the present, add BP to the heading."
+        )
+    return convert(table, [heading], partial(values.parse_date, order=order or usual_order), lenient=lenient)[:, 0]

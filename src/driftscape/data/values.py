@@ -4,6 +4,7 @@ import calendar
 import datetime
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")}
@@ -125,3 +126,22 @@ def parse_date(cell: str, order: str | None) -> float:
     except ValueError:
         raise ValueError("is not a day of the calendar.") from None
     return year + days / (365 + calendar.isleap(year))
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """The ``heading`` of the user's times, and how many of their unit a generation is; negative if they count back."""
+
+    heading: str = "time"
+    per_generation: float = 1.0
+
+    def number(self, generations: float) -> str:
+        return f"{generations * self.per_generation + 0.0:.7g}"
+
+    def label(self, generations: float) -> str:
+        """A time with its heading.
+
+        >>> TimeScale("year", 0.5).label(4042)
+        'year 2021'
+        """
+        return f"{self.heading} {self.number(generations)}"

@@ -18,8 +18,9 @@ from driftscape.data.roles import find_column
 from driftscape.data.table import Table, numbers
 from driftscape.errors import InputError
 from driftscape.geo.cells import lay_cells
-from driftscape.geo.grid import CurvedGrid, Grid, Plane, curve_through, lay_curved_grid, lay_grid, merge_repeats
+from driftscape.geo.grid import CurvedGrid, Grid, curve_through, lay_curved_grid, lay_grid, merge_repeats
 from driftscape.geo.habitat import GRIDS, MAX_CELLS, MAX_GRAPH, MAX_SIDE, Habitat
+from driftscape.geo.projection import Projection
 from driftscape.geo.regions import Within
 from driftscape.io.any_table import load_table
 from driftscape.words import counted, listing, with_unit
@@ -111,7 +112,7 @@ class DemeLayout:
     demes: np.ndarray
     names: list[str]
     places: Places | None
-    plane: Plane = field(default_factory=Plane)
+    plane: Projection = field(default_factory=Projection)
     grid: Grid | None = None
     notices: tuple[str, ...] = ()
 
@@ -165,13 +166,13 @@ class DemeLayout:
         return group
 
 
-def _sites(data: AlleleCounts, dimensions: int | None) -> tuple[Plane, np.ndarray]:
+def _sites(data: AlleleCounts, dimensions: int | None) -> tuple[Projection, np.ndarray]:
     """The samples on the plane."""
     places = data.places
     if places is None or places.coordinates is None:
         cure = "or use --habitat graph" if places else "with longitude, latitude or x, y"
         raise InputError(f"{data.name}: a grid needs coordinates. Give a table with --samples, {cure}.")
-    plane = Plane.about(np.unique(places.coordinates, axis=0), places.geographic)
+    plane = Projection.for_grid(places)
     points = plane.flatten(places.coordinates)
     if dimensions == 3:
         heights = pd.to_numeric(data.samples.get("z", pd.Series(np.nan, data.samples.index)), errors="coerce")
@@ -271,7 +272,7 @@ def lie_on_grid(data: AlleleCounts, most_cells: int) -> bool:
 def at_sites(data: AlleleCounts, merge: bool = True) -> DemeLayout:
     """Make each place a deme; without places, each population, or else each sample."""
     places, keys = data.places, data.samples.get("population", data.samples.index).to_numpy(str)
-    plane = Plane()
+    plane = Projection()
     merging: list[str] = []
     if places and places.coordinates is not None:
         plane, points = _sites(data, None)
@@ -384,7 +385,7 @@ def in_habitat(
     )
     names, plane = (
         [f"cell{number + 1}" for number in range(len(cells))],
-        Plane.about(cells.coordinates, places.geographic),
+        Projection.for_grid(Places(cells.coordinates, places.geographic)),
     )
     layout = DemeLayout(cells.of_samples, names, places, plane, notices=(notice, *cells.notices))
     return layout, Habitat.graph(cells.adjacency.toarray(), names=names), cells.warnings

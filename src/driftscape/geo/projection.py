@@ -1,19 +1,20 @@
-"""Coordinate systems: those of GIS files, and an equal-area plane about some sites, in km."""
+"""Coordinate systems: those of GIS files, and planes about some sites, in km."""
 
 import os
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
-from pyproj import CRS, Transformer
+from pyproj import CRS, Proj, Transformer
 
-from driftscape.data.places import EARTH_RADIUS_KM, Places
+from driftscape.data.places import EARTH_RADIUS_KM, Places, unit_vectors
 from driftscape.errors import InputError
 
 DEGREES = "EPSG:4326"
+_NARROW_BAND, _POLAR = 8.0, 70.0  # degrees; within both, a cylinder stretches east-west distances by under a fifth
 
 
 def optional(library: str, path: Path) -> Any:
@@ -50,30 +51,44 @@ def transformed(points: np.ndarray, source: CRS | str, target: CRS | str) -> np.
     return np.stack(change.transform(points[..., 0], points[..., 1]), axis=-1)
 
 
+def _middle(places: Places, decimals: int) -> tuple[float, float]:
+    assert places.coordinates is not None
+    x, y, z = unit_vectors(np.unique(places.coordinates, axis=0)).mean(axis=0)
+    east, north = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).tolist()
+    return round(east, decimals), round(north, decimals)
+
+
 @dataclass(frozen=True)
 class Projection:
-    """Lambert's azimuthal projection about a ``centre`` in degrees. Planar places have none, and stay as they are."""
+    """A plane in km about a ``centre`` in degrees. Planar places have none, and stay as they are.
+
+    The ``kind`` is PROJ's name: azimuthal equal-area, azimuthal equidistant, or equidistant cylindrical.
+    """
 
     centre: tuple[float, float] | None = None
+    kind: Literal["laea", "aeqd", "eqc"] = "laea"
 
     @classmethod
     def about(cls, places: Places) -> Self:
+        """The equal-area projection about the middle of some places."""
+        return cls(_middle(places, 4)) if places.geographic else cls()
+
+    @classmethod
+    def for_grid(cls, places: Places) -> Self:
+        """One that keeps distances. In a narrow band of latitudes, a survey laid out in degrees also stays a grid."""
         if not places.geographic:
             return cls()
-        assert places.coordinates is not None
-        longitude, latitude = np.radians(np.unique(places.coordinates, axis=0)).T
-        ring = np.cos(latitude)
-        x, y, z = np.mean([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], axis=1)
-        return cls(
-            (round(float(np.degrees(np.arctan2(y, x))), 4), round(float(np.degrees(np.arctan2(z, np.hypot(x, y)))), 4))
-        )
+        points = places.unwrapped()
+        if np.ptp(points[:, 1]) < _NARROW_BAND and np.abs(points[:, 1]).max() < _POLAR:
+            return cls(tuple(((points.min(axis=0) + points.max(axis=0)) / 2).tolist()), "eqc")
+        return cls(_middle(places, 9), "aeqd")
 
     @cached_property
-    def _projected(self) -> Any:
-        from pyproj import Proj
-
+    def _projected(self) -> Proj:
         assert self.centre is not None
-        return Proj(proj="laea", lon_0=self.centre[0], lat_0=self.centre[1], R=1000 * EARTH_RADIUS_KM, units="km")
+        east, north = self.centre
+        true_at = {"lat_ts": north} if self.kind == "eqc" else {}
+        return Proj(proj=self.kind, lon_0=east, lat_0=north, R=1000 * EARTH_RADIUS_KM, units="km", **true_at)
 
     def flatten(self, coordinates: np.ndarray) -> np.ndarray:
         """From the data's coordinates, on the last axis, to the plane."""

@@ -18,6 +18,10 @@ _MOST_ITERATIONS = 150
 _LANCZOS_STEPS, _MOST_DIRECTIONS = 200, 48
 _WORTH_A_DIRECTION = 0.4  # the log of the factor by which it changes a variance
 
+ALLOWANCE = 0.75
+"""The share of the counted loci that a model of ancestry uses. Which samples are wholly pure is never certain,
+and that moves all ancestries a little; at one, 90% intervals held the truth under 85% of the time."""
+
 
 @dataclass(frozen=True, eq=False)
 class BySample:
@@ -237,3 +241,38 @@ def _main_directions(times: Product, size: int) -> tuple[np.ndarray, np.ndarray]
     kept = np.argsort(-np.abs(np.log(values)))[:_MOST_DIRECTIONS]
     kept = kept[np.abs(np.log(values[kept])) > _WORTH_A_DIRECTION]
     return values[kept], basis.T @ vectors[:, kept]
+
+
+def effective_loci(
+    loci: int, fisher: Curvature, curvature: Curvature, gradients: np.ndarray, nuisance: slice = slice(0)
+) -> float:
+    """The number of independent Gaussian loci that would be as informative as these.
+
+    Linkage and non-normality make the gradient vary more between blocks than the Wishart expects;
+    this is the magnitude adjustment of Ribatet, Cooley and Davison (2012). What the ``nuisance``
+    parameters alone account for is left out.
+
+    ``fisher`` is the information of all the ``loci``, ``curvature`` adds the priors', and ``gradients`` has each
+    block's pull.
+    """
+    blocks = len(gradients)
+    if isinstance(fisher, BySample) and isinstance(curvature, BySample):
+        # The expected size is about one for each coordinate that the data fix, which the blocks show well enough.
+        samples, rows, _ = fisher.blocks.shape
+        pulls = gradients[:, len(fisher.shared) :].reshape(blocks, rows, samples).T
+        expected = len(fisher.shared) + _spreads(fisher.blocks, curvature.blocks, pulls)[0]
+        whole = np.array([expected, sum(pull @ newton_step(curvature, pull, 0.02) for pull in gradients)])
+        first = slice(len(range(gradients.shape[1])[nuisance]) // samples)
+        left_out = _spreads(fisher.blocks[:, first, first], curvature.blocks[:, first, first], pulls[:, first])
+    else:
+        assert isinstance(fisher, np.ndarray) and isinstance(curvature, np.ndarray)
+        whole = _spreads(fisher, curvature, gradients.T)
+        left_out = _spreads(fisher[nuisance, nuisance], curvature[nuisance, nuisance], gradients.T[nuisance])
+    expected, found = (whole - left_out) * [1, blocks / (blocks - 1)]
+    return float(loci * min(1.0, expected / found)) if min(expected, found) > 0 else float(loci)
+
+
+def _spreads(fisher: np.ndarray, curvature: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+    """The squared size that the pulls should have in the metric of the curvature, and the size that they have."""
+    inverse = np.linalg.inv(curvature + 1e-10 * fisher * np.eye(fisher.shape[-1]))
+    return np.array([np.vdot(inverse, fisher), np.vdot(pulls, inverse @ pulls)])

@@ -13,10 +13,11 @@ from driftscape.clock import Clock
 from driftscape.errors import InputError
 from driftscape.inference.climb import climb
 from driftscape.inference.compiling import Evidence
+from driftscape.inference.curvature import ALLOWANCE, effective_loci
 from driftscape.inference.graph_target import GraphTarget
-from driftscape.models.maps import Maps
 from driftscape.stats.blocks import BlockSums
-from driftscape.stats.information import ALLOWANCE, MIN_BLOCKS, effective_loci
+from driftscape.stats.frequencies import Maps
+from driftscape.stats.information import MIN_BLOCKS
 
 _ROUGH_STEPS = 300
 SETTLE = ((1.0, 25, 0.05),)

@@ -12,7 +12,7 @@ from driftscape.data.chunk import numbered_loci
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.files import InputFile, Line
 from driftscape.data.sample_columns import label_samples
-from driftscape.errors import InputError
+from driftscape.errors import InputError, require_at_most
 from driftscape.io.calls import Calls, Coder
 from driftscape.words import counted
 
@@ -47,7 +47,7 @@ def read_arlequin(file: InputFile) -> AlleleCounts:
             n_loci = n_loci or len(rows[0])
             if any(len(row) != n_loci for row in rows):
                 raise file.error(line, f'"{name}" does not have {counted(n_loci, "locus", "loci")}, as the first has.')
-            limits.require_at_most(len(names) + copies, limits.MAX_SAMPLES, "samples", f"{file.name}, line {line:,}")
+            require_at_most(len(names) + copies, limits.MAX_SAMPLES, "samples", f"{file.name}, line {line:,}")
             # One entry stands for all the individuals that have its genotype.
             for _ in range(copies):
                 coder.add([allele for genotype in zip(*rows, strict=True) for allele in genotype])

@@ -13,7 +13,7 @@ from driftscape.data import limits
 from driftscape.data.chunk import Names, Store, call_chunks
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.request import Request, plain_code
-from driftscape.errors import InputError
+from driftscape.errors import InputError, require_at_most
 from driftscape.words import counted, listing
 
 _ENOUGH_TO_SHARE = 6
@@ -153,7 +153,7 @@ class Calls:
 def split_cells(codes: np.ndarray, parts: Sequence[Sequence[str]], place: str, request: Request) -> Calls:
     """Calls from cells that each hold a whole genotype; ``parts`` has the alleles of each distinct cell."""
     ploidy = max(1, *map(len, parts))
-    limits.require_at_most(ploidy, limits.MAX_PLOIDY, "gene copies in a genotype", place)
+    require_at_most(ploidy, limits.MAX_PLOIDY, "gene copies in a genotype", place)
     limits.require_cells(codes.size * ploidy, place)
     coder = Coder(place)
     for alleles in parts:

@@ -26,7 +26,7 @@ from driftscape.data.request import split_names
 from driftscape.data.roles import COORDINATES, PLACE_ROLES, SAMPLE_ROLES, find_column, squeeze
 from driftscape.data.sample_columns import describe_samples, named_samples, sample_index, unique_names
 from driftscape.data.table import Table, numbers, with_plain_numbers
-from driftscape.errors import InputError
+from driftscape.errors import InputError, require_at_most
 from driftscape.io.any_table import load_table
 from driftscape.io.matrix import Matrix, find_matrix
 from driftscape.words import counted, listing
@@ -433,7 +433,7 @@ def _by_allele(
         raise table.error(row, f"{_cell(table, row)}the allele is blank.")
     allele, first = _group(locus, names)
     limits.require_cells((len(first) + len(loci)) * n_samples, table.name)
-    limits.require_at_most(int(np.bincount(locus[first]).max()), limits.MAX_ALLELES, "alleles at a locus", table.name)
+    require_at_most(int(np.bincount(locus[first]).max()), limits.MAX_ALLELES, "alleles at a locus", table.name)
     _check_repeats(table, allele * n_samples + sample, counts, sizes, summed)
 
     def total(row: np.ndarray, values: np.ndarray, rows: int) -> np.ndarray:

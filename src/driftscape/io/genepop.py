@@ -13,7 +13,7 @@ from driftscape.data.counts import AlleleCounts
 from driftscape.data.files import InputFile, Line
 from driftscape.data.sample_columns import describe_samples, label_samples, named_samples, sample_index
 from driftscape.data.table import table_from_frame
-from driftscape.errors import InputError
+from driftscape.errors import InputError, require_at_most
 from driftscape.io.calls import Coder, digit_calls
 from driftscape.words import counted
 
@@ -52,7 +52,7 @@ def read_genepop(file: InputFile) -> AlleleCounts:
         if above and _POP.fullmatch(text):
             break
         above.append(text)
-        limits.require_at_most(len(above), _MOST_LOCI, "loci", file.name)
+        require_at_most(len(above), _MOST_LOCI, "loci", file.name)
     else:
         raise InputError(f'{file.name} has no line "Pop", which GENEPOP needs before each population.')
     coder, loci = Coder(file.name), list[str]()
@@ -170,8 +170,8 @@ def read_fstat(file: InputFile) -> AlleleCounts:
     if not _is_header(header):
         raise file.error(line, "FSTAT starts with the numbers of populations, loci, alleles and digits (1 to 3).")
     n_populations, n_loci, _, digits = map(int, header)
-    limits.require_at_most(n_populations, limits.MAX_SAMPLES, "populations", f"{file.name}, line {line}")
-    limits.require_at_most(n_loci, limits.MAX_TABLE_CELLS, "loci", f"{file.name}, line {line}")
+    require_at_most(n_populations, limits.MAX_SAMPLES, "populations", f"{file.name}, line {line}")
+    require_at_most(n_loci, limits.MAX_TABLE_CELLS, "loci", f"{file.name}, line {line}")
     loci = [" ".join(words) for _, words in islice(rows, n_loci)]
     coder, lines, populations = Coder(file.name), [], []
     for line, words in rows:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data.chunk import Names, numbered_loci
+from driftscape.data.join import names_in
 from driftscape.data.names import counts_up, match_names
 from driftscape.data.request import BLANKS, split_names
 from driftscape.data.roles import SAMPLE_ROLES, find_column, require_column, role_of, squeeze
 from driftscape.data.sample_columns import describe_samples, label_samples, named_samples, sample_index
-from driftscape.data.sheet import names_in
 from driftscape.data.table import Table, distinct, numbers
 from driftscape.data.values import is_number
 from driftscape.errors import InputError

@@ -1,11 +1,14 @@
-"""What was understood of the data, and what looks wrong: the content of ``driftscape inspect``."""
+"""What was understood of the data, and what looks wrong in them. ``inspect`` shows both, and every fit warns."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from driftscape.data.counts import AlleleCounts, Origin
-from driftscape.data.places import Places, unwrap_longitudes
+from driftscape.data.counts import AlleleCounts, Origin, too_few_loci
+from driftscape.data.places import Places, far_out
+from driftscape.errors import InputError
+from driftscape.words import counted, listing
 
 
 def overview(data: AlleleCounts) -> dict[str, Any]:
@@ -57,7 +60,7 @@ def _describe_places(places: Places) -> dict[str, Any]:
     facts: dict[str, Any] = {}
     if places.coordinates is not None:
         points = places.coordinates
-        east = unwrap_longitudes(points[:, 0]) if places.geographic else points[:, 0]
+        east = places.unwrapped()[:, 0]
         first, second = ("longitude", "latitude") if places.geographic else ("x", "y")
         facts = {
             "sites": len(np.unique(places.flat().round(7), axis=0)),
@@ -69,3 +72,49 @@ def _describe_places(places: Places) -> dict[str, Any]:
     if places.own_distances is not None:
         facts["largest_own_distance"] = float(places.own_distances.max())
     return facts
+
+
+def sample_warnings(data: AlleleCounts, planar: bool) -> Iterator[str]:
+    """Faults of single samples and loci. ``planar`` says that the user has vouched for x and y."""
+    census, samples, places = data.census, data.samples, data.places
+    if not planar and places is not None and _could_be_degrees(places):
+        yield "x and y are taken as planar, which --planar confirms. If degrees, give --columns longitude=x,latitude=y."
+    if "time" in samples:
+        times = samples["time"].to_numpy()
+        if (far := far_out(times[:, None])).any():
+            yield (
+                f"Times far from all the others: {listing(f'{time:g}' for time in np.unique(times[far]))}, "
+                f"of {listing(samples.index[far])}. See --where."
+            )
+    missing = 1 - census.typed_loci / census.loci
+    # Only samples that stand out: sparse data as a whole already show in the missing fraction.
+    order = np.argsort(-missing, kind="stable")
+    worst = order[missing[order] > max(0.3, np.median(missing) + 0.2)]
+    if len(worst):
+        yield (
+            f"{counted(len(worst), 'sample')} with far more missing than the rest (up to {missing.max():.0%}): "
+            f"{listing(samples.index[worst])}. See --max-sample-missing."
+        )
+
+
+def fitting_warnings(data: AlleleCounts) -> Iterator[str]:
+    """What the data lack for a fit, as a model gets them."""
+    places = data.places
+    if places is None:
+        yield "There are no places, so only nonspatial models can be fitted. Give --samples TABLE or --distances."
+    elif places.coordinates is not None and len(data.samples) > 1 and not np.ptp(places.flat(), axis=0).any():
+        yield "All samples are at one place."
+    try:
+        data.require_pool_sizes()
+    except InputError as error:
+        yield str(error)
+    yield from too_few_loci(data.census, len(data.samples))
+
+
+def _could_be_degrees(places: Places) -> bool:
+    """Whether x and y have fractions and the range of degrees. A plot's own axes start near zero."""
+    points = places.coordinates
+    if points is None or places.geographic:
+        return False
+    from_zero = (np.abs(points.min(axis=0)) <= np.ptp(points, axis=0) / 2).all()
+    return bool((np.abs(points) <= [180, 90]).all() and (points % 1).any(axis=0).all() and not from_zero)

@@ -11,25 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from driftscape.data.blurring import blurred
-from driftscape.data.checks import fitting_warnings, sample_warnings
 from driftscape.data.chunk import Chunk, strings
 from driftscape.data.counts import AlleleCounts, Origin
 from driftscape.data.distance_matrix import distances_for
 from driftscape.data.groups import near_copies
-from driftscape.data.join import Joined, join_all
+from driftscape.data.join import Joined, join_all, names_in, read_sheet
 from driftscape.data.relatives import drop_relatives
 from driftscape.data.request import Request, TableSource, split_names
 from driftscape.data.roles import TIME_ROLES, require_column
 from driftscape.data.sample_columns import find_gaps, settle_columns
-from driftscape.data.sheet import names_in, read_sheet
 from driftscape.data.table import Table
 from driftscape.errors import InputError
 from driftscape.io.any_table import load_table, open_source
-from driftscape.io.filters import SamplesToDrop, choose_loci, filter_data
-from driftscape.io.ploidy import count_once
+from driftscape.io.filters import SamplesToDrop, choose_loci, filter_data, without_sex_linked
+from driftscape.io.overview import fitting_warnings, sample_warnings
 from driftscape.io.recognise import MAY_BE_READS, read_counts
-from driftscape.io.sex_linked import without_sex_linked
+from driftscape.io.shallow import count_once
 from driftscape.words import counted, listing
 
 _OPTIONS = [field.name for field in dataclasses.fields(Request) if field.init]
@@ -198,7 +195,7 @@ def read(
         counts = counts.grouped_by(request.groups)
     warnings = [*counts.warnings, *sample_warnings(counts, planar)]
     if request.blur is not None:
-        counts = blurred(counts, request.blur, [] if pool_by == "site" else split_names(pool_by))
+        counts = counts.blurred(request.blur, keep=[] if pool_by == "site" else split_names(pool_by))
     warnings += near_copies(counts.samples, [request.groups, *split_names(pool_by)])
     if pool_by is not None or request.cell_size is not None:
         counts = counts.pool_by(pool_by or "grid", cell_size=request.cell_size)

@@ -16,7 +16,6 @@ from driftscape.io import (
     arlequin,
     count_table,
     dart,
-    eigenstrat,
     genalex,
     genepop,
     genotype_table,
@@ -25,16 +24,9 @@ from driftscape.io import (
     population_counts,
     r_data,
     r_objects,
-    spagedi,
-    stacks,
     structure,
     vcf,
 )
-from driftscape.io import count_table as count_matrix
-from driftscape.io import genepop as fstat
-from driftscape.io import genepop as genetix
-from driftscape.io import plink as pgen
-from driftscape.io import vcf as vcftools
 from driftscape.io.filters import deep_enough
 from driftscape.io.matrix import Matrix, find_matrix
 from driftscape.io.unread import refuse_unread
@@ -44,22 +36,22 @@ type Test = Callable[[InputFile], bool]
 # The test and the reader of each format. Binary formats come first, and then those with the surest marks.
 _FILE_FORMATS: dict[str, tuple[Test, Callable[[InputFile], AlleleCounts]]] = {
     "plink": (plink.is_bed, plink.read_bed),
-    "pgen": (pgen.is_pgen, pgen.read_pgen),
+    "pgen": (plink.is_pgen, plink.read_pgen),
     "bcf": (vcf.is_bcf, vcf.read_vcf),
-    "eigenstrat": (eigenstrat.is_eigenstrat, eigenstrat.read_eigenstrat),
+    "eigenstrat": (plink.is_eigenstrat, plink.read_eigenstrat),
     "vcf": (vcf.is_vcf, vcf.read_vcf),
     "ped": (plink.is_ped, plink.read_ped),
-    "012": (vcftools.is_012, vcftools.read_012),
+    "012": (vcf.is_012, vcf.read_012),
     "arlequin": (arlequin.is_arlequin, arlequin.read_arlequin),
-    "stacks": (stacks.is_stacks, stacks.read_stacks),
+    "stacks": (dart.is_stacks, dart.read_stacks),
     "beagle": (likelihoods.is_beagle, likelihoods.read_beagle),
     "dart": (dart.is_dart, dart.read_dart),
     "sync": (population_counts.is_sync, population_counts.read_sync),
     "treemix": (population_counts.is_treemix, population_counts.read_treemix),
-    "genetix": (genetix.is_genetix, genetix.read_genetix),
-    "spagedi": (spagedi.is_spagedi, spagedi.read_spagedi),
+    "genetix": (genepop.is_genetix, genepop.read_genetix),
+    "spagedi": (genalex.is_spagedi, genalex.read_spagedi),
     "genepop": (genepop.is_genepop, genepop.read_genepop),
-    "fstat": (fstat.is_fstat, fstat.read_fstat),
+    "fstat": (genepop.is_fstat, genepop.read_fstat),
     "genalex": (genalex.is_genalex, genalex.read_genalex),
     "baypass": (population_counts.is_baypass, population_counts.read_baypass),
     "structure": (structure.is_structure, structure.read_structure),
@@ -74,8 +66,8 @@ _R_OBJECTS: dict[str, tuple[Callable[[Any], bool], Callable[[Any, InputFile], Al
 _MATRIX_READERS: dict[str, Callable[[Matrix], AlleleCounts]] = {
     "dosages": genotype_table.read_dosages,
     "alleles": genotype_table.read_alleles,
-    "frequencies": count_matrix.read_frequencies,
-    "count-matrix": count_matrix.read_count_matrix,
+    "frequencies": count_table.read_frequencies,
+    "count-matrix": count_table.read_count_matrix,
 }
 FORMATS = (*_FILE_FORMATS, "counts", *_MATRIX_READERS, "r")
 """The names that ``--format`` takes."""
@@ -196,10 +188,10 @@ def _read_table(table: Table, name: str | None) -> tuple[AlleleCounts, str]:
     # A second matrix of sizes has the same rows, so with one the conditions wait for the samples.
     matrix = find_matrix(table if table.request.sizes is not None else table.filtered())
     if name is None:
-        if count_matrix.has_sizes(matrix):
-            name = "frequencies" if count_matrix.holds_fractions(matrix) else "count-matrix"
+        if count_table.has_sizes(matrix):
+            name = "frequencies" if count_table.holds_fractions(matrix) else "count-matrix"
         elif genotype_table.holds_alleles(matrix):
             name = "alleles"
         else:
-            name = "frequencies" if count_matrix.holds_fractions(matrix) else "dosages"
+            name = "frequencies" if count_table.holds_fractions(matrix) else "dosages"
     return _MATRIX_READERS[name](matrix), name

@@ -16,7 +16,7 @@ import pandas as pd
 from driftscape.data import limits
 from driftscape.data.chunk import Chunk, make_chunk
 from driftscape.data.files import InputFile
-from driftscape.errors import InputError, require_choice
+from driftscape.errors import InputError, require_at_most, require_choice
 from driftscape.io.likelihoods import SingleReads, explain_likelihoods, shown_genotypes
 from driftscape.io.shallow import DEEP, DEEP_FOR_EACH_COPY, ENOUGH, with_reads
 from driftscape.words import counted
@@ -229,7 +229,7 @@ class RecordBatch:
         self.n_alleles = np.array([len(names) for names in self.alleles])
         self.first_rows = np.cumsum(self.n_alleles) - self.n_alleles
         line = records[self.n_alleles.argmax()][0]
-        limits.require_at_most(self.n_alleles.max(), limits.MAX_ALLELES, "alleles", f"{place} {line:,}")
+        require_at_most(self.n_alleles.max(), limits.MAX_ALLELES, "alleles", f"{place} {line:,}")
 
     def has(self, field: str) -> bool:
         """Whether any record has the field."""

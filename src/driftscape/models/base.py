@@ -41,7 +41,6 @@ if TYPE_CHECKING:
 
     from driftscape.data.counts import AlleleCounts
 
-
 type Found = dict[str, np.ndarray]
 """What a search learnt, as arrays that a checkpoint can hold: ``mode``, ``centre``, and the family's own."""
 
@@ -174,15 +173,6 @@ def by_name[Kind: Model[Any]](
     if len(named) < len(listed):
         raise InputError("Two of the models have one label. Pass them as a dict, with a name for each.")
     return named
-
-
-def require_counts(data: object) -> None:
-    """Refuse a path or an array in place of read data."""
-    if not isinstance(data, AlleleCounts):
-        raise InputError(
-            f"data must be allele counts, not {type(data).__name__}: use driftscape.read(FILE, samples=TABLE), "
-            "or AlleleCounts.from_arrays."
-        )
 
 
 def require_effective_loci(effective_loci: float | None) -> list[str]:

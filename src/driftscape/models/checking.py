@@ -11,9 +11,17 @@ from driftscape.data.counts import AlleleCounts
 from driftscape.inference.graph_target import GraphTarget
 from driftscape.inference.outcome import Outcome
 from driftscape.models.describing import scored_by_block
-from driftscape.results.covariance_fit import odd_sample_warnings, odd_samples
 from driftscape.results.tree import Checked
-from driftscape.stats.adequacy import Check, DensePrecision, check_fit, observed_group, predictive_groups, sample_misfit
+from driftscape.stats.adequacy import (
+    Check,
+    DensePrecision,
+    check_fit,
+    observed_group,
+    odd_sample_warnings,
+    odd_samples,
+    predictive_groups,
+    sample_misfit,
+)
 from driftscape.stats.blocks import BlockSums
 from driftscape.stats.information import Tangents
 from driftscape.stats.screening import families_of

@@ -12,7 +12,7 @@ from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.spatial import KDTree
 
-from driftscape.data.places import EARTH_RADIUS_KM, Places, unwrap_longitudes
+from driftscape.data.places import KM_PER_DEGREE, Places, unwrap_longitudes
 from driftscape.errors import InputError
 from driftscape.geo.projection import Projection
 from driftscape.geo.regions import lines, shores
@@ -20,7 +20,6 @@ from driftscape.report.style import INK, axes_for, new_figure
 from driftscape.words import degrees, with_unit
 
 MARGIN = 0.12
-_KM_PER_DEGREE = np.radians(EARTH_RADIUS_KM)
 _SMALLEST_COASTED_KM = 25  # the coastlines are good to about a kilometre
 _FINE_COAST_KM = 2800
 
@@ -68,7 +67,7 @@ class Frame:
                 projection = Projection(((middle + 180) % 360 - 180, 90 * np.sign(points[0, 1])))
                 points = projection.flatten(points)
             else:
-                squeeze = max(np.cos(np.radians((points[:, 1].min() + points[:, 1].max()) / 2)), 0.15)
+                squeeze = max(places.scale[0] / KM_PER_DEGREE, 0.15)
         spans = np.ptp(points, axis=0) * [squeeze, 1]
         longest = spans.max() or 1.0
         half = np.maximum(spans + 2 * margin * longest, 0.5 * longest) / [squeeze, 1] / 2
@@ -85,7 +84,7 @@ class Frame:
     @property
     def sides(self) -> np.ndarray:
         """The width and the height, in km or map units."""
-        return (self.high - self.low) * [self.squeeze, 1] * (_KM_PER_DEGREE if self.in_degrees else 1)
+        return (self.high - self.low) * [self.squeeze, 1] * (KM_PER_DEGREE if self.in_degrees else 1)
 
     def project(self, coordinates: np.ndarray) -> np.ndarray:
         """From the data's coordinates, on the last axis, to the map's."""
@@ -107,7 +106,7 @@ class Frame:
         resolution = "l" if self.sides.max() > _FINE_COAST_KM else "i"
         if self.projection is None:
             return resolution, self.low, self.high
-        farthest = np.hypot(*np.maximum(np.abs(self.low), np.abs(self.high))) / _KM_PER_DEGREE
+        farthest = np.hypot(*np.maximum(np.abs(self.low), np.abs(self.high))) / KM_PER_DEGREE
         assert self.projection.centre is not None
         south, north = np.sort(np.sign(self.projection.centre[1]) * np.array([90, 89 - 1.1 * farthest]))
         return resolution, np.array([-179.999, south]), np.array([179.999, north])

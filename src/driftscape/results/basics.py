@@ -123,19 +123,19 @@ class Basics(BasicEstimates, Result):
 
     def plot_components(self, **options: Any) -> "Axes":
         """Two principal components; see ``driftscape.plots.components``."""
-        from driftscape.results.basic_figures import components
+        from driftscape.results.figures import components
 
         return components(self, **options)
 
     def plot_heterozygosity(self, **options: Any) -> "Axes":
         """Heterozygosity by site; see ``driftscape.plots.heterozygosity``."""
-        from driftscape.results.basic_figures import heterozygosity
+        from driftscape.results.figures import heterozygosity
 
         return heterozygosity(self, **options)
 
     def plot_fst(self, **options: Any) -> np.ndarray:
         """FST as a matrix, and against distance; see ``driftscape.plots.fst``."""
-        from driftscape.results.basic_figures import fst
+        from driftscape.results.figures import fst
 
         return fst(self, **options)
 
@@ -149,7 +149,7 @@ class Basics(BasicEstimates, Result):
         return {"basics": zlib.crc32(text.encode())}, ["report.html", *tables]
 
     def _report_with(self, writer: "Writer") -> None:
-        from driftscape.report.page import render
+        from driftscape.report.writing import render
 
         drawn, (methods, citations) = writer.figures(self.figures()), self.methods()
         said = {"warnings": self.warnings + writer.failures, "notices": self.reading_notices}

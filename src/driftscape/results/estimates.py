@@ -12,7 +12,7 @@ import xarray as xr
 
 from driftscape.data.groups import groups_of
 from driftscape.data.places import Places
-from driftscape.data.time_scale import TimeScale
+from driftscape.data.values import TimeScale
 from driftscape.errors import InputError, require_choice
 from driftscape.files import plain, write_netcdf
 from driftscape.notes import Finding, for_caller

@@ -17,12 +17,15 @@ from driftscape.files import plain
 from driftscape.notes import for_caller
 from driftscape.report.parts import Drawn, Figure, ReportTable
 from driftscape.results.basics import GROUPS, Basics
-from driftscape.results.estimates import UNSAVED, Estimates
+from driftscape.results.estimates import UNSAVED, CovarianceEstimates, Estimates
 from driftscape.results.result import Result
 from driftscape.results.tree import sample_columns
+from driftscape.stats.adequacy import LEVEL, WORTH_SAYING
 from driftscape.words import counted, rounded
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from driftscape.report.writing import Writer
 
 _PRINTED_WIDTH, _PRINTED_ROWS = 100, 20
@@ -61,6 +64,19 @@ RIBATET = (
     "Ribatet M, Cooley D, Davison AC (2012). Bayesian inference from composite likelihoods, with an "
     "application to spatial extremes. Statistica Sinica 22: 813-845."
 )
+
+CHECK_CAPTIONS = {
+    "predictive": (
+        "Does the model reproduce the data?",
+        "Mean covariance in classes of distance, less what the model predicts. The band holds 90% of data sets "
+        "simulated from the fit; points outside it are a pattern that the model misses.",
+    ),
+    "residuals": (
+        "Residuals by sample",
+        "How badly each sample's covariances fit, as a multiple of what chance gives. Named samples stand out: "
+        "check their labels and places.",
+    ),
+}
 
 
 class Fit(Estimates, Result):
@@ -183,7 +199,7 @@ class Fit(Estimates, Result):
 
     def page(self, drawn: Sequence[Drawn] = (), failures: Sequence[str] = ()) -> str:
         """The HTML of the report, with the figures that were ``drawn``."""
-        from driftscape.report.page import render
+        from driftscape.report.writing import render
 
         basics, picture, places = self.basics, self.picture, self.places
         parts = [*([basics.methods()] if basics else []), self.methods(), _inference(self)]
@@ -273,3 +289,54 @@ def _lists_of_findings(fit: Fit) -> dict[str, str]:
             name = f"findings/{finding.kind}.txt"
             lists[name] = lists.get(name, "") + "".join(f"{one}\n" for one in finding.loci or finding.samples)
     return lists
+
+
+class CovarianceFit(CovarianceEstimates, Fit):
+    """A fit to the covariance between samples."""
+
+    @property
+    def cautions(self) -> list[str]:
+        return [self.failed_check, *super().cautions] if self.failed_check else super().cautions
+
+    @property
+    def failed_check(self) -> str:
+        """A sentence if the fit fails its predictive check, and otherwise nothing."""
+        check = self.record.get("predictive_check")
+        if not check or check["passed"]:
+            return ""
+        share = f"about {check['unexplained']:.0%}"
+        if check["at_least"] < 2 / 3 * check["unexplained"]:
+            share += f" (perhaps as little as {check['at_least']:.0%})"
+        return f"This model fails the predictive check: it leaves {share} of the structure unexplained, {self._advice}."
+
+    @property
+    def _advice(self) -> str:
+        return "so read it as an outline"
+
+    @property
+    def _adequacy(self) -> str:
+        text = f"The model explains {self.explained:.0%} of the variation in covariance between pairs of samples."
+        if "predictive_check" not in self.record:
+            return f"{text} This fit was saved without a predictive check; fit it again to get one."
+        if (check := self.record["predictive_check"]) is None:
+            return f"{text} No predictive check was made: it needs more pairs of samples than parameters, and 5 loci."
+        reading = "so it passes the predictive check" if check["passed"] else "so some structure is left unexplained"
+        if check["passed"] and check["p_value"] < LEVEL:
+            reading = f"but under {WORTH_SAYING:.0%} of the structure is unexplained, so it passes the predictive check"
+        return f"{text} Its squared residuals are {check['ratio']:.2f} times what chance gives, {reading}."
+
+    def facts(self) -> dict[str, Any]:
+        checked = {"odd_samples": self.odd_samples, "predictive_check": self.record.get("predictive_check")}
+        return super().facts() | checked
+
+    def plot_predictive(self, **options: Any) -> "Axes":
+        """The posterior predictive check; see ``driftscape.plots.predictive``."""
+        from driftscape.results.figures import predictive
+
+        return predictive(self, **options)
+
+    def plot_residuals(self, **options: Any) -> "Axes":
+        """Misfit by sample; see ``driftscape.plots.residuals``."""
+        from driftscape.results.figures import residuals
+
+        return residuals(self, **options)

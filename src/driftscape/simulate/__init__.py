@@ -1,9 +1,8 @@
 """Simulators of allele counts with known truth."""
 
-from driftscape.simulate.admixed import admixture
 from driftscape.simulate.drift import grid_neighbours, wright_fisher
 from driftscape.simulate.simulation import Simulation
-from driftscape.simulate.stepping import lattice, migration, star
+from driftscape.simulate.stepping import admixture, lattice, migration, star
 from driftscape.simulate.surfaces import copula_surfaces, dirichlet_surfaces, field, mosaic_surfaces
 
 __all__ = [

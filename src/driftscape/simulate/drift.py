@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from driftscape.data.counts import AlleleCounts
-from driftscape.data.limits import MAX_COUNT, MAX_SAMPLES, require_at_most
-from driftscape.errors import InputError, require_choice
+from driftscape.data.limits import MAX_COUNT, MAX_SAMPLES
+from driftscape.errors import InputError, require_at_most, require_choice
 from driftscape.simulate.simulation import Simulation, site_names
 from driftscape.theory.rates import Stencil, nearest_neighbours, stencil_arrays
 

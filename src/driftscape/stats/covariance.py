@@ -14,9 +14,8 @@ from scipy.spatial.distance import squareform
 
 from driftscape.clock import single_threaded_blas
 from driftscape.data.chunk import Chunk
-from driftscape.data.counts import AlleleCounts
+from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.errors import InputError
-from driftscape.models.base import require_counts
 from driftscape.stats.blocks import BlockSums, block_sums, locus_notices, require_sample_count, standardised
 from driftscape.stats.information import MIN_BLOCKS
 from driftscape.stats.observed import centred

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.panel import Panel
-from driftscape.data.places import ONE_SITE, Places
+from driftscape.data.places import ONE_SITE, Places, unit_vectors
 from driftscape.notes import Finding
 from driftscape.words import listing
 
@@ -55,10 +55,7 @@ def _sites(places: Places, kept: np.ndarray, samples: pd.DataFrame) -> tuple[np.
         first, site = np.unique((distances == 0).argmax(axis=1), return_inverse=True)
         return site, np.argsort(distances[np.ix_(first, first)], axis=1, kind="stable")[:, 1 : 3 * _NEIGHBOURS]
     assert places.coordinates is not None
-    points = places.coordinates[kept]
-    if places.geographic:
-        east, north = np.radians(points.T)
-        points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+    points = unit_vectors(places.coordinates[kept]) if places.geographic else places.coordinates[kept]
     site = np.unique(points.round(9), axis=0, return_inverse=True)[1].ravel()
     if site.max() + 1 > 0.8 * len(site) and not {"pooled_samples", "pool_size"} & set(samples):
         site = _clumps(points)

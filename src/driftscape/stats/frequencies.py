@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse, special
@@ -21,6 +21,7 @@ from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError, require_choice
 from driftscape.geo.layout import site_numbers
 from driftscape.stats.blocks import BLOCKS, BlockPlan, locus_notices
+from driftscape.stats.covariance import Reduction
 from driftscape.words import counted
 
 SCALES = ("standardised", "arcsine", "logit", "probit")
@@ -470,3 +471,39 @@ def _diversities(alleles: Alleles) -> list[np.ndarray]:
     diversity, second, third = map(alleles.by_locus, (alleles.diversity, alleles.means**2, alleles.means**3))
     squares = (second - 2 * third + second**2) * (diversity / (1 - second)) ** 2
     return [alleles.by_locus(within), alleles.by_locus(pooled), diversity, squares]
+
+
+@dataclass(eq=False, repr=False)
+class Maps(Reduction):
+    """Standardised frequencies in demes, from ``driftscape.lattice.maps`` or ``driftscape.star.maps``.
+
+    Attributes
+    ----------
+    values, noise
+        The frequencies and their sampling variances, shape (loci, demes) or (loci, times, demes); NaN where a deme
+        was not sampled. ``values`` is the observed value of a ``LatticeField`` or a ``STARField``.
+    habitat
+        The demes and their neighbours, as a ``driftscape.Habitat``.
+    times
+        The generations that were sampled, if there is such an axis.
+    blocks, weights
+        For each locus: its block of neighbouring loci; and how much it varies, as a multiple of the average.
+    pulls
+        How far each block pulls the heterozygosity by which all values are divided, as a share of it.
+    """
+
+    data: AlleleCounts
+    values: np.ndarray
+    noise: np.ndarray
+    habitat: Any
+    times: np.ndarray | None
+    blocks: np.ndarray
+    weights: np.ndarray
+    pulls: np.ndarray
+    notices: list[str]
+    warnings: list[str]
+
+    @property
+    def loci(self) -> int:
+        """The nominal number of loci."""
+        return len(self.values)

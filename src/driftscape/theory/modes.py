@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from driftscape.data.limits import require_at_most
-from driftscape.errors import InputError, require_choice
+from driftscape.errors import InputError, require_at_most, require_choice
 from driftscape.theory.rates import Stencil, stencil_arrays
 
 MAX_MODES = 2**23

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse, special, stats
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from driftscape.data.limits import require_at_most
-from driftscape.errors import InputError, require_choice
+from driftscape.errors import InputError, require_at_most, require_choice
 from driftscape.theory.modes import Modes
 from driftscape.theory.rates import Stencil, axis_rates, require_deme_size, symmetric_steps, whole_lags
 

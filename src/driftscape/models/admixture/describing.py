@@ -22,9 +22,17 @@ from driftscape.models.admixture.search import DIFFERENT_ANCESTRY, TOLERATED_SHI
 from driftscape.models.admixture.target import AdmixtureTarget
 from driftscape.models.admixture.wording import SLIGHT_CONTRIBUTION
 from driftscape.models.describing import Description, scored_by_block
-from driftscape.results.covariance_fit import odd_sample_warnings, odd_samples
 from driftscape.results.tree import DataSize, places_group
-from driftscape.stats.adequacy import Check, DensePrecision, check_fit, observed_group, predictive_groups, sample_misfit
+from driftscape.stats.adequacy import (
+    Check,
+    DensePrecision,
+    check_fit,
+    observed_group,
+    odd_sample_warnings,
+    odd_samples,
+    predictive_groups,
+    sample_misfit,
+)
 from driftscape.stats.information import MIN_BLOCKS
 from driftscape.stats.screening import families_of
 from driftscape.words import listing

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from driftscape.clock import Clock, single_threaded_blas
-from driftscape.data.counts import AlleleCounts
+from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.errors import InputError, require_choice
 from driftscape.geo.paths import with_distances_within
 from driftscape.geo.regions import Within
@@ -23,7 +23,7 @@ from driftscape.models.admixture.purity import IMPURITY, with_heap
 from driftscape.models.admixture.result import AdmixtureFit
 from driftscape.models.admixture.search import Mode
 from driftscape.models.admixture.target import AdmixtureTarget
-from driftscape.models.base import Model, require_counts, require_effective_loci
+from driftscape.models.base import Model, require_effective_loci
 from driftscape.models.guide import Guide
 from driftscape.progress import Progress
 from driftscape.stats import covariance as inputs

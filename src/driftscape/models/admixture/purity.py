@@ -17,13 +17,14 @@ from scipy.special import logsumexp, ndtr
 
 from driftscape.clock import Clock
 from driftscape.inference.climb import Conditional, climb, log_mass
+from driftscape.inference.curvature import ALLOWANCE, effective_loci
 from driftscape.kernels.admixture import ALPHA0, MU
 from driftscape.models.admixture.given_others import least_squares, misfits_of_fitted
 from driftscape.models.admixture.priors import AncestryPrior
 from driftscape.models.admixture.problem import AdmixtureProblem, Parameters
 from driftscape.models.admixture.search import Mode, with_best_shared_drift
 from driftscape.models.admixture.target import AdmixtureTarget
-from driftscape.stats.information import ALLOWANCE, MIN_BLOCKS, block_gradients, effective_loci
+from driftscape.stats.information import MIN_BLOCKS, block_gradients
 
 _WIDER_HEAPS = (0.15, 0.04)
 _STAGE = ((0.3, 12, 0.3),)

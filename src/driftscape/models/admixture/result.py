@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from driftscape.errors import InputError
 from driftscape.models.admixture import wording
 from driftscape.report.parts import Figure, ReportTable
-from driftscape.results.covariance_fit import CHECK_CAPTIONS, CovarianceFit
-from driftscape.results.fit import Fit
+from driftscape.results.fit import CHECK_CAPTIONS, CovarianceFit, Fit
 from driftscape.results.tree import Checked, CovarianceRecord
 from driftscape.words import listing
 

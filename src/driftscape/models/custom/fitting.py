@@ -22,11 +22,11 @@ from driftscape.models.base import Fitting, Found
 from driftscape.models.checking import against_data
 from driftscape.models.custom.result import CustomFit
 from driftscape.models.describing import Description, log_likelihood_group
-from driftscape.models.maps import Maps
 from driftscape.progress import Progress
 from driftscape.results.tree import Checked, DataSize, places_group
 from driftscape.stats.blocks import BlockSums
 from driftscape.stats.covariance import Covariance
+from driftscape.stats.frequencies import Maps
 from driftscape.stats.information import MIN_BLOCKS
 
 if TYPE_CHECKING:

@@ -16,9 +16,9 @@ from driftscape.models.base import Model, require_effective_loci
 from driftscape.models.custom.fitting import CustomFitting
 from driftscape.models.custom.result import CustomFit
 from driftscape.models.guide import Guide
-from driftscape.models.maps import Maps
 from driftscape.ops.wishart import ProjectedWishart
 from driftscape.stats.covariance import Covariance, Reduction
+from driftscape.stats.frequencies import Maps
 from driftscape.stats.observed import centred
 from driftscape.words import counted, listing
 

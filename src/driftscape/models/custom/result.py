@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from driftscape.report.parts import Figure, ReportTable
-from driftscape.results.covariance_fit import CHECK_CAPTIONS, CovarianceFit
-from driftscape.results.fit import RIBATET, counting_in_words, priors_in_words
+from driftscape.results.fit import CHECK_CAPTIONS, RIBATET, CovarianceFit, counting_in_words, priors_in_words
 from driftscape.words import counted, rounded
 
 if TYPE_CHECKING:

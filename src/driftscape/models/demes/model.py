@@ -21,12 +21,11 @@ from driftscape.models.base import Fitting, Found, Model, by_name
 from driftscape.models.demes.target import Likelihood, RateTarget, ascend, held_out, locus_weight, with_model_error
 from driftscape.models.describing import Description
 from driftscape.models.guide import AlreadyReduced, Guide
-from driftscape.models.maps import Maps
 from driftscape.progress import Progress
 from driftscape.results.fit import Fit
 from driftscape.results.scores import ranking
 from driftscape.results.tree import Engine
-from driftscape.stats.frequencies import IN_MEMORY, Frequencies
+from driftscape.stats.frequencies import IN_MEMORY, Frequencies, Maps
 from driftscape.stats.information import MIN_BLOCKS
 from driftscape.words import counted, rounded
 

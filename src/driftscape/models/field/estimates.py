@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import expit
 
-from driftscape.data.blurring import cell_middles
 from driftscape.data.places import Places
+from driftscape.data.pooling import cell_middles
 from driftscape.errors import InputError
 from driftscape.models.field.locations import Raster, axis_names, read_places
 from driftscape.models.field.prediction import SUMMARIES, Surfaces

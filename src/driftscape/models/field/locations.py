@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from driftscape.data.places import EARTH_RADIUS_KM, Places, unwrap_longitudes
+from driftscape.data.join import read_sheet
+from driftscape.data.places import Places
 from driftscape.data.request import Request
 from driftscape.data.roles import find_column
-from driftscape.data.sheet import read_sheet
 from driftscape.errors import InputError
 from driftscape.io.any_table import load_table
 from driftscape.models.field.survey import numbers_in
@@ -85,12 +85,7 @@ class Raster:
     @classmethod
     def over(cls, sites: Places, resolution: float | None, loci: int) -> "Raster":
         """``resolution`` is a cell's side in km or map units. By default, the more loci the coarser."""
-        assert sites.coordinates is not None
-        points, unit = sites.coordinates.copy(), np.ones(2)
-        if sites.geographic:
-            points[:, 0] = unwrap_longitudes(points[:, 0])
-            middle = np.radians(points[:, 1].min() + points[:, 1].max()) / 2
-            unit = np.radians(EARTH_RADIUS_KM) * np.array([max(np.cos(middle), 0.15), 1])
+        points, unit = sites.unwrapped(), sites.scale.clip(0.15 * sites.scale[1])  # or cells at a pole have no width
         margin = _MARGIN * (np.ptp(points, axis=0) * unit).max() / unit
         low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
         if sites.geographic:

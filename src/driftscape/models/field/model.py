@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from driftscape.clock import Clock, single_threaded_blas
-from driftscape.data.counts import AlleleCounts
+from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.data.request import split_names
 from driftscape.errors import InputError
 from driftscape.inference.outcome import Outcome
 from driftscape.inference.target import Target
-from driftscape.models.base import Fitting, Found, Model, require_counts
+from driftscape.models.base import Fitting, Found, Model
 from driftscape.models.describing import Description
 from driftscape.models.field.describing import describe, quantities
 from driftscape.models.field.problem import (

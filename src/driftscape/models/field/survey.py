@@ -9,16 +9,15 @@ import pandas as pd
 from scipy import sparse
 
 from driftscape.data.chunk import UNNAMED_ALLELES, Chunk
-from driftscape.data.counts import AlleleCounts
+from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.data.places import Places, unwrap_longitudes
 from driftscape.data.pooling import make_pools
 from driftscape.data.roles import require_column
 from driftscape.data.rows import cell_text
 from driftscape.data.sample_columns import unique_names
-from driftscape.data.time_scale import TimeScale
+from driftscape.data.values import TimeScale
 from driftscape.errors import InputError
 from driftscape.kernels.field_cells import Tallies
-from driftscape.models.base import require_counts
 from driftscape.stats.covariance import Reduction
 from driftscape.words import counted, listing
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from driftscape.clock import Clock, single_threaded_blas
-from driftscape.data.counts import AlleleCounts
+from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.data.request import split_names
 from driftscape.errors import InputError, require_choice
 from driftscape.geo import layout as layouts
@@ -19,7 +19,7 @@ from driftscape.geo.lags import LagTable, Pairs
 from driftscape.geo.layout import in_habitat
 from driftscape.geo.regions import Within
 from driftscape.inference.priors import Prior, chosen_priors
-from driftscape.models.base import require_counts, require_effective_loci
+from driftscape.models.base import require_effective_loci
 from driftscape.models.demes.describing import choose_alleles
 from driftscape.models.demes.estimates import Extent
 from driftscape.models.demes.extent import (
@@ -37,12 +37,12 @@ from driftscape.models.lattice.describing import between_units
 from driftscape.models.lattice.estimation import AutocorrelationTest, Estimate, Scoring, design_matrix
 from driftscape.models.lattice.likelihood import FieldRoute, LatticeLikelihood, LatticeTarget
 from driftscape.models.lattice.result import LatticeFit
-from driftscape.models.maps import Maps
 from driftscape.results.tree import Engine
 from driftscape.stats.aside import one_of_each_family
 from driftscape.stats.frequencies import (
     SCALES,
     Frequencies,
+    Maps,
     Transform,
     inbreeding_within,
     mean_ploidy,

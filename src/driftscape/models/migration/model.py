@@ -13,7 +13,7 @@ import pandas as pd
 import shapely
 
 from driftscape.clock import Clock, single_threaded_blas
-from driftscape.data.counts import AlleleCounts
+from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.data.groups import after_first_samples, names_of_sets
 from driftscape.data.request import BLANKS, split_names
 from driftscape.data.roles import require_column
@@ -24,7 +24,7 @@ from driftscape.geo.cells import FEWEST_SAMPLED, lay_cells
 from driftscape.geo.rasters import covariates_of
 from driftscape.geo.regions import Within, sites_of
 from driftscape.inference.priors import CappedPrior, Prior, chosen_priors
-from driftscape.models.base import Model, require_counts, require_effective_loci
+from driftscape.models.base import Model, require_effective_loci
 from driftscape.models.guide import Guide
 from driftscape.models.migration.patterns import Grain, Grains, SmoothPatterns
 from driftscape.models.migration.result import MigrationFit

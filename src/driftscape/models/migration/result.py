@@ -12,8 +12,7 @@ from driftscape.geo.projection import Projection
 from driftscape.models.migration import wording
 from driftscape.models.migration.features import Expansion, Feature, features_of
 from driftscape.report.parts import Figure, ReportTable
-from driftscape.results.covariance_fit import CHECK_CAPTIONS, CovarianceFit
-from driftscape.results.fit import Fit
+from driftscape.results.fit import CHECK_CAPTIONS, CovarianceFit, Fit
 from driftscape.results.tree import Checked, CovarianceRecord
 
 if TYPE_CHECKING:

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from driftscape.data.chunk import as_numbers
-from driftscape.data.limits import require_at_most
-from driftscape.errors import InputError
+from driftscape.errors import InputError, require_at_most
 
 MAX_TIMES = 2_000
 MAX_ENTRIES = 5_000_000

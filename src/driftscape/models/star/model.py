@@ -11,18 +11,17 @@ import numpy as np
 from scipy.special import expit, logit
 
 from driftscape.clock import Clock, single_threaded_blas
-from driftscape.data.counts import AlleleCounts
+from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.errors import InputError
 from driftscape.geo.habitat import Habitat
 from driftscape.geo.layout import of_unrelated
 from driftscape.inference.priors import Prior, chosen_priors
-from driftscape.models.base import require_counts, require_effective_loci
+from driftscape.models.base import require_effective_loci
 from driftscape.models.demes.describing import choose_alleles
 from driftscape.models.demes.extent import weigh
 from driftscape.models.demes.model import DemeModel
 from driftscape.models.demes.target import Likelihood, RateTarget
 from driftscape.models.describing import Description
-from driftscape.models.maps import Maps
 from driftscape.models.star import structure as inputs
 from driftscape.models.star.likelihood import SLOW, DemeTimes, RateLinks, STARLikelihood
 from driftscape.models.star.moments import YuleWalker, yule_walker
@@ -30,6 +29,7 @@ from driftscape.models.star.result import STARFit
 from driftscape.models.star.structure import Migration, Structure, default_priors, quantities
 from driftscape.results.tree import Engine
 from driftscape.stats.aside import one_of_each_family
+from driftscape.stats.frequencies import Maps
 from driftscape.words import counted
 
 if TYPE_CHECKING:

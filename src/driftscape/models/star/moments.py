@@ -9,8 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import optimize, signal, sparse
 
-from driftscape.data.limits import require_at_most
-from driftscape.errors import InputError, require_choice
+from driftscape.errors import InputError, require_at_most, require_choice
 from driftscape.models.star.correlograms import Series, locus_sums, look_up, mean_of, ready_correlogram, tabulate
 from driftscape.theory.modes import Modes, earlier_cells, partials
 from driftscape.theory.rates import Stencil, nearest_neighbours, stencil_arrays
