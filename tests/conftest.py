@@ -13,7 +13,7 @@ gc.set_threshold(100_000, 20, 100)  # as the command does
 
 @pytest.fixture(autouse=True, scope="session")
 def messages_name_flags():
-    """Messages are tested as they are written. test_options.py tests how Python callers get them."""
+    """Messages are tested as they are written. test_notes.py tests how Python callers get them."""
     with command_line():
         yield
 

@@ -3,10 +3,12 @@
 import json
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from driftscape.data.places import OWN_UNIT
 from driftscape.errors import InputError
 from driftscape.results.fit import Fit
 from driftscape.results.scores import STANDARD_ERRORS, margin
@@ -20,6 +22,24 @@ FAMILIES = {
     "migration": "MigrationFit",
     "custom": "CustomFit",
 }
+
+# The entries that the record has gained, each with the value that held before it.
+_ADDED = {"findings": [], "engine": "tuned", "groups": None, "time_scale": {}, "blur": None, "analysis": None}
+_ADDED_BY_FAMILY: dict[str, dict[str, Any]] = {
+    "admixture": {
+        **dict.fromkeys(("predictive_check", "purity", "approximation_shift")),
+        **{key: [] for key in ("references", "set_aside", "dilution", "decay_evidence")},
+    },
+    "custom": {"predictive_check": None},
+    "lattice": {"check": None, "inbreeding": 0.0, "habitat": None},
+    "star": {"check": None, "inbreeding": 0.0, "rival_flow": None, "goes_on": None},
+}
+# How notices began before they had kinds; and the warnings that are now worked out from the estimates.
+_KINDS = {"Some loci differ far more": "heavy_tails", "Reads were scaled": "reads_scaled"}
+_DOUBTS_OF_FORMAT_1 = (
+    *("The data cannot support", "The correlation length is", "Demes differ much more", "There is one sampling time"),
+    *("As m_inf may be", "A deme forgets", "Few demes were sampled"),
+)
 
 
 def load(path: str | Path) -> Fit:
@@ -36,7 +56,7 @@ def load(path: str | Path) -> Fit:
         raise InputError(f"{path} is not a saved driftscape fit, or is damaged. Run the fit again.") from error
     if version > FORMAT_VERSION or family not in FAMILIES:
         raise InputError(f"{path} was saved by a newer driftscape (format {version}). Upgrade to open it.")
-    upgrade(tree, version, record["label"])
+    upgrade(tree)
     if "comparison" in tree.children:
         from driftscape.comparison.result import ChosenFit
 
@@ -44,10 +64,33 @@ def load(path: str | Path) -> Fit:
     return getattr(import_module(f"driftscape.models.{family}.result"), FAMILIES[family])(tree)
 
 
-def upgrade(tree: xr.DataTree, version: int, label: str) -> None:
-    """Change the tree in place. ``label`` names the model that was fitted."""
+def upgrade(tree: xr.DataTree) -> None:
+    """Give a saved fit, in place, all that one of today has. No other code knows of earlier formats."""
+    record = json.loads(tree.attrs[RECORD])
+    version, family = record["format_version"], record["family"]
+    if version == 1:
+        record["warnings"] = [text for text in record["warnings"] if not text.startswith(_DOUBTS_OF_FORMAT_1)]
+    if family == "admixture" and "predictive_check" not in record:
+        record["notices"].append("This fit was saved without a predictive check; fit it again to get one.")
+    if family == "field":
+        record["settings"].setdefault("trend", False)
+    if family == "migration" and "habitat" not in tree["cells"]:
+        tree["cells"]["habitat"] = xr.ones_like(tree["cells"]["cell"], float)
+    if "distances" in tree.children.get("constant_data", ()):
+        tree["constant_data"].attrs.setdefault("distance_unit", OWN_UNIT)
+    if "basics" in tree.children:
+        tree["basics"].attrs = {"warnings": "[]", "reading_notices": "[]", **tree["basics"].attrs}
     if version < 3 and "comparison" in tree.children:
-        tree["comparison"] = xr.DataTree(_with_answer(tree["comparison"].to_dataset(), label))
+        tree["comparison"] = xr.DataTree(_with_answer(tree["comparison"].to_dataset(), record["label"]))
+    derived = {
+        "reported": list(tree["posterior"].data_vars),
+        "kinds": {text: kind for text in record["notices"] for start, kind in _KINDS.items() if text.startswith(start)},
+        "reading": {"notices": [], "warnings": []},
+    }
+    tree.attrs[RECORD] = json.dumps(_ADDED | _ADDED_BY_FAMILY.get(family, {}) | derived | record)
+    for child in tree.children.values():  # a comparison may hold the fit of a map
+        if RECORD in child.attrs:
+            upgrade(child)
 
 
 def _with_answer(scores: xr.Dataset, label: str) -> xr.Dataset:

@@ -1,132 +1,29 @@
-"""What users are told: findings, and options named as the caller would write them.
+"""What users are told: notes with a kind, findings, and options spelt as the caller would write them.
 
-Messages are written with the flags, and pass through ``for_caller`` on their way out.
+A message marks each option with backticks, as in "Try `--pool-by site`". It is saved so, and spelt out when shown.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
-SWITCHES = [
-    "anisotropic",
-    "correlated",
-    "drop-relatives",
-    "exact",
-    "keep-failed",
-    "keep-sex-linked",
-    "loci-in-rows",
-    "one-per-contig",
-    "original",
-    "overwrite",
-    "pass-only",
-    "planar",
-    "quick",
-    "reads",
-    "skip-invalid",
-    "temporal",
-]
-WITH_VALUES = [
-    "alleles",
-    "blur",
-    "cell-size",
-    "classes",
-    "columns",
-    "contigs",
-    "cores",
-    "covariates",
-    "crs",
-    "date-order",
-    "decimal",
-    "deme-sizes",
-    "dimensions",
-    "distances",
-    "drop-contigs",
-    "drop-loci",
-    "drop-samples",
-    "edges",
-    "encoding",
-    "environment",
-    "extra-columns",
-    "folds",
-    "forecast",
-    "format",
-    "generation-time",
-    "groups",
-    "habitat",
-    "inbreeding",
-    "lag-classes",
-    "loci",
-    "map-loci",
-    "max-clusters",
-    "max-locus-missing",
-    "max-minutes",
-    "max-sample-missing",
-    "migration",
-    "min-depth",
-    "min-maf",
-    "missing",
-    "no-data",
-    "nugget",
-    "order",
-    "ploidy",
-    "pool-by",
-    "pool-size",
-    "power",
-    "quantities",
-    "reach",
-    "resolution",
-    "rows-per-sample",
-    "sample-columns",
-    "samples",
-    "sizes",
-    "smoothness",
-    "spacing",
-    "species",
-    "threshold",
-    "vcf-field",
-    "where",
-    "within",
-]
+_OPTION = re.compile(r"`((?:fit )?--?[A-Za-z][\w-]*)(?: ([^`]*))?`")
+_SWITCHES = {
+    *("anisotropic", "correlated", "drop_relatives", "exact", "keep_failed", "keep_sex_linked", "loci_in_rows"),
+    *("one_per_contig", "original", "overwrite", "pass_only", "planar", "quick", "reads", "skip_invalid", "temporal"),
+}
 _RENAMED = {
     "fit --nonspatial": "spatial=False",
     "--nonspatial": "spatial=False",
+    "--no-temporal": "temporal=False",
     "--loci-in-columns": "loci_in_rows=False",
     "--scheduler": "client=",
     "--raster": "rasters=",
     "--out": "folder=",
     "-K": "clusters=",
 }
-_CHOICES = [
-    "site",
-    "grid",
-    "free",
-    "shared",
-    "none",
-    "window",
-    "island",
-    "graph",
-    "bounded",
-    "directional",
-    "land",
-    "sea",
-    "dmy",
-    "mdy",
-    "comma",
-    "point",
-    "genotypes",
-    "counts",
-    "count-matrix",
-    "frequencies",
-    "structure",
-    "dart",
-]
-_VALUE = rf""""[^"]*"|'[^']*'|-?\d+(?:\.\d+)?\b|[\w-]+=[\w=,-]*\w|[A-Z][\w:]*\b|(?:{"|".join(_CHOICES)})(?![\w-])"""
-_OPTION = re.compile(
-    rf"""(?<![\w"/-])(?:(?P<renamed>{"|".join(_RENAMED)})|--(?P<switch>{"|".join(SWITCHES)})"""
-    rf"""|--(?P<name>{"|".join(WITH_VALUES)})(?![\w-])(?: (?P<value>{_VALUE}))?)(?![\w-])"""
-)
 
 _on_command_line = False
 
@@ -135,7 +32,7 @@ type Kind = Literal["relatives", "linked_block", "missingness", "drifted_site", 
 
 @contextmanager
 def command_line(active: bool = True) -> Iterator[None]:
-    """Inside, on every thread, messages keep their flags."""
+    """Inside, on every thread, options are spelt as flags."""
     global _on_command_line
     before, _on_command_line = _on_command_line, active
     try:
@@ -145,24 +42,40 @@ def command_line(active: bool = True) -> Iterator[None]:
 
 
 def for_caller(message: str) -> str:
-    """The message with its options as Python's keywords, unless a command is running.
+    """The message with its options as flags while a command is running, and otherwise as Python's keywords.
 
     >>> with command_line(False):
-    ...     print(for_caller("Try --quick, --pool-by site or --ploidy 4, and raise --max-minutes."))
+    ...     print(for_caller("Try `--quick`, `--pool-by site` or `--ploidy 4`, and raise `--max-minutes`."))
     Try quick=True, pool_by="site" or ploidy=4, and raise max_minutes=.
     """
-    return message if _on_command_line else _OPTION.sub(_as_keyword, message)
+    return _OPTION.sub(lambda found: found[0][1:-1] if _on_command_line else _as_keyword(*found.groups("")), message)
 
 
-def _as_keyword(found: re.Match[str]) -> str:
-    if found["renamed"]:
-        return _RENAMED[found["renamed"]]
-    if found["switch"]:
-        return f"{found['switch'].replace('-', '_')}=True"
-    value = found["value"] or ""
+def _as_keyword(flag: str, value: str) -> str:
+    name = flag.lstrip("-").replace("-", "_")
     if value[:1].isalpha() and not (value.isupper() and value.isalpha() and len(value) != 2):
         value = f'"{value}"'  # what is left bare is a number, or a placeholder such as TABLE
-    return f"{found['name'].replace('-', '_')}={value}"
+    return _RENAMED.get(flag, f"{name}={True if name in _SWITCHES else value}")
+
+
+class Note(str):
+    """A message as its reader sees it. Code tells notes apart by their ``kind``, never by their words."""
+
+    kind: str
+    marked: str
+
+    def __new__(cls, text: str, kind: str = "") -> Self:
+        marked = text.marked if isinstance(text, Note) else text
+        note = super().__new__(cls, for_caller(marked))
+        note.marked, note.kind = marked, kind or (text.kind if isinstance(text, Note) else "")
+        return note
+
+    def about(self, subject: object) -> "Note":
+        return Note(f"{subject}: {self.marked}", self.kind)
+
+
+def of_kind(notes: Iterable[str], *kinds: str) -> list[Note]:
+    return [note for note in map(Note, notes) if note.kind in kinds]
 
 
 @dataclass(frozen=True)
@@ -185,4 +98,4 @@ class Finding:
     loci: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "text", for_caller(self.text))
+        object.__setattr__(self, "text", Note(self.text, self.kind))

@@ -244,7 +244,7 @@ class Invocation:
         if fit.record["status"] not in ("converged", "quick"):
             return None
         # analysis.json may be another run's. A fit that does not record its analysis at least has its seed.
-        if fit.record.get("analysis", analysis) != analysis or fit.record["seed"] != self.seed:
+        if fit.record["analysis"] not in (None, analysis) or fit.record["seed"] != self.seed:
             return None
         self.progress.step(f"{self.out} already holds this analysis, finished")
         return fit
@@ -262,7 +262,7 @@ def publish(fit: "Fit", folder: Path, save: bool) -> None:
 
 def _last_words(fit: "Fit", failures: list[str]) -> list[str]:
     lines = [] if fit.converged else [fit.verdict]
-    lines += [f"Note: {text}" for text in fit.record["notices"]]
+    lines += [f"Note: {text}" for text in fit.notices]
     return [*lines, "", *fit.answer(), "", *(f"Warning: {text}" for text in fit.cautions + failures)]
 
 

@@ -48,7 +48,7 @@ def connected(
                 client = stack.enter_context(Client(client, timeout=_CONNECT_SECONDS, set_as_default=False))
             except (OSError, ValueError) as error:
                 raise InputError(
-                    f"No Dask scheduler answered at {client}. Check the address, or leave out --scheduler."
+                    f"No Dask scheduler answered at {client}. Check the address, or leave out `--scheduler`."
                 ) from error
         assert isinstance(client, Client)
         client.run(on_this_version(int))
@@ -139,5 +139,5 @@ def _require_memory(client: Client, worker_bytes: float) -> None:
     if limits and all(0 < (limit or 0) < worker_bytes for limit in limits):
         raise InputError(
             f"Each Dask worker needs about {gigabytes(worker_bytes)}, and the largest has {gigabytes(max(limits))}. "
-            "Give them more memory, or make fewer samples with --pool-by."
+            "Give them more memory, or make fewer samples with `--pool-by`."
         )

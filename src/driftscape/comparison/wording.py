@@ -77,7 +77,7 @@ def _cut_short(result: "Comparison") -> str:
         reached = f"after K = {result.admixture_table['clusters'].max()}. The best so far is ({result.chosen['model']})"
     return (
         f"No answer yet: the time ran out {reached}. Finished fits are kept: run it again, with a "
-        "larger --max-minutes, and it carries on."
+        "larger `--max-minutes`, and it carries on."
     )
 
 
@@ -198,7 +198,7 @@ def _still_rising(result: "Comparison") -> str:
     most = int(result.admixture_table["clusters"].max())
     if result.scores.attrs.get("limited", 1):
         return (
-            f"The fit is still rising at {most} clusters, the most tried, so there may be more: raise --max-clusters."
+            f"The fit is still rising at {most} clusters, the most tried, so there may be more: raise `--max-clusters`."
         )
     return "The fit is still rising: further clusters explain a little more, but none adds a clear division."
 

@@ -148,7 +148,7 @@ def count_problems(counts: np.ndarray, sizes: np.ndarray, whole: bool = True) ->
     """Each way in which a count and its size can be impossible: the cells, and what to say."""
     yield (
         (counts < 0) | (sizes < 0),
-        "is negative. If that marks a gap, declare it with --missing, or use NaN",
+        "is negative. If that marks a gap, declare it with `--missing`, or use NaN",
     )
     yield (
         (counts > limits.MAX_COUNT) | (sizes > limits.MAX_COUNT),

@@ -46,12 +46,12 @@ def to_degrees(table: Table, points: np.ndarray, names: Sequence[str] | np.ndarr
     if crs and not by_zones:
         if several:
             raise InputError(
-                f"{table.name} has the zones {listing(kinds)}, which one --crs cannot fit. Give --crs UTM."
+                f"{table.name} has the zones {listing(kinds)}, which one `--crs` cannot fit. Give `--crs UTM`."
             )
         stated = _ZONE.fullmatch(crs.upper())
         if stated and stated[2] is None:
             raise InputError(
-                f'--crs {crs}: add the hemisphere, as in "UTM {stated[1]} north" or "UTM {stated[1]} south".'
+                f'`--crs {crs}`: add the hemisphere, as in "UTM {stated[1]} north" or "UTM {stated[1]} south".'
             )
         # In the name of a projection, as in that of EPSG:32719, S is the hemisphere.
         systems = [_system(crs.upper(), stated[2] in (*_SOUTHERN, "S")) if stated else crs] * len(points)
@@ -60,9 +60,9 @@ def to_degrees(table: Table, points: np.ndarray, names: Sequence[str] | np.ndarr
     if zones is None:
         return None
     if request.planar and several:
-        request.warn(f"{table.name} has the UTM zones {listing(kinds)}, so with --planar the distances are wrong.")
+        request.warn(f"{table.name} has the UTM zones {listing(kinds)}, so with `--planar` the distances are wrong.")
     if request.planar or not (several or by_zones):
-        request.note(f"{table.name}: x and y were kept as they are. --crs UTM turns them into degrees by their zone.")
+        request.note(f"{table.name}: x and y were kept as they are. `--crs UTM` turns them into degrees by their zone.")
         return None
     south, unclear = _hemispheres(zones, points[:, 1])
     systems = list(map(_system, zones, south))
@@ -71,15 +71,15 @@ def to_degrees(table: Table, points: np.ndarray, names: Sequence[str] | np.ndarr
     surely_utm = by_zones or "zone" in table.declared or "utm" in words_of(heading) or any(map(_letter, kinds))
     if not surely_utm and _span(degrees, True) > _span(points / 1000, False):
         raise InputError(
-            f'{table.name}: "{heading}" has {listing(kinds)}. Give --crs UTM if those are UTM zones, '
-            "and --columns zone= if they are not."
+            f'{table.name}: "{heading}" has {listing(kinds)}. Give `--crs UTM` if those are UTM zones, '
+            "and `--columns zone=` if they are not."
         )
     for row in np.flatnonzero(unclear & ~np.isnan(points).any(axis=1))[:1]:
         band = ", as S is also the band from 32 to 40 degrees north" if _letter(zones[row]) else ""
         raise table.error(
             row,
-            f'the UTM zone "{zones[row]}" could be in either hemisphere{band}. Give --crs "UTM north" or '
-            '--crs "UTM south", or write north or south after each zone.',
+            f'the UTM zone "{zones[row]}" could be in either hemisphere{band}. Give `--crs "UTM north"` or '
+            '`--crs "UTM south"`, or write north or south after each zone.',
         )
     taken = listing(
         (f"{int(code[-2:])} {'south' if code[-3] == '7' else 'north'}" for code in dict.fromkeys(systems)), 12
@@ -94,7 +94,7 @@ def _zones(table: Table, points: np.ndarray, required: bool) -> list[str] | None
     """Each row's UTM zone, a blank being the one above; None if there is no such column, or x and y are not UTM."""
     if "zone" not in table.roles:
         if required:
-            raise InputError(f'{table.name} has no column of zones. Give --columns zone=NAME, or --crs "UTM 11N".')
+            raise InputError(f'{table.name} has no column of zones. Give `--columns zone=NAME`, or `--crs "UTM 11N"`.')
         return None
     zones: list[str] = []
     for cell in table.cells[:, table.positions[table.roles["zone"]]]:
@@ -146,10 +146,12 @@ def _transformed(table: Table, points: np.ndarray, systems: list[str], names: Se
             crs = pyproj.CRS.from_user_input(system)
             transformer = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
         except pyproj.exceptions.ProjError:
-            raise InputError(f'--crs "{system}" is not known. Give a code such as EPSG:26911, or "UTM 11N".') from None
+            raise InputError(
+                f'`--crs "{system}"` is not known. Give a code such as EPSG:26911, or "UTM 11N".'
+            ) from None
         rows = placed & (np.array(systems) == system)
         if crs.is_projected and rows.any() and (np.abs(points[rows]) <= [360, 90]).all():
-            raise InputError(f"{table.name} seems to hold degrees, and not x and y in {system}. Leave out --crs.")
+            raise InputError(f"{table.name} seems to hold degrees, and not x and y in {system}. Leave out `--crs`.")
         degrees[rows] = np.column_stack(transformer.transform(*points[rows].T))
         for row in np.flatnonzero(rows & ~(np.abs(degrees) <= [360, 90]).all(axis=1))[:1]:
             raise table.error(row, f'x and y of "{names[row]}" are no place in {system}. Are they swapped?')
@@ -182,12 +184,12 @@ def read_coordinates(table: Table, names: Sequence[str] | np.ndarray) -> dict[st
     for role in roles:
         rivals = [heading for heading in table.headings if role_of(heading) == role]
         if len(rivals) > 1 and role not in request.roles:
-            raise InputError(f"{table.name}: {listing(rivals)} could each be {role}. Give --columns {role}=NAME.")
+            raise InputError(f"{table.name}: {listing(rivals)} could each be {role}. Give `--columns {role}=NAME`.")
     headings = [table.meant(role) for role in roles]
     if roles and roles == degrees:
         if len(roles) == 1:
             lacking = "latitude" if "longitude" in roles else "longitude"
-            raise InputError(f'{table.name} has "{headings[0]}" but no {lacking}. Give --columns {lacking}=NAME.')
+            raise InputError(f'{table.name} has "{headings[0]}" but no {lacking}. Give `--columns {lacking}=NAME`.')
         if not projected:
             east, north = (_angles(table, role, names) for role in _AXES)
             points = _without_stand_ins(table, np.column_stack([east, north]), geographic=True)
@@ -213,7 +215,8 @@ def _without_stand_ins(table: Table, points: np.ndarray, geographic: bool) -> np
         if away.min() > least and not corner_of_grid:
             gaps = (points == code).all(axis=1)
             table.request.note(
-                f"{table.name}: took the place {code:g}, {code:g} as blank ({counted(int(gaps.sum()), 'row')})."
+                f"{table.name}: took the place {code:g}, {code:g} as blank ({counted(int(gaps.sum()), 'row')}).",
+                "blank_place",
             )
             points = np.where(gaps[:, None], np.nan, points)
     return points
@@ -243,9 +246,7 @@ def _plane(table: Table, headings: list[str], names: Sequence[str] | np.ndarray)
     points = numbers(table, headings, lenient=request.skip_invalid, gap_codes=True)
     if len(headings) == 1:
         say = request.note if "x" in table.declared or not table.has_header else request.warn
-        say(
-            f'{table.name} has "{headings[0]}" but no y, so the samples lie along a line. --columns x=NAME confirms it.'
-        )
+        say(f'{table.name} has "{headings[0]}" but no y, so the samples lie on a line. `--columns x=NAME` confirms it.')
         return {"x": points[:, 0], "y": np.zeros(len(table))}
     units = [words_of(heading) & _LENGTHS for heading in headings]
     if all(units) and units[0] != units[1]:
@@ -269,11 +270,11 @@ def _angles(table: Table, role: str, names: Sequence[str] | np.ndarray) -> np.nd
         angles[gaps] = np.nan
     for row in np.flatnonzero(outside & ~gaps)[:1]:
         if abs(angles[row]) <= 180:
-            cure = "Are the two columns swapped? Name them with --columns."
+            cure = "Are the two columns swapped? Name them with `--columns`."
         elif 2 * outside.sum() > len(angles):
-            cure = "If these are not degrees, give their projection with --crs, or --planar."
+            cure = "If these are not degrees, give their projection with `--crs`, or `--planar`."
         else:
-            cure = f"Correct it, or if it marks a gap, give --missing {angles[row]:.10g} and --skip-invalid."
+            cure = f"Correct it, or if it marks a gap, give `--missing {angles[row]:.10g}` and `--skip-invalid`."
         raise table.error(
             row, f'{role} {angles[row]:.10g} for sample "{names[row]}" is outside {low} to {high}. {cure}'
         )

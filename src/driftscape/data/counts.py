@@ -23,7 +23,7 @@ from driftscape.data.roles import SAMPLE_ROLES, require_column, role_of
 from driftscape.data.sample_columns import unique_names
 from driftscape.data.values import TimeScale
 from driftscape.errors import InputError
-from driftscape.notes import Finding, for_caller
+from driftscape.notes import Finding, Note, of_kind
 from driftscape.words import counted, listing
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ class AlleleCounts:
 
     def __post_init__(self) -> None:
         for name in ("notices", "warnings"):
-            object.__setattr__(self, name, tuple(map(for_caller, getattr(self, name))))
+            object.__setattr__(self, name, tuple(map(Note, getattr(self, name))))
 
     @classmethod
     def from_arrays(
@@ -243,7 +243,7 @@ class AlleleCounts:
 
     def grouped_by(self, column: str) -> "AlleleCounts":
         """The same data, with this column of ``samples`` as the groups of figures and tables. No model uses them."""
-        return self.relabelled(group_column=require_column(column, list(self.samples.columns), "--groups"))
+        return self.relabelled(group_column=require_column(column, list(self.samples.columns), "`--groups`"))
 
     def blurred(self, km: float, *, keep: Iterable[str] = ()) -> "AlleleCounts":
         """The data with each place at the middle of a cell of this side. Columns that name sites go, bar ``keep``."""
@@ -255,7 +255,7 @@ class AlleleCounts:
         if self.reads and "pool_size" not in self.samples:
             raise InputError(
                 f"{self.name} holds sequencing reads, so a fit needs the gene copies in each pool (twice the "
-                "number of diploid individuals). Give --pool-size N, or a pool_size column in --samples."
+                "number of diploid individuals). Give `--pool-size N`, or a pool_size column in `--samples`."
             )
 
     def relabelled(self, *more_notices: str, **changes: Any) -> "AlleleCounts":
@@ -305,10 +305,9 @@ class AlleleCounts:
 
     def _warnings_for(self, samples: int) -> tuple[str, ...]:
         """The warnings, with the one about too few loci brought up to date for fewer samples."""
-        stale = too_few_loci(self.census, len(self.samples)) if self.warnings else []
-        if not stale or stale[0] not in self.warnings:
+        if not (stale := of_kind(self.warnings, "few_loci")):
             return self.warnings
-        return (*(text for text in self.warnings if text != stale[0]), *too_few_loci(self.census, samples))
+        return (*(text for text in self.warnings if text not in stale), *too_few_loci(self.census, samples))
 
     def select_loci(self, loci: Any = None, *, contigs: Any = None) -> "AlleleCounts":
         """Keep the loci that have these names and lie on these contigs, in the data's order.
@@ -358,7 +357,7 @@ class AlleleCounts:
         pools = make_pools(self.samples, self.distances, by, cell_size, self.time_scale)
         if self.group_column and self.group_column not in pools.samples:
             raise InputError(
-                f'--groups: some pools hold samples that differ in "{self.group_column}". Add it to --pool-by, or '
+                f'`--groups`: some pools hold samples that differ in "{self.group_column}". Add it to `--pool-by`, or '
                 "group by another column."
             )
         if "pool_size" in self.samples:
@@ -500,8 +499,6 @@ def too_few_loci(census: Census, samples: int) -> list[str]:
         return ["No locus is variable, so there is nothing to fit."]
     if census.free_alleles >= samples:
         return []
-    return [
-        f"There is little information for {samples:,} samples: "
-        f"{counted(census.variable_loci, 'variable locus', 'variable loci')}. "
-        "Pooling (--pool-by, --cell-size) gives steadier estimates."
-    ]
+    loci = counted(census.variable_loci, "variable locus", "variable loci")
+    cure = "Pooling (`--pool-by`, `--cell-size`) gives steadier estimates."
+    return [Note(f"There is little information for {samples:,} samples: {loci}. {cure}", "few_loci")]

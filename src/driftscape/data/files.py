@@ -210,12 +210,12 @@ class InputFile:
             try:
                 text = decoder.decode(block, final=not block)
             except UnicodeError:
-                raise InputError(f"{self.name} is not valid {encoding} text. Give its --encoding.") from None
+                raise InputError(f"{self.name} is not valid {encoding} text. Give its `--encoding`.") from None
             if not text.isascii() and _NOT_UTF8.search(text):
                 text = text.translate(_AS_WINDOWS_1252)
                 self.request.note(
                     f"{self.name} has letters that are not UTF-8, which were read as Windows-1252. "
-                    "If names look wrong, give its --encoding."
+                    "If names look wrong, give its `--encoding`."
                 )
             yield line_ends.decode(text.removesuffix("\x1a"), final=not block)
 

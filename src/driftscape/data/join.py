@@ -124,15 +124,15 @@ def _with_usual_headings(table: Table, samples: Sequence[str]) -> Table:
     else:
         raise InputError(
             f"{table.name} has {len(columns)} columns and no header. Add one, or number the columns, "
-            "as in --columns sample=1,longitude=3,latitude=4."
+            "as in `--columns sample=1,longitude=3,latitude=4`."
         )
     taken = f"{table.name} has no header, so its columns were taken as {', '.join(written)}."
     request.note(taken)
     first = len(columns) - 1
     if "longitude" in written and (doubt := _doubt_about_degrees(columns[-2], whole, first)):
-        request.warn(f"{taken} {doubt} To confirm them, give --columns longitude={first},latitude={first + 1}.")
+        request.warn(f"{taken} {doubt} To confirm them, give `--columns longitude={first},latitude={first + 1}`.")
     if "group" in written and all(numeric[1:]):
-        request.note(f"If {table.name} holds places, give --planar or --columns longitude=2,latitude=3.")
+        request.note(f"If {table.name} holds places, give `--planar` or `--columns longitude=2,latitude=3`.")
     return replace(table, written=written)
 
 
@@ -144,10 +144,10 @@ def _holds_numbers(column: np.ndarray) -> bool:
 def _doubt_about_degrees(longitudes: np.ndarray, whole: bool, first: int) -> str:
     """Why bare numbers might not be longitude and latitude; nothing if they show that they are."""
     if whole:
-        return "They are all whole numbers: if they number populations, add a header, and if they are x, y, --planar."
+        return "They are all whole numbers: if they number populations, add a header, and if they are x, y, `--planar`."
     if any(map(_cannot_be_latitude, longitudes)):
         return ""
-    return f"If latitude comes first, give --columns latitude={first},longitude={first + 1}."
+    return f"If latitude comes first, give `--columns latitude={first},longitude={first + 1}`."
 
 
 def _cannot_be_latitude(cell: str) -> bool:
@@ -256,9 +256,9 @@ def _rows_without_a_match(samples: pd.DataFrame, sheet: Sheet, request: Request,
     if named and not (request.numbered_populations and (count != len(samples) or samples["population"].is_unique)):
         raise InputError(
             f"No sample of the data ({listing(samples.index, 3)}) is named in {sheet.name}, whose column "
-            f'"{heading}" has {listing(names, 3)}. Make the names agree, or give --columns sample=NAME (no NAME joins '
-            "by order). If those are sites, give the population of each sample in another --samples table. "
-            "If the data have one column a sample, give --loci-in-rows."
+            f'"{heading}" has {listing(names, 3)}. Make the names agree, or give `--columns sample=NAME` (no NAME '
+            "joins by order). If those are sites, give the population of each sample in another `--samples` table. "
+            "If the data have one column a sample, give `--loci-in-rows`."
         )
     reason = f"The data have no {'population' if named else 'sample'} names to compare with {sheet.name}"
     rows = rows_in_order(samples, count, reason, sheet.name, request)
@@ -357,7 +357,7 @@ def _announce(match: _Match, sheet: Sheet, request: Request) -> str:
     if match.ours != "name" and by_serial and spare and not request.roles.get("population"):
         request.warn(
             f'The data\'s {match.ours} numbers were matched to "{match.heading}" of {sheet.name}, which may only '
-            f'number its rows. If they do mean the same, give --columns "population={match.heading}".'
+            f'number its rows. If they do mean the same, give `--columns "population={match.heading}"`.'
         )
     lacking = dict.fromkeys(name for name, row in zip(match.wanted, match.rows, strict=True) if row < 0)
     left_over = f" It lacks the {match.ours} {listing(lacking)}." if match.ours != "name" else ""
@@ -374,7 +374,7 @@ def _refuse_conflicting_rows(match: _Match, sheet: Sheet, request: Request) -> N
         differing = versions.columns[versions.any()]
         cure = "Keep one row for each."
         if any(role_of(column) in TIME_ROLES for column in differing):
-            cure = "Keep one row for each, or give each sample its time in the data or in another --samples table."
+            cure = "Keep one row for each, or give each sample its time in the data or in another `--samples` table."
         raise InputError(
             f"{sheet.name} has differing rows for {listing(versions.index[versions.any(axis=1)])}, "
             f"in {listing(differing)}. {cure}"

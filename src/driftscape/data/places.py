@@ -139,7 +139,7 @@ def doubtful_places(samples: pd.DataFrame) -> list[Finding]:
         far |= _mirrored(points)
     else:
         gap = np.isin(points, (-999, -9999)).all(axis=1)
-        doubts = [(gap, "x and y look like a code for a gap: {}. If so, give it with --missing.")]
+        doubts = [(gap, "x and y look like a code for a gap: {}. If so, give it with `--missing`.")]
     doubts.append((far & ~gap, "Far from all the others: {}. Is a sign lost, or are the coordinates swapped?"))
     return [
         Finding("place", text.format(listing(samples.index[odd])), tuple(samples.index[odd]))

@@ -42,11 +42,11 @@ def make_pools(
     places = Places.from_samples(samples, distances)
     columns = [by] if isinstance(by, str) and by in samples else split_names(by)
     if not columns:
-        raise InputError("--pool-by needs site, grid or the name of a column.")
+        raise InputError("`--pool-by` needs site, grid or the name of a column.")
     if (columns == ["grid"]) != (cell_size is not None):
-        raise InputError("--pool-by grid and --cell-size go together: give both, or only --cell-size.")
+        raise InputError("`--pool-by grid` and `--cell-size` go together: give both, or only `--cell-size`.")
     if columns == ["site"] and places is None and not find_column("site", list(samples.columns)):
-        raise InputError("--pool-by site needs coordinates. Give --samples TABLE, or pool by a column.")
+        raise InputError("`--pool-by site` needs coordinates. Give `--samples TABLE`, or pool by a column.")
     if cell_size is not None or (columns == ["site"] and places is not None):
         keys = pd.DataFrame(site_keys(places) if places and cell_size is None else _cells(places, cell_size or 0))
         how = "site" if cell_size is None or places is None else f"cells of {cell_size:g} {places.coordinate_unit}"
@@ -56,17 +56,17 @@ def make_pools(
         groups = numbered_groups(keys)
         names = _names_of_pools(samples, groups, sites, scale, columns[0].replace("grid", "cell"))
     else:
-        columns = [require_column(name, list(samples.columns), "--pool-by") for name in columns]
+        columns = [require_column(name, list(samples.columns), "`--pool-by`") for name in columns]
         keys, how = samples[columns].map(cell_text), ", ".join(columns)
         blank = keys.map(lambda cell: cell == "" or (cell.lower() in BLANKS and cell != "NA")).any(axis=1)
         if blank.any():
-            raise InputError(f"--pool-by: {how} is blank for {listing(samples.index[blank])}. Fill it in.")
+            raise InputError(f"`--pool-by`: {how} is blank for {listing(samples.index[blank])}. Fill it in.")
         groups = numbered_groups(keys)
         names = unique_names(["_".join(row) for row in keys.drop_duplicates().to_numpy()])
     count = len(samples)
     members = sparse.csr_array((np.ones(count, np.int32), (groups, np.arange(count))))
     notices = [f"Pooled {counted(count, 'sample')} by {how} into {len(names):,}."]
-    pooled = _describe(samples, groups, notices).set_axis(sample_index(names, "--pool-by"))
+    pooled = _describe(samples, groups, notices).set_axis(sample_index(names, "`--pool-by`"))
     if distances is not None:
         shares = members / members.sum(axis=1)[:, None]
         if (distances[groups[:, None] == groups] > 0).any():
@@ -79,9 +79,9 @@ def make_pools(
 
 def _cells(places: Places | None, size: float) -> np.ndarray:
     if places is None or places.coordinates is None:
-        raise InputError("Pooling by a grid needs coordinates. Give --samples TABLE.")
+        raise InputError("Pooling by a grid needs coordinates. Give `--samples TABLE`.")
     if not size > 0:
-        raise InputError(f"--cell-size must be positive; got {size}.")
+        raise InputError(f"`--cell-size` must be positive; got {size}.")
     if not places.geographic:
         return np.floor(places.coordinates / size)
     # Bands of latitude, each cut into cells that are as wide as the band is tall.
@@ -122,7 +122,9 @@ def _describe(samples: pd.DataFrame, groups: np.ndarray, notices: list[str]) -> 
     if any(not constant.get(column, True) for column in COORDINATES):
         notices.append("Each pool is placed at the mean position of its members.")
     if not constant.get("time", True):
-        notices.append("Some pools mix sampling times, and were given their mean. Add time to --pool-by to part them.")
+        notices.append(
+            "Some pools mix sampling times, and were given their mean. Add time to `--pool-by` to part them."
+        )
     pooled["pooled_samples"] = grouped.size()
     return pd.DataFrame(pooled)
 
@@ -152,14 +154,14 @@ def blur_places(
     This comes before any analysis: a fitted covariance would give true distances away.
     """
     if not 0 < km < np.inf:
-        raise InputError(f"--blur must be a distance above 0; got {km}.")
+        raise InputError(f"`--blur` must be a distance above 0; got {km}.")
     if places is not None and places.own_distances is not None:
         raise InputError(
-            f"--blur cannot hide places that the distances of {source} give away. Give coordinates alone, and "
-            "--within for the way through a habitat."
+            f"`--blur` cannot hide places that the distances of {source} give away. Give coordinates alone, and "
+            "`--within` for the way through a habitat."
         )
     if places is None or places.coordinates is None:
-        raise InputError(f"--blur needs coordinates, and {source} has none. Give --samples TABLE.")
+        raise InputError(f"`--blur` needs coordinates, and {source} has none. Give `--samples TABLE`.")
     side, size, axes = km, f"{km:g} km", ["longitude", "latitude"] if places.geographic else ["x", "y"]
     if not places.geographic and np.abs(places.coordinates).max() > _EQUATOR_KM:  # so they are not km
         side, size = 1000 * km, f"{km:g} km, taking x and y as metres"
@@ -169,11 +171,11 @@ def blur_places(
     before, after = (len(np.unique(points, axis=0)) for points in (places.coordinates, middles))
     if 2 * sum(map(_spells_out, samples.index, places.coordinates)) > before:
         raise InputError(
-            f'--blur: names such as "{samples.index[-1]}" in {source} give the places away. Rename the samples or, '
-            "if the file has no names, give --blur when it is read."
+            f'`--blur`: names such as "{samples.index[-1]}" in {source} give the places away. Rename the samples or, '
+            "if the file has no names, give `--blur` when it is read."
         )
     if before > after == 1:
-        raise InputError(f"--blur: cells of {size} put all samples of {source} at one place. Give a smaller one.")
+        raise InputError(f"`--blur`: cells of {size} put all samples of {source} at one place. Give a smaller one.")
     kept = {"population", *axes, *(find_column(name, list(samples.columns)) for name in keep)}
     telling = [*site_columns(samples), *(name for name in samples if role_of(str(name)) in PLACE_ROLES)]
     samples = samples.drop(columns=[name for name in telling if name not in kept])

@@ -63,12 +63,12 @@ def drop_relatives(data: AlleleCounts) -> AlleleCounts:
     """Keep the best typed sample of each family of duplicates or first-degree relatives, with a notice."""
     found = families(data)
     if not found:
-        return data.relabelled("--drop-relatives found no duplicates or close relatives.")
+        return data.relabelled("`--drop-relatives` found no duplicates or close relatives.")
     dropped = sorted(member for family in found for member in family.members[1:])
     kept = np.ones(len(data.samples), bool)
     kept[dropped] = False
     return data.select_samples(kept).relabelled(
-        f"--drop-relatives kept the best typed sample of {'each of ' if len(found) > 1 else ''}"
+        f"`--drop-relatives` kept the best typed sample of {'each of ' if len(found) > 1 else ''}"
         f"{counted(len(found), 'family', 'families')} of duplicates or close relatives, and removed "
         f"{counted(len(dropped), 'sample')}: {listing(data.samples.index[dropped], 20)}."
     )

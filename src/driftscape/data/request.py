@@ -16,6 +16,7 @@ from driftscape.data.limits import MAX_COUNT, MAX_PLOIDY
 from driftscape.data.roles import parse_roles
 from driftscape.data.values import TimeScale
 from driftscape.errors import InputError, require_choice
+from driftscape.notes import Note
 from driftscape.words import listing
 
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)"
@@ -60,7 +61,7 @@ class Condition:
         texts = pd.Series(["" if pd.isna(value) else str(value) for value in found], dtype=object)
         keep = self._meet(texts)[codes] != self.negated
         if not keep.any():
-            raise InputError(f'{place}: nothing meets --where "{self}". The column has {listing(texts, 12)}.')
+            raise InputError(f'{place}: nothing meets `--where "{self}"`. The column has {listing(texts, 12)}.')
         return keep
 
     def _meet(self, texts: pd.Series) -> np.ndarray:
@@ -90,7 +91,7 @@ def parse_conditions(where: str | Iterable[str] | Mapping[str, Any] | None) -> l
     for text in [where] if isinstance(where, str) else where or ():
         parts = re.fullmatch(r"([^=]+?)\s*([!<>]?)==?\s*(.*)", text.strip())
         if parts is None:
-            raise InputError(f'--where takes COLUMN=VALUE or COLUMN=LOW..HIGH; got "{text}".')
+            raise InputError(f'`--where` takes COLUMN=VALUE or COLUMN=LOW..HIGH; got "{text}".')
         column, sign, value = parts.groups()
         value = {">": f"{value}..", "<": f"..{value}"}.get(sign, value)
         conditions.append(Condition(column, value, negated=sign == "!"))
@@ -113,8 +114,8 @@ def split_names(names: Any) -> list[str]:
 
 
 def flag(option: str) -> str:
-    """The command line's spelling of a keyword."""
-    return "--" + option.replace("_", "-")
+    """A keyword as a message marks it."""
+    return f"`--{option.replace('_', '-')}`"
 
 
 @dataclass
@@ -195,29 +196,29 @@ class Request:
             if whole:
                 setattr(self, option, int(float(value)))
         if self.decimal not in (None, ".", ","):
-            raise InputError(f'--decimal must be "." or ","; got {self.decimal!r}.')
+            raise InputError(f'`--decimal` must be "." or ","; got {self.decimal!r}.')
         if self.planar and self.crs is not None:
-            raise InputError("--planar keeps x and y as they are, and --crs turns them into degrees. Give one.")
+            raise InputError("`--planar` keeps x and y as they are, and `--crs` turns them into degrees. Give one.")
         if self.pass_only and self.keep_failed:
-            raise InputError("--pass-only leaves out what failed a filter, and --keep-failed keeps it. Give one.")
+            raise InputError("`--pass-only` leaves out what failed a filter, and `--keep-failed` keeps it. Give one.")
         if self.date_order is not None:
-            require_choice("--date-order", self.date_order, ("dmy", "mdy"))
+            require_choice("`--date-order`", self.date_order, ("dmy", "mdy"))
         try:
             if self.encoding is not None:
                 codecs.lookup(self.encoding)
                 "".encode(self.encoding)
         except LookupError:
-            raise InputError(f"--encoding {self.encoding!r} is unknown. Try utf-8 or cp1250.") from None
+            raise InputError(f"`--encoding {self.encoding!r}` is unknown. Try utf-8 or cp1250.") from None
 
-    def note(self, sentence: str) -> None:
+    def note(self, sentence: str, kind: str = "") -> None:
         """Record something that was dropped, repaired or assumed."""
-        if sentence not in self.notices:
-            self.notices.append(sentence)
+        if (note := Note(sentence, kind)) not in self.notices:
+            self.notices.append(note)
 
-    def warn(self, sentence: str) -> None:
+    def warn(self, sentence: str, kind: str = "") -> None:
         """Record a guess or a fault that could change an answer."""
-        if sentence not in self.warnings:
-            self.warnings.append(sentence)
+        if (note := Note(sentence, kind)) not in self.warnings:
+            self.warnings.append(note)
 
     @cached_property
     def missing_codes(self) -> frozenset[str]:

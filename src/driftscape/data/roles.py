@@ -129,7 +129,7 @@ def require_column(name: str, headings: Sequence[str], option: str) -> str:
     """Like ``find_column``, but an unknown name is refused with the known ones."""
     found = find_column(name, headings)
     if found is None:
-        known = f"The columns are {listing(headings, 25)}." if len(headings) else "Give --samples TABLE."
+        known = f"The columns are {listing(headings, 25)}." if len(headings) else "Give `--samples TABLE`."
         raise InputError(f'{option}: there is no column "{name}". {known}')
     return found
 
@@ -145,7 +145,7 @@ def parse_roles(columns: str | Iterable[str] | Mapping[str, str] | None) -> dict
     for word, equals, name in pairs:
         role = role_of(word)
         if role is None or not equals:
-            raise InputError(f'--columns takes ROLE=NAME, where ROLE is one of {", ".join(SYNONYMS)}; got "{word}".')
+            raise InputError(f'`--columns` takes ROLE=NAME, where ROLE is one of {", ".join(SYNONYMS)}; got "{word}".')
         roles[role] = name.strip()
     return roles
 

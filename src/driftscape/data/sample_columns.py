@@ -148,7 +148,7 @@ def read_times(table: Table) -> dict[str, np.ndarray]:
     except InputError as error:
         if wanted:
             raise
-        request.warn(f"No times were taken from {error}")
+        request.warn(f"No times were taken from {error.args[0]}")
         return {}
 
 
@@ -164,12 +164,13 @@ def _years_of_dates(table: Table) -> dict[str, np.ndarray]:
         else:
             dates = _dates(table, heading, _filled(table, heading), lenient=False, usual_order="dmy")
             if not pd.Series(dates).max() - pd.Series(dates).min() > 1:
-                request.note(f"{table.name}: the dates lie within a year, and are one time without --generation-time.")
+                within = f"{table.name}: the dates lie within a year, and are one time without `--generation-time`."
+                request.note(within, "no_times")
                 return {}
             times, request.time_scale = np.floor(dates), TimeScale("year", 1.0)
-            request.note(f'Time is the year of "{heading}", at one generation a year. See --generation-time.')
+            request.note(f'Time is the year of "{heading}", at one generation a year. See `--generation-time`.')
     except InputError as error:
-        request.note(f"No times were taken from {error}")
+        request.note(f"No times were taken from {error.args[0]}", "no_times")
         return {}
     return {"time": times}
 
@@ -189,11 +190,12 @@ def _is_time_of_day(table: Table) -> bool:
         # A time in generations is the same throughout a day.
         clock = bool((pd.Series(table.column(heading)).groupby(table.column(date)).nunique() > 1).any())
     if clock:
-        table.request.note(f'{table.name}: "{heading}" is the time of day. If not, give --columns "time={heading}".')
+        cure = f'If not, give `--columns "time={heading}"`.'
+        table.request.note(f'{table.name}: "{heading}" is the time of day. {cure}', "no_times")
     elif date is not None and len(cells) > 1:
         table.request.warn(
             f'{table.name}: "{heading}" was taken as generations, but stands beside "{date}" and reads as a time of '
-            f'day. Give --columns "time={heading}" if it is generations, and --columns time= if not.'
+            f'day. Give `--columns "time={heading}"` if it is generations, and `--columns time=` if not.'
         )
     return clock
 
@@ -222,13 +224,13 @@ def _generations(table: Table, role: str, lenient: bool) -> np.ndarray:
     request.time_scale = TimeScale("year" if dated else heading, years / unit)
     if in_generations:
         if request.generation_time is not None:
-            request.note(f'"{heading}" is in generations already, so --generation-time was not applied to it.')
+            request.note(f'"{heading}" is in generations already, so `--generation-time` was not applied to it.')
         return times
     if request.generation_time is not None:
-        request.note(f'Time is "{heading}" divided by {request.generation_time:g} years a generation.')
+        request.note(f'Time is "{heading}" divided by {request.generation_time:g} years a generation.', "years_divided")
         return times / request.generation_time
     if dated or units or role != "time":
-        request.note(f'Time is "{heading}", at one generation a year. Give --generation-time to change that.')
+        request.note(f'Time is "{heading}", at one generation a year. Give `--generation-time` to change that.')
     return times
 
 

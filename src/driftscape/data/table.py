@@ -93,7 +93,7 @@ class Table:
         """The heading of a column that is about to be used in a role, with a warning if its bracket says more."""
         heading = self.roles[role]
         if role not in self.declared and (brackets := unread_brackets(heading, role)):
-            confirm = f'--columns "{role}={heading}"'
+            confirm = f'`--columns "{role}={heading}"`'
             if role in ("size", "pool_size") and words_of(brackets) & {"individuals", "diploids", "ind", "inds"}:
                 raise InputError(
                     f'{self.name}: "{heading}" has to be gene copies. Multiply it by the ploidy and change its '
@@ -101,7 +101,7 @@ class Table:
                 )
             self.request.warn(
                 f'{self.name}: "{heading}" was taken as {role}, but "{brackets}" was not understood. '
-                f"Convert the column if need be. {confirm} confirms it, and --columns {role}= leaves it out."
+                f"Convert the column if need be. {confirm} confirms it, and `--columns {role}=` leaves it out."
             )
         return heading
 
@@ -168,7 +168,7 @@ class Table:
             if heading is not None and not (self.request.joins_by_order and about_samples(heading)):
                 keep = condition.select(pd.Series(table.column(heading), dtype=object), self.name)
                 self.request.unmet.remove(condition)
-                self.request.note(f'--where "{condition}" kept {keep.sum():,} of {counted(len(keep), "row")}.')
+                self.request.note(f'`--where "{condition}"` kept {keep.sum():,} of {counted(len(keep), "row")}.')
                 table = table.take(keep)
         return table
 
@@ -394,7 +394,7 @@ def decimal_mark(table: Table, headings: Sequence[str], whole: bool = False, qui
         table.request.warn(
             f'{table.name}: the point in column "{headings[0]}" was taken '
             f"{'to part thousands' if whole else 'as a decimal mark'}, though it could be either. "
-            'Give --decimal "," if it parts thousands, or else --decimal ".".'
+            'Give `--decimal ","` if it parts thousands, or else `--decimal "."`.'
         )
     return "," if whole else "."
 
@@ -438,7 +438,7 @@ def numbers(
         if request.missing_codes and (genetic or (gap_codes and "999" in cell)) and request.is_missing(cell):
             return np.nan
         if mark is None and "," in cell:
-            raise ValueError('could have a decimal comma or a thousands separator. Give --decimal "," or ".".')
+            raise ValueError('could have a decimal comma or a thousands separator. Give `--decimal ","` or ".".')
         number = values.parse_number(cell, mark or ".")
         if whole and not number.is_integer():
             raise ValueError("is not a whole number.")

@@ -66,11 +66,11 @@ def parse_degrees(cell: str, hemispheres: str) -> float:
     angle = _ANGLE.fullmatch(cell)
     if angle is None or (angle[1] and angle[6]):
         raise ValueError(
-            "is not in degrees. Write it as -12.5, 12.5 S or 12°30'S, or give --skip-invalid if it marks a gap."
+            "is not in degrees. Write it as -12.5, 12.5 S or 12°30'S, or give `--skip-invalid` if it marks a gap."
         )
     letter = (angle[1] or angle[6] or "").upper()
     if letter not in hemispheres:
-        raise ValueError(f"has the hemisphere {letter}. Are the two columns swapped? Name them with --columns.")
+        raise ValueError(f"has the hemisphere {letter}. Are the two columns swapped? Name them with `--columns`.")
     if angle[2] == "-" and letter == hemispheres[0]:
         raise ValueError(f"is both negative and {letter}.")
     parts = [float(part.replace(",", ".")) for part in angle.group(3, 4, 5) if part]
@@ -115,7 +115,7 @@ def parse_date(cell: str, order: str | None) -> float:
         year, month, day = int(iso[1]), int(iso[2] or iso[4]), int(iso[3] or iso[5] or 15)
     elif slashed := _SLASHED.fullmatch(cell):
         if order is None:
-            raise ValueError("could have the day or the month first. Give --date-order dmy or mdy.")
+            raise ValueError("could have the day or the month first. Give `--date-order dmy` or mdy.")
         day, month, year = map(int, slashed.group(1, 3, 4) if order == "dmy" else slashed.group(3, 1, 4))
     elif month_name and (named := re.fullmatch(r"\D*(?:(\d\d?)\D+)?(\d{4})", cell)):
         year, month, day = int(named[2]), _MONTHS.index(month_name[1]) + 1, int(named[1] or 15)

@@ -100,7 +100,7 @@ def lay_cells(
     They cover the habitat around the sites. ``wide`` leaves more room there, to go round obstacles.
     """
     if spacing is not None and not 0 < spacing < np.inf:
-        raise InputError(f"--spacing must be above 0; got {spacing}.")
+        raise InputError(f"`--spacing` must be above 0; got {spacing}.")
     habitat = _Habitat(data, None if within is None else region_of(within, data), spacing, wide)
 
     def within_limits(cells: HabitatCells) -> HabitatCells:
@@ -136,7 +136,7 @@ def lay_cells(
         return habitat.checked(cells)
     suitable = within_limits(cells) if cells else by_default()
     raise InputError(
-        f"{data.name}: a spacing of {spacing:g} {habitat.unit} gives {problem}. Try --spacing {suitable.spacing:g}."
+        f"{data.name}: a spacing of {spacing:g} {habitat.unit} gives {problem}. Try `--spacing {suitable.spacing:g}`."
     )
 
 
@@ -173,14 +173,14 @@ class _Habitat:
             )
         if not np.isfinite(sites).all() or (places.geographic and np.linalg.norm(sites, axis=1).max() > 12_000):
             raise InputError(
-                f"{data.name}: the places span the whole globe, which no flat map shows. Take a part with --where."
+                f"{data.name}: the places span the whole globe, which no flat map shows. Take a part with `--where`."
             )
         self.is_drawn = region is not None and region.outline is not None
         span, gap = float(np.ptp(sites, axis=0).max()), float(np.median(KDTree(sites).query(sites, 2)[0][:, 1]))
         if region and not self.is_drawn and span < _SMALLEST_COASTED_KM:
             raise InputError(
                 f"{data.name}: the sites span {rounded(span)} km, and our coastlines are good only to about 1 km. "
-                "Give an outline to --within, or leave it out."
+                "Give an outline to `--within`, or leave it out."
             )
         # Genes may also travel outside the outermost sites.
         room = _WIDEST * span if wide else float(np.clip(_GAPS_OUTSIDE * gap, _NARROWEST * span, _WIDEST * span))
@@ -274,7 +274,7 @@ class _Habitat:
             raise InputError(
                 f"{self.region.name} is in pieces, and the samples lie in {len(large)} of them, with no way between: "
                 f"{listing(self.data.samples.index[part != np.bincount(part).argmax()], 3)} are cut off. Join the "
-                "pieces where migrants could cross, or leave out --within."
+                "pieces where migrants could cross, or leave out `--within`."
             )
         if outside.any():
             cells.notices.append(
@@ -286,7 +286,7 @@ class _Habitat:
 
     def _missed(self, samples: np.ndarray) -> InputError:
         assert self.region is not None
-        cure = "Check their coordinates, leave them out with --drop-samples, or give another --within."
+        cure = "Check their coordinates, leave them out with `--drop-samples`, or give another `--within`."
         if len(samples) == len(self.points) and self.is_drawn:
             cure = "Check that both have longitude (or x) first, and the same units."
         return InputError(

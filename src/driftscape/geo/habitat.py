@@ -100,7 +100,7 @@ class Habitat:
             raise InputError(
                 f"The graph falls into {pieces} pieces: {counted(len(apart), 'deme')} "
                 f"({listing(apart if names is None else np.array(names)[apart])}) cannot reach the largest. "
-                "Add edges, use a larger --spacing, or fit each piece alone with --where."
+                "Add edges, use a larger `--spacing`, or fit each piece alone with `--where`."
             )
         relative = None if sizes is None else np.asarray(sizes, float)
         if relative is not None and not (relative.shape == shape[:1] and (np.isfinite(relative) * relative > 0).all()):

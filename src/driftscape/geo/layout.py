@@ -170,8 +170,8 @@ def _sites(data: AlleleCounts, dimensions: int | None) -> tuple[Projection, np.n
     """The samples on the plane."""
     places = data.places
     if places is None or places.coordinates is None:
-        cure = "or use --habitat graph" if places else "with longitude, latitude or x, y"
-        raise InputError(f"{data.name}: a grid needs coordinates. Give a table with --samples, {cure}.")
+        cure = "or use `--habitat graph`" if places else "with longitude, latitude or x, y"
+        raise InputError(f"{data.name}: a grid needs coordinates. Give a table with `--samples`, {cure}.")
     plane = Projection.for_grid(places)
     points = plane.flatten(places.coordinates)
     if dimensions == 3:
@@ -191,7 +191,7 @@ def _merged(data: AlleleCounts, points: np.ndarray) -> tuple[np.ndarray, list[st
     points, gap = merge_repeats(points, _GPS_ERROR_KM if data.places.geographic else np.inf)
     notice = (
         f"Places within {gap:.2g} {data.places.coordinate_unit} of each other were taken to be one site, since all "
-        "others are at least 20 times as far apart. A smaller --spacing keeps them apart."
+        "others are at least 20 times as far apart. A smaller `--spacing` keeps them apart."
     )
     return points, ([notice] if gap > 0 else [])
 
@@ -219,9 +219,9 @@ def on_grid(
 ) -> DemeLayout:
     """Bin the samples into the cells of a grid; if it may be ``curved`` and the sites follow a curve, along that."""
     if spacing is not None and not 0 < spacing < np.inf:
-        raise InputError(f"--spacing must be above 0; got {spacing}.")
+        raise InputError(f"`--spacing` must be above 0; got {spacing}.")
     if dimensions not in (None, 1, 2, 3):
-        raise InputError(f"--dimensions must be 1, 2 or 3; got {dimensions}.")
+        raise InputError(f"`--dimensions` must be 1, 2 or 3; got {dimensions}.")
     plane, points = _sites(data, dimensions)
     points, merging = (points, []) if spacing else _merged(data, points)
     assert data.places is not None
@@ -237,11 +237,11 @@ def on_grid(
         wider = grid.spacing * (math.prod(grid.shape) / usual_cells) ** (1 / len(grid.shape))
         raise InputError(
             f"{data.name}: a spacing of {grid.spacing:.4g} {unit} gives {size} cells, past the limit of "
-            f"{most_cells:,} (and {MAX_SIDE:,} along an axis). Try --spacing {float(f'{wider:.2g}'):g}."
+            f"{most_cells:,} (and {MAX_SIDE:,} along an axis). Try `--spacing {float(f'{wider:.2g}'):g}`."
         )
     demes = grid.cells(points)
     sampled = len(np.unique(demes))
-    cure = f"The sites span {extent:.4g} {unit}: use a --spacing well below that"
+    cure = f"The sites span {extent:.4g} {unit}: use a `--spacing` well below that"
     require_demes(sampled, data.name, "cell", cure)
     why = "as you asked" if spacing else "the sites' own" if regular else "chosen from the gaps between sites"
     steps = " by ".join(dict.fromkeys(f"{step:.4g}" for step in grid.steps))
@@ -284,7 +284,7 @@ def at_sites(data: AlleleCounts, merge: bool = True) -> DemeLayout:
     require_demes(len(first), data.name, "place", "Check the places")
     if len(first) > MAX_GRAPH:
         raise InputError(
-            f"{data.name}: {len(first):,} sites are past the limit of {MAX_GRAPH:,}. Bin them with --spacing."
+            f"{data.name}: {len(first):,} sites are past the limit of {MAX_GRAPH:,}. Bin them with `--spacing`."
         )
     if places:
         own = None if places.own_distances is None else places.own_distances[np.ix_(first, first)]
@@ -339,7 +339,7 @@ def graph_of(
     cells = None if spacing is None else on_grid(data, spacing, None, usual_cells=most_cells)
     layout = at_sites(data, merge=edges is None) if cells is None else occupied(cells)
     if len(layout.names) > MAX_GRAPH:
-        raise InputError(f"{data.name}: a graph has at most {MAX_GRAPH:,} demes. Use a larger --spacing.")
+        raise InputError(f"{data.name}: a graph has at most {MAX_GRAPH:,} demes. Use a larger `--spacing`.")
     if edges is not None:
         demes = pd.Series(layout.demes, data.samples.index)
         weights, how = read_edges(edges, demes, data.samples.get("population")), "by your table"
@@ -349,8 +349,8 @@ def graph_of(
     elif layout.places:
         weights, how = gabriel_edges(layout.places.distances()), "if no third lies between them (a Gabriel graph)"
     else:
-        raise InputError(f"{data.name}: a graph needs places (--samples) or a table of edges (--edges).")
-    relative = None if sizes is None else deme_column(data, layout, sizes, "--deme-sizes")
+        raise InputError(f"{data.name}: a graph needs places (`--samples`) or a table of edges (`--edges`).")
+    relative = None if sizes is None else deme_column(data, layout, sizes, "`--deme-sizes`")
     relative = None if relative is None else relative / relative.mean()
     habitat = Habitat.graph(weights, sizes=relative, names=layout.names)
     notice = f"Demes are neighbours {how}: {counted(int(np.count_nonzero(np.triu(weights, 1))), 'edge')}."
@@ -361,14 +361,16 @@ def graph_of(
 
 def require_no_dimensions(dimensions: int | None) -> None:
     if dimensions is not None:
-        raise InputError("--dimensions shapes a grid. Leave it out for a graph or irregular sites.")
+        raise InputError("`--dimensions` shapes a grid. Leave it out for a graph or irregular sites.")
 
 
 def require_graph_options(habitat: str, **options: Any) -> None:
     """Refuse an option that a grid would ignore."""
     for name, value in options.items():
         if value is not None and habitat in (*GRIDS, "auto", "island"):
-            raise InputError(f"--{name.replace('_', '-')} does not go with --habitat {habitat}. Add --habitat graph.")
+            raise InputError(
+                f"--{name.replace('_', '-')} does not go with `--habitat {habitat}`. Add `--habitat graph`."
+            )
 
 
 def in_habitat(
@@ -377,7 +379,7 @@ def in_habitat(
     """The demes, their graph, and any warning about pieces that had to be joined."""
     cells = lay_cells(data, within, spacing, usual_cells, MAX_GRAPH)
     sampled, places = len(np.unique(cells.of_samples)), Places(cells.coordinates, cells.projection.centre is not None)
-    require_demes(sampled, data.name, "cell", "Use a smaller --spacing")
+    require_demes(sampled, data.name, "cell", "Use a smaller `--spacing`")
     apart = with_unit(f"{cells.spacing:g}", places.unit)
     notice = (
         f"The habitat is {cells.habitat}, in {len(cells):,} hexagonal cells {apart} "

@@ -26,7 +26,7 @@ def with_distances_within(data: AlleleCounts, within: Within | None) -> AlleleCo
     if within is None:
         return data
     if data.distances is not None:
-        raise InputError(f"{data.name} already has distances of its own. Give --distances or --within, not both.")
+        raise InputError(f"{data.name} already has distances of its own. Give `--distances` or `--within`, not both.")
     known = _measured.setdefault(data, {})  # so that several models of these data share their sums
     if (identity := region_of(within, data).identity) not in known:
         known[identity] = _measure(data, within)
@@ -39,8 +39,8 @@ def _measure(data: AlleleCounts, within: Within) -> AlleleCounts:
     _, first, site = np.unique(places.coordinates, axis=0, return_index=True, return_inverse=True)
     if len(first) > MAX_PLACES_WITHIN:
         raise InputError(
-            f"{data.name}: --within takes at most {MAX_PLACES_WITHIN:,} places, and there are {len(first):,}. "
-            "Pool near ones with --cell-size."
+            f"{data.name}: `--within` takes at most {MAX_PLACES_WITHIN:,} places, and there are {len(first):,}. "
+            "Pool near ones with `--cell-size`."
         )
     cells = lay_cells(data, within, None, _CELLS, 4 * _CELLS, wide=True)
     straight = type(places)(places.coordinates[first], places.geographic).distances()

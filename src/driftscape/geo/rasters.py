@@ -35,7 +35,7 @@ _MOST_BANDS = 40
 _FEWEST_ACROSS = 8  # pixels to a cell: coarser ones are split, so that each counts by its area in the cell
 _MOST_PIXELS, _AT_ONCE = 400_000_000, 4_000_000  # about ten seconds a band, and what is held in memory
 _UNNAMED = re.compile(r"(layer|lyr|band|b|x|z|value|last)?[ ._]?\d*", re.IGNORECASE)  # as R and GDAL leave a band
-_WHAT = "--raster takes a GeoTIFF or another GIS raster, or a table of coordinates and named columns."
+_WHAT = "`--raster` takes a GeoTIFF or another GIS raster, or a table of coordinates and named columns."
 
 MAX_COVARIATES = 40
 _ALIKE = 0.9  # a correlation at which an effect's interval is over twice as wide
@@ -270,7 +270,7 @@ def covariates_of(
         raise InputError(f'Two rasters have a band called "{band.name}". Rename one, or give {band.source} only once.')
     if wrong := (set(classes) ^ set(quantities)) - set(names) | (set(classes) & set(quantities)):
         raise InputError(
-            f"--classes or --quantities, but not both, can name the bands {listing(names, 12) or 'of a raster'}; "
+            f"`--classes` or `--quantities`, but not both, can name the bands {listing(names, 12) or 'of a raster'}; "
             f"got {listing(sorted(wrong))}."
         )
     for band in bands:
@@ -406,7 +406,7 @@ def _holds_classes(tally: pd.Series, neighbours: np.ndarray, band: Band) -> bool
         return True
     raise InputError(
         f'{band.source}: "{band.name}" has {len(whole)} whole values from {whole.index[0]:g} to {whole.index[-1]:g}, '
-        f'which could be classes or a quantity. Give --classes "{band.name}" or --quantities "{band.name}".'
+        f'which could be classes or a quantity. Give `--classes "{band.name}"` or `--quantities "{band.name}"`.'
     )
 
 
@@ -415,7 +415,7 @@ def _tell_of_quantity(found: Covariates, band: Band, tally: pd.Series) -> None:
     found.notices.append(f'"{band.name}" was taken as a quantity, from {values.min():.4g} to {values.max():.4g}.')
     found.warnings += [
         f'{band.source}: {values[end]:g} lies far from the other values of "{band.name}". If it marks gaps, give '
-        f"--no-data {values[end]:g}."
+        f"`--no-data {values[end]:g}`."
         for end in (0, -1)
         if _apart(tally.index.to_numpy(), end, _STRAY_APART)
     ]

@@ -44,7 +44,7 @@ _STEPS = 200  # across an area: lines that are straight in degrees are bent in s
 _GIS_SUFFIXES = (".shp", ".gpkg", ".kml", ".kmz", ".fgb", ".zip")
 _SLIP = 0.01  # of the area: an edge that crosses itself by less is a slip in drawing it
 _WHAT = (
-    "--within takes land, sea, or an outline: GeoJSON, KML, a shapefile, a GeoPackage or two columns of coordinates."
+    "`--within` takes land, sea, or an outline: GeoJSON, KML, a shapefile, a GeoPackage or two columns of coordinates."
 )
 
 
@@ -159,7 +159,7 @@ def _halves(area: shapely.Geometry, projection: Projection) -> list[shapely.Geom
 def sites_of(data: AlleleCounts) -> Places:
     places = data.places
     if places is None or places.coordinates is None:
-        raise InputError(f"{data.name}: a habitat needs coordinates. Give a table of them with --samples.")
+        raise InputError(f"{data.name}: a habitat needs coordinates. Give a table of them with `--samples`.")
     return Places(places.coordinates, places.geographic)
 
 
@@ -171,8 +171,8 @@ def region_of(within: Within, data: AlleleCounts) -> Region:
         return Region(name, f"outline {zlib.crc32(shapely.to_wkb(outline)):08x}", outline, notices)
     if not places.geographic:
         raise InputError(
-            f"{data.name}: --within {within.lower()} needs longitude and latitude, and the places are x and y. "
-            "Name their projection with --crs, or give an outline in their units."
+            f"{data.name}: `--within {within.lower()}` needs longitude and latitude, and the places are x and y. "
+            "Name their projection with `--crs`, or give an outline in their units."
         )
     return Region(f"the {within.lower()}", within.lower())
 

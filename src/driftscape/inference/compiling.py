@@ -97,7 +97,7 @@ def free_variables(model: pm.Model, as_pymc: bool, local: Collection[str] = ()) 
     if ends[-1] > MAX_PARAMETERS:
         raise InputError(
             f"The model has {ends[-1]:,} parameters, and the limit is {MAX_PARAMETERS:,}. Make fewer samples with "
-            "--pool-by, or use pm.sample."
+            "`--pool-by`, or use pm.sample."
         )
     return [replace(variable, span=slice(*ends[i : i + 2])) for i, variable in enumerate(listed)]
 

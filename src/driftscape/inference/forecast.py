@@ -35,7 +35,7 @@ class Forecast:
         if self.memory > (free := available_memory()):
             raise InputError(
                 f"{source}: there is not enough memory. This needs about {gigabytes(self.memory)} more, and "
-                f"{gigabytes(free)} is free. Ask for more, or make fewer samples with --pool-by."
+                f"{gigabytes(free)} is free. Ask for more, or make fewer samples with `--pool-by`."
             )
 
     def require_time(self, source: str, minutes: float) -> None:
@@ -43,7 +43,7 @@ class Forecast:
         if least > 60 * minutes + max(_GRACE_SECONDS, _GRACE_SHARE * 60 * minutes):
             raise InputError(
                 f"{source}: preparing these data and writing any result takes about {duration(least)}, which is more "
-                f"than --max-minutes {minutes:g}. Allow more time, or make fewer samples with --pool-by."
+                f"than `--max-minutes {minutes:g}`. Allow more time, or make fewer samples with `--pool-by`."
             )
 
     def announce(self, progress: Progress, minutes: float) -> None:
@@ -54,7 +54,7 @@ class Forecast:
         memory = memory_in_use() + self.memory
         sentences = [f"Expect about {duration(self.seconds)} and {gigabytes(memory)} of memory."]
         if self.seconds > 60 * minutes:
-            sentences.append(f"It will stop after {duration(60 * minutes)} (--max-minutes), and can be carried on.")
+            sentences.append(f"It will stop after {duration(60 * minutes)} (`--max-minutes`), and can be carried on.")
         if self.seconds > min(_LONG_SECONDS, 60 * minutes) or memory > _MUCH_MEMORY:
             sentences.append(self.cheaper)
         progress.step(" ".join(sentences))

@@ -73,7 +73,7 @@ def deal_folds(sums: BlockSums, folds: int, source: str) -> np.ndarray:
             f"to hold out; there are {blocks}. Fit one model with driftscape fit."
         )
     if not 2 <= folds <= blocks:
-        raise InputError(f"--folds must be from 2 to the {blocks} blocks of loci in {source}; got {folds}.")
+        raise InputError(f"`--folds` must be from 2 to the {blocks} blocks of loci in {source}; got {folds}.")
     return np.arange(blocks) % folds
 
 

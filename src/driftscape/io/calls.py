@@ -115,13 +115,13 @@ class Calls:
         apart = not mixes and (typed & (self.codes != self.codes[..., :1]).any(axis=2)).any()
         if declared or gaps or mixes:
             say = self.request.warn if apart else self.request.note
-            say(f'{self.place}: took "0" as an allele. If it marks a gap, add 0 to --missing.')
+            say(f'{self.place}: took "0" as an allele. If it marks a gap, add 0 to `--missing`.')
             return gaps
         if apart:
             return ["0"]
         raise InputError(
             f'{self.place}: "0" could be an allele or mark a gap. '
-            "Give --missing 0 if it is a gap, or --missing -9 if it is an allele."
+            "Give `--missing 0` if it is a gap, or `--missing -9` if it is an allele."
         )
 
     def check_pairing(self, cure: str) -> None:
@@ -195,7 +195,7 @@ def digit_calls(
 
     blank = np.array([request.is_missing(cell) or not cell.strip("0") for cell in cells])
     wrong = ~blank & [not (cell.isascii() and cell.isdecimal()) for cell in cells]
-    refuse(wrong[codes], "is not a genotype in digits. If it marks a gap, give --missing.")
+    refuse(wrong[codes], "is not a genotype in digits. If it marks a gap, give `--missing`.")
     lengths = np.where(blank, 0, [min(len(cell), 99) for cell in cells]).astype(np.int8)[codes]
     longest = lengths.max(axis=0)
     # Spreadsheets strip leading zeros from every cell, so one that has kept them shows that none was lost.

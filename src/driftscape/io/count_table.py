@@ -50,8 +50,8 @@ def read_frequencies(matrix: Matrix) -> AlleleCounts:
     for sample, locus in np.argwhere((frequencies < 0) | (frequencies > 1))[:1]:
         raise InputError(
             f"{matrix.place(sample, locus)}: the frequency {frequencies[sample, locus]:g} is outside 0 to 1. "
-            "If it marks a gap, give --missing; if the column is not a locus, --sample-columns; "
-            "and if these are imputed dosages, --format dosages."
+            "If it marks a gap, give `--missing`; if the column is not a locus, `--sample-columns`; "
+            "and if these are imputed dosages, `--format dosages`."
         )
     sizes = _sizes(matrix)
     for sample, locus in np.argwhere(np.isnan(sizes) & (frequencies > 0))[:1]:
@@ -64,7 +64,7 @@ def read_count_matrix(matrix: Matrix) -> AlleleCounts:
     counts, sizes = matrix.numbers(), _sizes(matrix)
     if not (counts > 1).any() and (sizes > 2).any() and matrix.table.request.format is None:
         matrix.table.request.warn(
-            f"{matrix.table.name} has only 0 and 1, which were taken as counts. Otherwise give --format frequencies."
+            f"{matrix.table.name} has only 0 and 1, which were taken as counts. Otherwise give `--format frequencies`."
         )
     return _counted(matrix, counts, sizes, whole=True)
 
@@ -76,7 +76,7 @@ def doubt_sizes(table: Table, role: str, frequencies: bool) -> None:
         say = table.request.warn if frequencies else table.request.note
         say(
             f'{table.name}: "{heading}" was taken as gene copies, not individuals. If it counts diploids, double it; '
-            f'otherwise --columns "size={heading}" confirms it.'
+            f'otherwise `--columns "size={heading}"` confirms it.'
         )
 
 
@@ -104,9 +104,9 @@ def _sizes(matrix: Matrix) -> np.ndarray:
     if not has_sizes(matrix):
         raise InputError(
             f"{table.name} holds frequencies or counts, which need the gene copies behind them. "
-            "Give --sizes with "
+            "Give `--sizes` with "
             "a matrix of the same shape, a table of sample and size, or one number; "
-            "for read depths add --reads."
+            "for read depths add `--reads`."
         )
     if given is None:
         doubt_sizes(table, "size", holds_fractions(matrix))
@@ -177,7 +177,7 @@ def read_count_table(table: Table) -> AlleleCounts:
         if not present:
             raise InputError(
                 f"{table.name} has no {needed} column; it has {listing(table.headings, 25)}. "
-                f"Name it with --columns {needed}=NAME."
+                f"Name it with `--columns {needed}=NAME`."
             )
     table = _chosen_rows(table)
     counts, sizes, table = _valid_numbers(table, size_role)
@@ -228,7 +228,7 @@ def _chosen_rows(table: Table) -> Table:
     if not set(names) <= set(loci) or not names:
         return table
     table.request.loci = None
-    table.request.note(f"--loci kept {len(set(names)):,} of {counted(loci.nunique(), 'locus', 'loci')}.")
+    table.request.note(f"`--loci` kept {len(set(names)):,} of {counted(loci.nunique(), 'locus', 'loci')}.")
     return table.take(loci.isin(names).to_numpy())
 
 
@@ -259,7 +259,7 @@ def _valid_numbers(table: Table, size_role: str) -> tuple[np.ndarray, np.ndarray
         for row in np.flatnonzero(bad & keep)[:1]:
             message = f"{_cell(table, row)}the count {counts[row]:g} of {sizes[row]:g} {problem}."
             if not request.skip_invalid or not (keep & ~bad).any():
-                raise table.error(row, f"{message} --skip-invalid leaves such rows out.")
+                raise table.error(row, f"{message} `--skip-invalid` leaves such rows out.")
             request.note(f"Left out {counted(int((bad & keep).sum()), 'row')} like {table.place(row)}: {message}")
         keep &= ~bad
     return counts[keep], sizes[keep], table if keep.all() else table.take(keep)
@@ -302,7 +302,7 @@ def _samples(table: Table) -> tuple[np.ndarray, pd.DataFrame, bool]:
     if heading is None and not any(role in roles for role in PLACE_ROLES):
         raise InputError(
             f"{table.name} has no sample column; it has {listing(table.headings, 25)}. "
-            "Name it with --columns sample=NAME."
+            "Name it with `--columns sample=NAME`."
         )
     names = _names(table, heading) if heading else np.full(len(table), "", object)
     described = [roles[role] for role in SAMPLE_ROLES if role in roles]
@@ -330,7 +330,7 @@ def _samples(table: Table) -> tuple[np.ndarray, pd.DataFrame, bool]:
                     first[index],
                     f'sample "{labels[index]}" has {column} {values[index]:g} here and '
                     f"{values[chosen[merged[index]]]:g} above. Give each sample its own name, "
-                    "or --pool-by site.",
+                    "or `--pool-by site`.",
                 )
     sample, rows = merged[variant], first[chosen]
     samples = frame.iloc[chosen].reset_index(drop=True)
@@ -401,7 +401,7 @@ def _check_repeats(table: Table, cell: np.ndarray, counts: np.ndarray, sizes: np
             row,
             f"{_cell(table, row)}already counted on line "
             f"{table.lines[(cell == cell[row]).argmax()]:,}. Remove one "
-            "of the rows, add an allele column, or give --pool-by site to sum them.",
+            "of the rows, add an allele column, or give `--pool-by site` to sum them.",
         )
     copies = int(pd.DataFrame({"cell": cell, "count": counts, "size": sizes}).duplicated().sum())
     say = table.request.warn if copies else table.request.note
@@ -409,7 +409,7 @@ def _check_repeats(table: Table, cell: np.ndarray, counts: np.ndarray, sizes: np
         f"{table.name}: {counted(len(repeats), 'row')} shared a place, "
         "time and locus with another and were added to it."
         + (
-            f" {copies:,} had the very same numbers: if those are copies, narrow the rows with --where."
+            f" {copies:,} had the very same numbers: if those are copies, narrow the rows with `--where`."
             if copies
             else ""
         )

@@ -65,7 +65,7 @@ def doubt_dosages(file: InputFile) -> None:
     if not is_workbook(file) and any(_ALLELE_ID.search(text) for text in file.head):
         file.request.warn(
             f"{file.name} has DArT's allele IDs but not its layout, and was read as dosages. In DArT's own code 2 is "
-            "the heterozygote: give the report as it came, or --format dosages if the calls were recoded."
+            "the heterozygote: give the report as it came, or `--format dosages` if the calls were recoded."
         )
 
 
@@ -123,7 +123,7 @@ def _scores(table: Table, leading: int) -> np.ndarray:
     values = [-1 if table.request.is_missing(cell) else _SCORES.get(plain_code(cell), 3) for cell in cells]
     scores = np.array(values, np.int8)[codes]
     for row, column in np.argwhere(scores == 3)[:1]:
-        cure = "If it marks a gap, give --missing."
+        cure = "If it marks a gap, give `--missing`."
         cell = cells[codes[row, column]][:20]
         if cell.isdecimal() and (scores == 3).mean() > 0.1:
             cure = "This looks like DArT's report of read counts, which is not read. Give its report of SNP calls."
@@ -140,7 +140,7 @@ def _from_one_row(table: Table, scores: np.ndarray) -> np.ndarray:
     if implausible.mean() > 0.03:
         table.request.warn(
             f"{table.name}: at {implausible.mean():.0%} of the SNPs nearly all samples are heterozygous. "
-            "If the calls were recoded as copies of an allele, give --format dosages --loci-in-rows."
+            "If the calls were recoded as copies of an allele, give `--format dosages` `--loci-in-rows`."
         )
     return np.array([0, 2, 1, -1], np.int8)[scores]
 

@@ -55,20 +55,24 @@ def filter_data(
     if max_sample_missing is not None:
         missing = (data.census.loci - data.census.typed_loci) / data.census.loci
         drop = missing > max_sample_missing
-        option = f"--max-sample-missing {max_sample_missing:g}"
+        option = f"`--max-sample-missing {max_sample_missing:g}`"
         if drop.all():
             raise InputError(f"{option} leaves no sample: the most complete is {missing.min():.1%} missing.")
         names = f": {listing(data.samples.index[drop])}" if drop.any() else ""
         data = data.select_samples(~drop).relabelled(f"{option} removed {counted(int(drop.sum()), 'sample')}{names}.")
     if max_locus_missing is not None:
         kept = data.transformed(partial(_complete_enough, most=max_locus_missing))
-        data = _counting_loci(data, kept, f"--max-locus-missing {max_locus_missing:g}")
+        data = _counting_loci(data, kept, f"`--max-locus-missing {max_locus_missing:g}`")
     if min_maf is not None:
-        data = _counting_loci(data, data.transformed(partial(_common_enough, least=min_maf)), f"--min-maf {min_maf:g}")
+        data = _counting_loci(
+            data, data.transformed(partial(_common_enough, least=min_maf)), f"`--min-maf {min_maf:g}`"
+        )
     if one_per_contig:
         if "" in data.census.variable_by_contig:
-            raise InputError(f"--one-per-contig needs the contig of every locus of {data.name}. Give --contigs TABLE.")
-        data = _counting_loci(data, replace(data, source=partial(_first_variable, data.source)), "--one-per-contig")
+            raise InputError(
+                f"`--one-per-contig` needs the contig of every locus of {data.name}. Give `--contigs TABLE`."
+            )
+        data = _counting_loci(data, replace(data, source=partial(_first_variable, data.source)), "`--one-per-contig`")
     return data.without_empty_samples()
 
 
@@ -76,7 +80,7 @@ def deep_enough(data: AlleleCounts, least: int) -> AlleleCounts:
     """Take a pool's counts at a locus as missing if they rest on fewer reads."""
     kept = data.transformed(partial(_deep_enough, least=least))
     lost = int(data.census.typed_loci.sum() - kept.census.typed_loci.sum())
-    return kept.relabelled(f"--min-depth {least:,} took {counted(lost, 'count')} of a pool at a locus as missing.")
+    return kept.relabelled(f"`--min-depth {least:,}` took {counted(lost, 'count')} of a pool at a locus as missing.")
 
 
 def _deep_enough(chunk: Chunk, least: int) -> Chunk:
@@ -143,12 +147,12 @@ def choose_loci(data: AlleleCounts, request: Request) -> AlleleCounts:
     if request.loci is not None:
         chosen = data.select_loci(listed_names(request.loci, loci, request))
         total = counted(data.census.loci, "locus", "loci")
-        data = chosen.relabelled(f"--loci kept {chosen.census.loci:,} of {total}.")
+        data = chosen.relabelled(f"`--loci` kept {chosen.census.loci:,} of {total}.")
     if request.drop_loci:
         data = _dropped(data, "loci", request.drop_loci, loci, request)
     if request.drop_contigs:
         if set(contigs) == {""}:
-            raise InputError(f"--drop-contigs needs the contig of each locus of {data.name}. Give --contigs TABLE.")
+            raise InputError(f"`--drop-contigs` needs the contig of each locus of {data.name}. Give `--contigs TABLE`.")
         data = _dropped(data, "contigs", request.drop_contigs, contigs, request)
     return data
 
@@ -159,7 +163,7 @@ def _names(data: AlleleCounts, attribute: str) -> dict[str, None]:
 
 def _dropped(data: AlleleCounts, attribute: str, given: Any, known: Collection[str], request: Request) -> AlleleCounts:
     """The data without the loci whose name, or contig, is among those given."""
-    option, names = f"--drop-{attribute}", listed_names(given, known, request)
+    option, names = f"`--drop-{attribute}`", listed_names(given, known, request)
     if attribute == "contigs":
         spelt = {_chromosome(contig): contig for contig in known}
         names = [name if name in known else spelt.get(_chromosome(name), name) for name in names]
@@ -196,12 +200,12 @@ class SamplesToDrop:
         self._unseen = [name for name, row in zip(self._unseen, rows, strict=True) if row < 0]
         if not keep.all():
             dropped = data.samples.index[~keep]
-            self._request.note(f"--drop-samples removed {counted(len(dropped), 'sample')}: {listing(dropped)}.")
+            self._request.note(f"`--drop-samples` removed {counted(len(dropped), 'sample')}: {listing(dropped)}.")
         return keep
 
     def report_unknown(self) -> None:
         """Warn of the names that were never found, or stop if none was."""
-        _report_unknown("--drop-samples", self._names, self._unseen, self._known, self._request)
+        _report_unknown("`--drop-samples`", self._names, self._unseen, self._known, self._request)
 
 
 def _report_unknown(
@@ -242,7 +246,7 @@ def _without(data: AlleleCounts, contigs: Collection[str], loci: Collection[str]
         return data.relabelled(f"All variable loci are {which}. They were kept, and tell only their own history.")
     return left.relabelled(
         f"Left out {data.census.loci - left.census.loci:,} of {counted(data.census.loci, 'locus', 'loci')}, {which}. "
-        "--keep-sex-linked keeps them."
+        "`--keep-sex-linked` keeps them."
     )
 
 

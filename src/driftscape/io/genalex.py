@@ -199,7 +199,7 @@ def read_spagedi(file: InputFile) -> AlleleCounts:
     if end[0].upper() != "END":
         raise file.error(line, f"expected END after {counted(n_individuals, 'individual')}. Is the file cut short?")
     if next(rows, None):
-        file.request.note(f"{file.name}: what follows END was not read. A matrix of distances goes with --distances.")
+        file.request.note(f"{file.name}: what follows END was not read. A matrix of distances goes with `--distances`.")
 
     codes, cells = coder.finish()
     genotypes = [["0"] if file.request.is_missing(cell) else _alleles(cell, min(digits, 9)) for cell in cells]

@@ -53,7 +53,7 @@ def holds_alleles(matrix: Matrix) -> bool:
     raise InputError(
         f"{matrix.table.name}: {listing(matrix.headings[:2])} could be the dosages of two loci or the "
         "alleles of one. "
-        "Give --format dosages or --format alleles."
+        "Give `--format dosages` or `--format alleles`."
     )
 
 
@@ -140,7 +140,7 @@ def read_alleles(matrix: Matrix) -> AlleleCounts:
         loci, contigs = [name for name, _ in groups], None
         _require_alike(matrix)
         if in_turn:
-            calls.check_pairing("Give --ploidy 1 for haploids, and name other columns with --sample-columns.")
+            calls.check_pairing("Give `--ploidy 1` for haploids, and name other columns with `--sample-columns`.")
     data = calls.to_counts(matrix.samples(), loci, calls.customary_gaps(), contigs)
     return data.relabelled(named=matrix.named)
 
@@ -161,7 +161,7 @@ def _report_unpaired(matrix: Matrix, used: set[str]) -> None:
     if lost.any():
         table.request.warn(
             f"{table.name}: left out {listing(headings[lost])}, which may hold alleles. Head the columns of a locus "
-            "alike, as L_a and L_b, and name other columns with --sample-columns."
+            "alike, as L_a and L_b, and name other columns with `--sample-columns`."
         )
 
 
@@ -210,7 +210,7 @@ def _refuse(matrix: Matrix, bad: np.ndarray, what: str) -> None:
     for sample, locus in np.argwhere(bad)[:1]:
         word = matrix.coded[1][matrix.by_sample(matrix.coded[0])[sample, locus]]
         raise InputError(
-            f'{matrix.place(sample, locus)}: "{word[:20]}" is not {what}. If it marks a gap, give --missing.'
+            f'{matrix.place(sample, locus)}: "{word[:20]}" is not {what}. If it marks a gap, give `--missing`.'
         )
 
 
@@ -222,14 +222,14 @@ def _columns_in_turn(matrix: Matrix) -> list[tuple[str, list[int]]]:
         raise InputError(
             f"{matrix.table.name} has {counted(width, 'column')} of alleles, "
             f"which does not fit {ploidy} for each "
-            "locus. Give --ploidy, or name the other columns with --sample-columns."
+            "locus. Give `--ploidy`, or name the other columns with `--sample-columns`."
         )
     names, request = matrix.loci()[0], matrix.table.request
     if ploidy > 1:
         say = request.warn if request.ploidy is None and matrix.table.has_header else request.note
         say(
             f"{matrix.table.name}: took each {ploidy} columns in turn as one locus, starting with "
-            f"{listing(matrix.headings[:ploidy])}. --ploidy {ploidy} confirms that, and --ploidy 1 reads haploids."
+            f"{listing(matrix.headings[:ploidy])}. `--ploidy {ploidy}` confirms that, and `--ploidy 1` reads haploids."
         )
     return [(names[start], list(range(start, start + ploidy))) for start in range(0, width, ploidy)]
 
@@ -243,7 +243,7 @@ def _whole_genotypes(matrix: Matrix, filled: list[str], digits: int | None) -> C
         # The alleles of haploids are as short, but do not nearly always have the smaller digit first.
         short = max(map(len, filled)) < 4 or digits == 1
         if short and request.ploidy is None and _share(matrix, lambda cell: cell[:1] > plain_code(cell)[-1:]) > 0.05:
-            request.warn(f"{sentence} --ploidy 2 confirms that; for haploids give --format alleles --ploidy 1.")
+            request.warn(f"{sentence} `--ploidy 2` confirms that; for haploids give `--format alleles` `--ploidy 1`.")
 
         def error(sample: int, locus: int, problem: str) -> InputError:
             return InputError(f"{matrix.place(sample, locus)}: {problem}")
@@ -293,7 +293,7 @@ def _centred(matrix: Matrix, dosages: np.ndarray) -> bool:
         return True
     raise InputError(
         f"{matrix.table.name} has -1, 0 and 1 but no 2, so -1 could be a homozygote or mark a gap. "
-        "Give --missing NA if it is a homozygote, or --missing -1 if it is a gap."
+        "Give `--missing NA` if it is a homozygote, or `--missing -1` if it is a gap."
     )
 
 
@@ -319,13 +319,13 @@ def read_dosages(matrix: Matrix) -> AlleleCounts:
         request.note(f"{table.name}: {counted(gaps, 'genotype')} blank or marked as missing.")
     ploidy = samples["ploidy"].to_numpy(float) if "ploidy" in samples else matrix.from_sheet("ploidy")
     if request.ploidy is None and np.isnan(ploidy).all() and _lacks_twos(dosages):
-        request.note(f"{table.name} has only 0 and 1, and was read as haploids or bands. --ploidy changes that.")
+        request.note(f"{table.name} has only 0 and 1, and was read as haploids or bands. `--ploidy` changes that.")
         ploidy = np.ones(len(dosages))
     elif request.ploidy is None and np.isnan(ploidy).any():
-        request.note(f"{table.name} was read as dosages of diploids. --ploidy changes that.")
+        request.note(f"{table.name} was read as dosages of diploids. `--ploidy` changes that.")
         if not (dosages > 1).any():
             request.warn(
-                f"{table.name} has no dosage above 1. Give --ploidy 1 for haploids or bands, or else --ploidy 2."
+                f"{table.name} has no dosage above 1. Give `--ploidy 1` for haploids or bands, or else `--ploidy 2`."
             )
     ploidy = np.where(np.isnan(ploidy), request.ploidy or 2, ploidy)
     if (dosages[ploidy == 1] == 2).any() and not (dosages[ploidy == 1] % 2 > 0).any():
@@ -334,15 +334,15 @@ def read_dosages(matrix: Matrix) -> AlleleCounts:
     for sample, locus in np.argwhere(dosages > ploidy[:, None])[:1]:
         value = f"{dosages[sample, locus]:.10g}"
         cure = (
-            f"If it marks a gap, give --missing {value}; for polyploids, --ploidy; and if the column is "
-            "not a locus, --sample-columns."
+            f"If it marks a gap, give `--missing {value}`; for polyploids, `--ploidy`; and if the column is "
+            "not a locus, `--sample-columns`."
         )
         if (dosages > ploidy[:, None]).sum() > 0.2 * dosages.size:
             cure = (
-                f"If it marks a gap, give --missing {value}. Otherwise say what the table is: "
-                "counts with --sizes, "
-                "one row a sample and locus with --columns locus=NAME,count=NAME,size=NAME, "
-                "polyploids with --ploidy, or --format alleles, baypass or structure."
+                f"If it marks a gap, give `--missing {value}`. Otherwise say what the table is: "
+                "counts with `--sizes`, "
+                "one row a sample and locus with `--columns locus=NAME,count=NAME,size=NAME`, "
+                "polyploids with `--ploidy`, or `--format alleles`, baypass or structure."
             )
         raise InputError(
             f"{matrix.place(sample, locus)}: {value} is above the ploidy of {ploidy[sample]:g}, "

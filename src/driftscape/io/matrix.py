@@ -35,7 +35,7 @@ _PERHAPS_LOCUS = re.compile(r"(l|loc|m|mk|ms|sat|msat|ssr)[\W_]?\d+.*|.*\d_\d{3,
 _INDIVIDUAL = re.compile(r".*(sample|indiv|specimen|plant|tree|animal|bird|fish|line|strain|accession|taxa).*")
 _MOST_COMPARED = 2000
 _USUAL_SAMPLES = 300
-_TURN = "--loci-in-rows or --loci-in-columns"
+_TURN = "`--loci-in-rows` or `--loci-in-columns`"
 
 _LEADS_LOCI = re.compile(r"pos|position|bp|cm|\(c\)m|ref|alt|alleles|major|minor|counted|strand|id|name|qccode")
 _SEPARATED = r"(?!\d+/\d+/\d{4}$)[\w.\-*]+(?:[/|:][\w.\-*]+)+"
@@ -259,7 +259,7 @@ class Matrix:
             odd = [*self.headings[: numbered[0]], *self.headings[numbered[-1] + 1 :]]
             self.table.request.warn(
                 f"{self.table.name}: counted {listing(odd)} among the {'samples' if self.loci_in_rows else 'loci'}, "
-                "though named unlike the others. --sample-columns sets columns aside."
+                "though named unlike the others. `--sample-columns` sets columns aside."
             )
 
 
@@ -276,7 +276,7 @@ def find_matrix(table: Table, loci_in_rows: bool | None = None) -> Matrix:
         label = roles.get("sample")
         known = {label, roles.get("size"), *table.declared.values(), *filter(about_samples, table.written)}
     named = {
-        require_column(name, table.headings, "--sample-columns")
+        require_column(name, table.headings, "`--sample-columns`")
         for name in split_names(request.sample_columns)
         # A second matrix, of sizes, need not have them.
         if request.sizes is None or find_column(name, table.headings)
@@ -302,7 +302,7 @@ def find_matrix(table: Table, loci_in_rows: bool | None = None) -> Matrix:
     if not (values & filled).any():
         raise InputError(
             f"{table.name} has no columns of genotypes or counts; it has {listing(table.headings, 12)}. "
-            "A table of places goes with --samples. Otherwise give --format or --columns."
+            "A table of places goes with `--samples`. Otherwise give `--format` or `--columns`."
         )
     headings = np.array(table.headings, object)
     for index in np.flatnonzero(free & ~values & ~spacer) if label is None else ():
@@ -351,7 +351,7 @@ def _report_columns(table: Table, values: np.ndarray, aside: np.ndarray, free: n
     if lost:
         request.warn(
             f"{table.name}: left out {listing(lost)}, in the midst of the {what}. Mend the heading or the cells, "
-            "or name columns that hold other facts with --sample-columns."
+            "or name columns that hold other facts with `--sample-columns`."
         )
 
 

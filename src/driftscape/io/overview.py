@@ -78,13 +78,16 @@ def sample_warnings(data: AlleleCounts, planar: bool) -> Iterator[str]:
     """Faults of single samples and loci. ``planar`` says that the user has vouched for x and y."""
     census, samples, places = data.census, data.samples, data.places
     if not planar and places is not None and _could_be_degrees(places):
-        yield "x and y are taken as planar, which --planar confirms. If degrees, give --columns longitude=x,latitude=y."
+        yield (
+            "x and y are taken as planar, which `--planar` confirms. "
+            "If degrees, give `--columns longitude=x,latitude=y`."
+        )
     if "time" in samples:
         times = samples["time"].to_numpy()
         if (far := far_out(times[:, None])).any():
             yield (
                 f"Times far from all the others: {listing(f'{time:g}' for time in np.unique(times[far]))}, "
-                f"of {listing(samples.index[far])}. See --where."
+                f"of {listing(samples.index[far])}. See `--where`."
             )
     missing = 1 - census.typed_loci / census.loci
     # Only samples that stand out: sparse data as a whole already show in the missing fraction.
@@ -93,7 +96,7 @@ def sample_warnings(data: AlleleCounts, planar: bool) -> Iterator[str]:
     if len(worst):
         yield (
             f"{counted(len(worst), 'sample')} with far more missing than the rest (up to {missing.max():.0%}): "
-            f"{listing(samples.index[worst])}. See --max-sample-missing."
+            f"{listing(samples.index[worst])}. See `--max-sample-missing`."
         )
 
 
@@ -101,13 +104,13 @@ def fitting_warnings(data: AlleleCounts) -> Iterator[str]:
     """What the data lack for a fit, as a model gets them."""
     places = data.places
     if places is None:
-        yield "There are no places, so only nonspatial models can be fitted. Give --samples TABLE or --distances."
+        yield "There are no places, so only nonspatial models can be fitted. Give `--samples TABLE` or `--distances`."
     elif places.coordinates is not None and len(data.samples) > 1 and not np.ptp(places.flat(), axis=0).any():
         yield "All samples are at one place."
     try:
         data.require_pool_sizes()
     except InputError as error:
-        yield str(error)
+        yield error.args[0]
     yield from too_few_loci(data.census, len(data.samples))
 
 

@@ -145,7 +145,7 @@ def read_baypass(file: InputFile) -> AlleleCounts:
     file.request.note(
         f"{file.name} was read as BayPass: one row a SNP, "
         f"and two columns of {'reads' if reads else 'gene copies'} "
-        "for each population." + ("" if reads else " For sequenced pools, give --pool-size.")
+        "for each population." + ("" if reads else " For sequenced pools, give `--pool-size`.")
     )
     store = Store(_pair_chunks(_cells(file, chain([first], rows), len(words), 0, _COUNT, 1, "a count")))
     return AlleleCounts(samples, store, file.name, reads=reads, named=False)

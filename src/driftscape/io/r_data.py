@@ -258,7 +258,7 @@ def _sizes(value: Any, values: np.ndarray, has_counts: bool, file: InputFile) ->
         return np.broadcast_to(sizes[:, None] if sizes.shape == values.shape[:1] else sizes, values.shape)
     except (TypeError, ValueError):
         raise InputError(
-            f"{file.name} needs sample.sizes that fit its matrix of shape {values.shape}, or one number as --sizes."
+            f"{file.name} needs sample.sizes that fit its matrix of shape {values.shape}, or one number as `--sizes`."
         ) from None
 
 
@@ -271,11 +271,13 @@ def _infer_sizes(frequencies: np.ndarray, file: InputFile) -> np.ndarray:
         counts = between[:, None] * candidates
         fits = (np.abs(counts - counts.round()) < 1e-4).sum(axis=0) >= 0.9 * len(between)
         if not fits.any():
-            raise InputError(f"{file.name} has frequencies without sample sizes. Give the gene copies with --sizes N.")
+            raise InputError(
+                f"{file.name} has frequencies without sample sizes. Give the gene copies with `--sizes N`."
+            )
         sizes.append(candidates[fits.argmax()])
     span = f"{min(sizes)}" if min(sizes) == max(sizes) else f"{min(sizes)} to {max(sizes)}"
     file.request.note(
-        f"{file.name} has no sample sizes; its frequencies imply {span} gene copies. --sizes N overrides that."
+        f"{file.name} has no sample sizes; its frequencies imply {span} gene copies. `--sizes N` overrides that."
     )
     return np.array(sizes, float)
 
@@ -294,7 +296,7 @@ def _own_distances(value: Any, samples: pd.DataFrame, file: InputFile) -> np.nda
             file.request.note(
                 f"{file.name}: its distances follow its coordinates, "
                 f"so distances in {places.unit} were taken from "
-                f"those. To use the matrix, give --distances {file.name}::NAME."
+                f"those. To use the matrix, give `--distances {file.name}::NAME`."
             )
             return None
     file.request.note(f"{file.name}: its own matrix of distances is used.")

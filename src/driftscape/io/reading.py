@@ -27,6 +27,7 @@ from driftscape.io.filters import SamplesToDrop, choose_loci, filter_data, witho
 from driftscape.io.overview import fitting_warnings, sample_warnings
 from driftscape.io.recognise import MAY_BE_READS, read_counts
 from driftscape.io.shallow import count_once
+from driftscape.notes import of_kind
 from driftscape.words import counted, listing
 
 _OPTIONS = [field.name for field in dataclasses.fields(Request) if field.init]
@@ -223,9 +224,9 @@ def _joined(counts: AlleleCounts, request: Request) -> tuple[AlleleCounts, list[
     samples, joins = join_all(counts.samples, sheets, request, counts.named)
     for role, name in request.roles.items():
         if name and role not in request.roles_found:
-            raise InputError(f'--columns {role}={name}: none of the tables that were read has a column "{name}".')
+            raise InputError(f'`--columns {role}={name}`: none of the tables that were read has a column "{name}".')
     if request.crs is not None and "longitude" not in samples:
-        raise InputError("--crs needs x and y. Name them with --columns x=NAME,y=NAME.")
+        raise InputError("`--crs` needs x and y. Name them with `--columns x=NAME,y=NAME`.")
     distances = counts.distances
     if request.distances is not None:
         distances = distances_for(samples, open_source(request.distances, request), request)
@@ -234,8 +235,9 @@ def _joined(counts: AlleleCounts, request: Request) -> tuple[AlleleCounts, list[
         measures = table.roles.keys() & {*TIME_ROLES, "ploidy", "pool_size"}
         if table.has_header and not measures and any(re.match(r"\W*\d", cell) for cell in table.cells[0, 1:]):
             request.note(
-                f"{table.name} has no coordinates among {listing(table.headings, 8)}. If it should, give --columns "
-                "longitude=NAME,latitude=NAME for degrees, x=NAME,y=NAME for others, or lat_lon=NAME for one column."
+                f"{table.name} has no coordinates among {listing(table.headings, 8)}. If it should, give "
+                "`--columns longitude=NAME,latitude=NAME` for degrees, x=NAME,y=NAME for others, or lat_lon=NAME for "
+                "one column."
             )
     return counts, joins
 
@@ -245,11 +247,11 @@ def _choose_samples(counts: AlleleCounts, keep: np.ndarray, joins: list[Joined],
     table = counts.samples.reset_index()
     found = np.all([joined.found for joined in joins], axis=0)
     for condition in request.unmet:
-        column = require_column(condition.column, list(table.columns), "--where")
+        column = require_column(condition.column, list(table.columns), "`--where`")
         # A sample that a sheet lacks is not ruled out by the sheet's columns, but reported below.
         unknown = ~found & table[column].isna().to_numpy()
         before, keep = keep.sum(), keep & (condition.select(table[column], counts.name) | unknown)
-        request.note(f'--where "{condition}" kept {keep.sum():,} of {counted(before, "sample")}.')
+        request.note(f'`--where "{condition}"` kept {keep.sum():,} of {counted(before, "sample")}.')
     for joined in joins:
         if (absent := keep & ~joined.found & (counts.census.typed_loci > 0)).any():
             names = counts.samples.index[absent]
@@ -257,7 +259,9 @@ def _choose_samples(counts: AlleleCounts, keep: np.ndarray, joins: list[Joined],
                 f"{joined.table} has no row for {counted(len(names), 'sample')}: {listing(names)}.{joined.left_over}"
             )
             if not request.skip_invalid:
-                raise InputError(f"{problem} Make the names agree, or give --skip-invalid to leave those samples out.")
+                raise InputError(
+                    f"{problem} Make the names agree, or give `--skip-invalid` to leave those samples out."
+                )
             request.note(f"{problem} Those samples were left out.")
             keep &= ~absent
     return counts.select_samples(keep)
@@ -290,11 +294,11 @@ def _complete(counts: AlleleCounts, request: Request) -> AlleleCounts:
         notices.append(f"Pool sizes were ignored, since {counts.name} holds genotypes and not reads.")
     times_wanted = request.generation_time is not None or any(request.roles.get(role) for role in TIME_ROLES)
     if times_wanted and "time" not in samples:
-        raise InputError("--generation-time needs a column of years or dates. Name it with --columns year=NAME.")
+        raise InputError("`--generation-time` needs a column of years or dates. Name it with `--columns year=NAME`.")
     if not times_wanted and "time" in samples and (undated := samples["time"].isna()).any():
         request.warn(
             f"Times are not used, since there is none for {listing(samples.index[undated])}. "
-            "To leave those samples out, name the column with --columns time=NAME and give --skip-invalid."
+            "To leave those samples out, name the column with `--columns time=NAME` and give `--skip-invalid`."
         )
         samples = samples.drop(columns="time")
     counts = counts.relabelled(*notices, samples=samples, reads=counts.reads or "pool_size" in samples)
@@ -304,8 +308,8 @@ def _complete(counts: AlleleCounts, request: Request) -> AlleleCounts:
             f"There is no {what} for {counted(int(lacking.sum()), 'sample')}: {listing(counts.samples.index[lacking])}."
         )
         if not request.skip_invalid or lacking.all():
-            problem += "".join(f" {notice}" for notice in request.notices if "took the place" in notice)
-            raise InputError(f"{problem} Fill that in, or give --skip-invalid to leave those samples out.")
+            problem += "".join(f" {notice}" for notice in of_kind(request.notices, "blank_place"))
+            raise InputError(f"{problem} Fill that in, or give `--skip-invalid` to leave those samples out.")
         counts = counts.select_samples(~lacking).relabelled(f"{problem} They were left out.")
     return counts.relabelled(samples=settle_columns(counts.samples))
 
@@ -313,7 +317,7 @@ def _complete(counts: AlleleCounts, request: Request) -> AlleleCounts:
 def with_contigs(data: AlleleCounts, table: Table) -> AlleleCounts:
     """Take contigs from the columns locus and contig, or else from the first column, in the data's order."""
     if table.has_header and "contig" not in table.roles:
-        raise InputError(f"{table.name} has no column of contigs. Give --columns contig=NAME.")
+        raise InputError(f"{table.name} has no column of contigs. Give `--columns contig=NAME`.")
     contigs = table.column(table.roles.get("contig", table.headings[0]))
     if "locus" in table.roles:
         known: dict[str, str] = {}

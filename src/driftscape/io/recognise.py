@@ -104,7 +104,7 @@ def read_counts(data: FilePath | pd.DataFrame, request: Request) -> tuple[Allele
     """Read the data, and name their format."""
     name = request.format and request.format.lower()
     if name is not None:
-        require_choice("--format", name, FORMATS)
+        require_choice("`--format`", name, FORMATS)
     if isinstance(data, pd.DataFrame):
         counts, name = _read_table(table_from_frame(data, "the table", request), name)
     else:
@@ -119,7 +119,7 @@ def read_counts(data: FilePath | pd.DataFrame, request: Request) -> tuple[Allele
         if name in MAY_BE_READS and (counts.reads or request.has_pool_sizes):
             counts = deep_enough(counts, request.min_depth)
         else:
-            request.warn(f"--min-depth has no effect, since {counts.name} has no numbers of reads.")
+            request.warn(f"`--min-depth` has no effect, since {counts.name} has no numbers of reads.")
     return counts, name
 
 

@@ -203,15 +203,15 @@ def count_once(data: AlleleCounts, request: Request) -> AlleleCounts:
     if (found := _drawn_once(data, homozygous & ~stated, diploid & ~homozygous, request)).any():
         request.warn(
             f"{counted(int(found.sum()), 'sample')} had no heterozygote among many variable loci: "
-            f"{listing(names[found])}. Each was counted as one gene copy (--ploidy 1), as is right for "
-            "pseudo-haploid calls, haploids and inbred lines. --ploidy 2 keeps two."
+            f"{listing(names[found])}. Each was counted as one gene copy (`--ploidy 1`), as is right for "
+            "pseudo-haploid calls, haploids and inbred lines. `--ploidy 2` keeps two."
         )
     if (told := homozygous & stated).any():
         request.note(f"Counted one gene copy for each homozygote of {counted(int(told.sum()), 'haploid sample')}.")
     doubled = ~homozygous & (census.called_copies > census.typed_loci)
     if request.ploidy == 1 and doubled.any():
         say = request.note if told.any() else request.warn
-        say(f"--ploidy 1 was not applied to {listing(names[doubled])}, whose calls are not all homozygous.")
+        say(f"`--ploidy 1` was not applied to {listing(names[doubled])}, whose calls are not all homozygous.")
     once = found | told
     if not once.any():
         return data

@@ -32,7 +32,7 @@ _SLIPS = 2
 _SHORTEST_FRAGMENT = 50
 _ENOUGH_TO_TELL = 12
 """With this many individuals, a locus is seldom sorted into blocks by chance."""
-_SETTLE = "Give --extra-columns N, the number of columns before the first allele, the label included."
+_SETTLE = "Give `--extra-columns N`, the number of columns before the first allele, the label included."
 
 
 def _rows(file: InputFile) -> Iterator[Row]:
@@ -141,17 +141,18 @@ def read_structure(file: InputFile) -> AlleleCounts:
         for row, column in np.argwhere(~whole[codes[:, extra:]])[:1]:
             raise file.error(
                 lines[row],
-                f'"{cells[codes[row, extra + column]][:20]}" is not an allele. If it marks a gap, give --missing.',
+                f'"{cells[codes[row, extra + column]][:20]}" is not an allele. If it marks a gap, give `--missing`.',
             )
         alleles = stacked[:, :, extra:].reshape(len(stacked), n_rows, -1, across).transpose(0, 2, 1, 3)
         calls = Calls(alleles.reshape(len(stacked), -1, n_rows * across), cells, file.name, request)
         request.note(
             f"{file.name} was read as {counted(n_rows, 'row')} an individual, {counted(across, 'column')} a locus, "
             f"after {counted(extra, 'other column')} ({', '.join(_LEADING[:extra]) or 'no label'}"
-            f"{', ...' if extra > len(_LEADING) else ''}). --rows-per-sample, --ploidy and --extra-columns change that."
+            f"{', ...' if extra > len(_LEADING) else ''}). `--rows-per-sample`, `--ploidy` and "
+            "`--extra-columns` change that."
         )
         if across > 1:
-            calls.check_pairing("Check --ploidy and --extra-columns.")
+            calls.check_pairing("Check `--ploidy` and `--extra-columns`.")
     n_loci, gaps = calls.codes.shape[1], calls.customary_gaps()
     recessive = _recessive(headers, n_loci)
     if recessive:
@@ -178,7 +179,7 @@ def _describe(leading: np.ndarray, lines: np.ndarray, file: InputFile) -> pd.Dat
     if len(decimal) == 2 and not request.sheets:
         request.note(
             f"{file.name}: if columns {decimal[0]} and {decimal[1]} are places, "
-            f"give --columns longitude={decimal[0]},latitude={decimal[1]}, or the other way round."
+            f"give `--columns longitude={decimal[0]},latitude={decimal[1]}`, or the other way round."
         )
     return label_samples(samples, labels, file.name, request)
 
@@ -253,12 +254,12 @@ def _rows_per_sample(labels: list[str], lines: list[int], file: InputFile) -> in
             n_rows > 1 and runs.count(n_rows) < len(runs) - max(_SLIPS if len(runs) > 8 else 1, len(runs) // 10)
         ):
             raise InputError(
-                f"{file.name}: the labels do not show how many rows an individual has. Give --rows-per-sample 1 or 2."
+                f"{file.name}: the labels do not show how many rows an individual has. Give `--rows-per-sample 1` or 2."
             )
         if n_rows > 2 and file.request.ploidy is None:
             file.request.warn(
                 f"{file.name}: each label is on {n_rows} rows, which were taken as one individual. "
-                f"--ploidy {n_rows} confirms that. If the labels are populations, give --rows-per-sample 1 or 2."
+                f"`--ploidy {n_rows}` confirms that. If the labels are populations, give `--rows-per-sample 1` or 2."
             )
         start = 0
         for run in runs:
@@ -281,7 +282,9 @@ def _columns(
     request, (_, n_rows, width) = file.request, stacked.shape
     extra = request.extra_columns
     if n_rows > 1 and request.ploidy not in (None, n_rows):
-        raise InputError(f"{file.name} has {n_rows} rows an individual, which does not fit --ploidy {request.ploidy}.")
+        raise InputError(
+            f"{file.name} has {n_rows} rows an individual, which does not fit `--ploidy {request.ploidy}`."
+        )
     across = 1 if n_rows > 1 else request.ploidy or 2
     if extra is None and markers:
         extra = width - across * len(markers)
@@ -302,7 +305,7 @@ def _columns(
         raise InputError(
             f"{file.name} has {named}rows of {width:,} columns, "
             f"which does not fit {counted(across, 'column')} a "
-            "locus. Give --ploidy, --rows-per-sample or --extra-columns to say how it is laid out."
+            "locus. Give `--ploidy`, `--rows-per-sample` or `--extra-columns` to say how it is laid out."
         )
     if markers and request.extra_columns is None and _shifted(stacked, texts, extra, across):
         request.warn(
@@ -312,7 +315,7 @@ def _columns(
     elif request.extra_columns is None and _labels_are_alleles(stacked, texts):
         request.warn(
             f"{file.name}: its first {counted(extra, 'column was', 'columns were')} taken as labels, but they look "
-            "like the alleles beside them. If there are no labels, give --extra-columns 0."
+            "like the alleles beside them. If there are no labels, give `--extra-columns 0`."
         )
     return int(extra), across
 

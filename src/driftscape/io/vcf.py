@@ -48,7 +48,7 @@ def read_vcf(file: InputFile) -> AlleleCounts:
     batches = records.batches(lines)
     first = next(batches, None)
     if first is None:
-        cure = " that pass their FILTER. --keep-failed keeps them" if records.failed else ""
+        cure = " that pass their FILTER. `--keep-failed` keeps them" if records.failed else ""
         raise InputError(f"{file.name} has a header but no records{cure}.")
     counting = Counting(file, first)
     store = Store(_joined(chain.from_iterable(map(counting.chunks, chain([first], batches)))))
@@ -203,7 +203,7 @@ def read_012(file: InputFile) -> AlleleCounts:
     dosages = np.array(known, np.int8)[codes]
     for row, column in np.argwhere(dosages == 3)[:1]:
         cell = cells[codes[row, column]][:20]
-        raise file.error(lines[row], f'"{cell}" is not -1, 0, 1 or 2. If it marks a gap, give --missing.')
+        raise file.error(lines[row], f'"{cell}" is not -1, 0, 1 or 2. If it marks a gap, give `--missing`.')
     names = [text.strip('" \t') for _, text in individuals.lines()] if individuals else named_samples(len(lines))
     if len(names) != len(lines):
         raise InputError(

@@ -214,7 +214,7 @@ class RecordError(InputError):
     """A record with a cell that cannot be counted."""
 
     def __init__(self, problem: str) -> None:
-        super().__init__(f"{problem} --skip-invalid leaves such records out.")
+        super().__init__(f"{problem} `--skip-invalid` leaves such records out.")
         self.problem = problem
 
 
@@ -287,7 +287,7 @@ def choose_field(first: RecordBatch, file: InputFile) -> str:
     """The field to count, going by the options and the first records."""
     request = file.request
     if request.vcf_field is not None:
-        require_choice("--vcf-field", str(request.vcf_field).upper(), tuple(COUNTERS))
+        require_choice("`--vcf-field`", str(request.vcf_field).upper(), tuple(COUNTERS))
         return request.vcf_field.upper()
     if request.reads or request.has_pool_sizes:
         return "AD"
@@ -423,12 +423,12 @@ class Counting:
             reads = "no reads" if self.least_depth == 1 else f"fewer than {self.least_depth:,} reads"
             sentence = f"{name}: took {counted(tally['shallow'], 'call')} with {reads} as missing."
             if request.min_depth is None:
-                sentence += " If they were imputed, --min-depth 0 keeps them."
+                sentence += " If they were imputed, `--min-depth 0` keeps them."
             if not tally["typed"]:
                 raise InputError(f"{sentence} No call is left.")
             request.note(sentence)
         if request.min_depth and not tally["with_depth"]:
-            request.warn(f"--min-depth has no effect, since {name} has neither DP nor AD.")
+            request.warn(f"`--min-depth` has no effect, since {name} has neither DP nor AD.")
         for number, failed in (
             (failed_records, f"{counted(failed_records, 'record')} that failed a FILTER"),
             (tally["failed"], f"{counted(tally['failed'], 'call')} that failed the sample's own filter (FT)"),
@@ -436,4 +436,4 @@ class Counting:
             if number and request.keep_failed:
                 request.note(f"{name}: kept {failed}.")
             elif number:
-                request.note(f"{name}: left out {failed}. --keep-failed keeps them.")
+                request.note(f"{name}: left out {failed}. `--keep-failed` keeps them.")

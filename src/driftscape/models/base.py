@@ -29,6 +29,7 @@ from driftscape.inference.target import Target
 from driftscape.inference.whitening import fit_whitening
 from driftscape.kernels.native import EXPAND_SIGNATURE, copy_draw
 from driftscape.models.describing import Description, build_tree
+from driftscape.notes import Note
 from driftscape.progress import Progress
 from driftscape.results.basics import basics
 from driftscape.results.fit import Fit
@@ -46,6 +47,7 @@ type Found = dict[str, np.ndarray]
 
 _DRAWS, _STEPS_IF_GAUSSIAN, _STEPS_OTHERWISE, _SEARCH_GRADIENTS = 2000, 5, 30, 1000
 _FIXED_SECONDS, _PROGRAM_BYTES = 8.0, 2e8
+_RIVAL_LEFT_OUT = "Its draws are left out, so the intervals are those of the main mode."
 _CUT_SHORT = "The search for modes was cut short: a better mode may exist, and a new run starts the search again."
 
 
@@ -231,7 +233,7 @@ class Fitting[Result: Fit](ABC):
         searching, sampling = self.usual_gradients(target, cores)
         gradients = searching + (0 if quick else sampling / min(cores, 4))
         memory = _PROGRAM_BYTES + 4 * 8 * _DRAWS * len(point)
-        return Forecast(_FIXED_SECONDS + gradients * gradient, memory, "Cheaper: --quick, which does not sample.")
+        return Forecast(_FIXED_SECONDS + gradients * gradient, memory, "Cheaper: `--quick`, which does not sample.")
 
     def usual_gradients(self, target: Target, cores: int) -> tuple[float, float]:
         """Those of the search on its busiest core, and those of all chains together."""
@@ -321,8 +323,7 @@ class Fitting[Result: Fit](ABC):
         warnings = [] if searched else [_CUT_SHORT]
         warnings += [*data.warnings, *in_brief(findings)]
         warnings += [
-            f"{note} {self.rival_difference(rival, outcome)} Its draws are left out, so the intervals are those of "
-            "the main mode."
+            Note(f"{note} {self.rival_difference(rival, outcome)} {_RIVAL_LEFT_OUT}", "rival_mode")
             for note, rival in outcome.rivals
         ]
         notices = described.notices

@@ -18,7 +18,7 @@ from driftscape.files import plain
 from driftscape.inference.diagnosis import Diagnosis
 from driftscape.inference.outcome import Outcome
 from driftscape.inference.run import STATISTICS
-from driftscape.notes import Finding, for_caller
+from driftscape.notes import Finding, Note
 from driftscape.results.tree import (
     FORMAT_VERSION,
     RECORD,
@@ -28,6 +28,7 @@ from driftscape.results.tree import (
     entry_labels,
     places_of,
     sample_columns,
+    saved_notes,
 )
 from driftscape.stats.blocks import BlockScores, BlockSums
 from driftscape.stats.information import loci_without_a_model
@@ -35,7 +36,7 @@ from driftscape.words import counted
 
 _QUICK = (
     "QUICK APPROXIMATION, not a converged fit: the mode with a Laplace approximation, and no sampling. "
-    "Its intervals are rough; run without --quick before you publish them."
+    "Its intervals are rough; run without `--quick` before you publish them."
 )
 _SOURCES = {
     "mode": "There are no usable draws yet, so the results are the best mode found, without intervals.",
@@ -116,7 +117,7 @@ def build_tree(
         converged=outcome.status == "converged",
         status=outcome.status,
         source=outcome.source,
-        verdict=for_caller(verdict(outcome, labels, described.advice)),
+        verdict=verdict(outcome, labels, described.advice),
         ess_min=found.ess_min if found else None,
         r_hat_max=found.r_hat_max if found else None,
         divergences=found.divergences if found else 0,
@@ -124,11 +125,15 @@ def build_tree(
         seed=seed,
         seconds=round(seconds, 1),
         versions={"driftscape": __version__, "python": platform.python_version(), **_library_versions()},
-        notices=[for_caller(text) for text in described.notices],
-        warnings=list(dict.fromkeys(map(for_caller, described.warnings))),
-        findings=[asdict(finding) for finding in findings],
+        findings=[asdict(finding) | {"text": Note(finding.text).marked} for finding in findings],
         reported=list(described.quantities),
         engine=described.engine,
+        groups=None,
+        time_scale={},
+        blur=None,
+        reading={"notices": [], "warnings": []},
+        analysis=None,
+        **saved_notes(described.notices, described.warnings),  # type: ignore[typeddict-item]
     )
     attributes = {RECORD: json.dumps(plain({**record, **described.own_record}))}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **tree})
@@ -172,7 +177,7 @@ def verdict(outcome: Outcome, labels: Mapping[str, Sequence[str]], advice: Mappi
     ]
     if found:
         sentences += [f"There are {_figures(found)}.", _faults(found, labels)]
-    sentences.append("To carry on, run it again" + ("." if interrupted else " with a larger --max-minutes."))
+    sentences.append("To carry on, run it again" + ("." if interrupted else " with a larger `--max-minutes`."))
     if found and not interrupted:
         failing = [name for name in found.ess if found.failing(name).any()]
         sentences += dict.fromkeys(advice[name] for name in failing if name in advice)

@@ -67,7 +67,7 @@ def locked(folder: Path) -> Iterator[None]:
     except Timeout:
         raise InputError(
             f"Another run of driftscape is working in {folder}. Wait for it or stop it, or choose another folder "
-            "with --out."
+            "with `--out`."
         ) from None
     except (NotImplementedError, OSError):
         pass  # some network disks have no locks, and a run there is still worth making
@@ -97,7 +97,7 @@ def require_writable(folder: Path) -> None:
             probe.write(b"\n")
     except OSError as error:
         raise InputError(
-            f"Cannot write to the folder {folder} ({error.strerror}). Put that right, or choose another with --out."
+            f"Cannot write to the folder {folder} ({error.strerror}). Put that right, or choose another with `--out`."
         ) from error
 
 
@@ -107,7 +107,7 @@ def take_folder(folder: Path, analysis: dict[str, Any], outputs: Iterable[str], 
     if foreign := held.foreign(outputs):
         raise InputError(
             f"{folder} holds {listing(foreign)}, which no run of driftscape is known to have written there, and this "
-            "one would replace. Choose another folder with --out, or move what is in the way."
+            "one would replace. Choose another folder with `--out`, or move what is in the way."
         )
     if held.analysis == analysis:
         return True
@@ -116,7 +116,7 @@ def take_folder(folder: Path, analysis: dict[str, Any], outputs: Iterable[str], 
         changed = [key for key in analysis if held.analysis and held.analysis.get(key) != analysis[key]]
         raise InputError(
             f"{folder} holds a different analysis{f' (other {", ".join(changed)})' if changed else ''}. "
-            "Choose another folder with --out, or add --overwrite to replace it."
+            "Choose another folder with `--out`, or add `--overwrite` to replace it."
         )
     for path in written:
         if path == folder / WORK:

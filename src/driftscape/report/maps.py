@@ -32,7 +32,7 @@ _ON_LAND, _INLAND, _AT_SEA, _SHORE_WIDTH = 0.75, 0.4, 0.6, 0.01  # shares of the
 
 def require_coordinates(places: Places | None) -> np.ndarray:
     if places is None or places.coordinates is None:
-        raise InputError("A map needs coordinates, and this fit has none. Give them with --samples.")
+        raise InputError("A map needs coordinates, and this fit has none. Give them with `--samples`.")
     return places.coordinates
 
 

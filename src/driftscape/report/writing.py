@@ -16,6 +16,7 @@ import xarray as xr
 from matplotlib import rc_context
 
 from driftscape.files import write_bytes, write_json, write_netcdf, write_table, write_text
+from driftscape.notes import Note
 from driftscape.report.folder import FolderContents
 from driftscape.report.parts import Drawn, Figure
 from driftscape.report.style import key_to, named_regions, numbering, off_screen
@@ -23,7 +24,7 @@ from driftscape.report.style import key_to, named_regions, numbering, off_screen
 FIGURE_FORMATS = ("png", "pdf", "svg")
 _REWRITTEN = re.compile(r"(figures|findings)/.+|[^/]+\.csv")
 
-_FIRST_DOUBTS, _TELLING_LETTERS = 3, 30
+_FIRST_DOUBTS = 3
 
 
 class Writer:
@@ -64,7 +65,7 @@ class Writer:
                     images, regions = _draw(figure)
                 except Exception as error:  # whatever it is, the results matter more than one figure
                     reason = f"{type(error).__name__}: {error}"
-                    self.failures.append(f'The figure "{figure.name}" could not be drawn ({reason}).')
+                    self.failures.append(Note(f'The figure "{figure.name}" could not be drawn ({reason}).', "figure"))
                     continue
                 for suffix, image in images.items():
                     self.write(f"figures/{figure.name}.{suffix}", partial(write_bytes, content=image))
@@ -115,13 +116,12 @@ def _first_sentence(text: str) -> str:
 
 
 def _main_doubts(warnings: list[str]) -> list[str]:
-    """The first sentence of the first few kinds of warning. A kind differs only in its names and numbers."""
+    """The first sentence of the first few kinds of warning. One without a kind stands alone."""
     kinds: dict[str, list[str]] = {}
-    for sentence in map(_first_sentence, warnings):
-        kinds.setdefault(re.sub(r'"[^"]*"|[^a-z"]', "", sentence)[:_TELLING_LETTERS], []).append(sentence)
-    return [f"{first} ({len(rest)} more like it.)" if rest else first for first, *rest in kinds.values()][
-        :_FIRST_DOUBTS
-    ]
+    for note in map(Note, warnings):
+        kinds.setdefault(note.kind or note, []).append(_first_sentence(note))
+    doubts = [f"{first} ({len(rest)} more like it.)" if rest else first for first, *rest in kinds.values()]
+    return doubts[:_FIRST_DOUBTS]
 
 
 def render(template: str, **content: Any) -> str:

@@ -1,6 +1,5 @@
 """Heterozygosity, FST and principal components as tables, figures and sentences."""
 
-import json
 import zlib
 from typing import TYPE_CHECKING, Any
 
@@ -172,6 +171,4 @@ def basics(data: AlleleCounts) -> Basics:
     """
     from driftscape.stats.basics import basic_groups
 
-    groups = basic_groups(data)
-    groups["basics"].attrs |= {"warnings": json.dumps(data.warnings), "reading_notices": json.dumps(data.notices)}
-    return Basics(groups)
+    return Basics(basic_groups(data))

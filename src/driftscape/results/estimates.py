@@ -15,7 +15,7 @@ from driftscape.data.places import Places
 from driftscape.data.values import TimeScale
 from driftscape.errors import InputError, require_choice
 from driftscape.files import plain, write_netcdf
-from driftscape.notes import Finding, for_caller
+from driftscape.notes import Finding, Note
 from driftscape.results.tree import RECORD, CovarianceRecord, Record, entry_labels, places_in
 from driftscape.stats.observed import centred
 
@@ -40,11 +40,19 @@ class Estimates:
         return self.record["converged"]
 
     @property
+    def notices(self) -> list[Note]:
+        """What was dropped, repaired or assumed, in sentences."""
+        return self._saved_notes("notices")
+
+    def _saved_notes(self, key: Literal["notices", "warnings"]) -> list[Note]:
+        return [Note(text, self.record["kinds"].get(text, "")) for text in self.record[key]]
+
+    @property
     def findings(self) -> tuple[Finding, ...]:
         """What the screens found in the data, each with its ``kind``, ``text``, ``samples`` and ``loci``."""
         return tuple(
             Finding(entry["kind"], entry["text"], tuple(entry["samples"]), tuple(entry["loci"]))
-            for entry in self.record.get("findings", ())
+            for entry in self.record["findings"]
         )
 
     @property
@@ -71,12 +79,12 @@ class Estimates:
     @property
     def groups(self) -> pd.Series | None:
         """Each sample's group, from ``--groups`` or else its population; None if there are none."""
-        return groups_of(self.samples, self.record.get("groups"))
+        return groups_of(self.samples, self.record["groups"])
 
     @property
     def time_scale(self) -> TimeScale:
         """Turns generations into the times that the user gave."""
-        return TimeScale(**self.record.get("time_scale", {}))
+        return TimeScale(**self.record["time_scale"])
 
     def amend(self, **changes: Any) -> None:
         """Change entries of the record, in the tree too."""
@@ -115,7 +123,7 @@ class Estimates:
     @property
     def parameter_names(self) -> list[str]:
         """The quantities that ``summary`` lists by default."""
-        return self.record.get("reported") or [str(name) for name in self.idata["posterior"].data_vars]
+        return self.record["reported"]
 
     @property
     def _overall_names(self) -> list[str]:
@@ -151,9 +159,10 @@ class BasicEstimates:
     def __init__(self, groups: Mapping[str, xr.Dataset]) -> None:
         self.groups = dict(groups)
         self.name: str = groups["basics"].attrs["name"]
-        self.notices: list[str] = [for_caller(text) for text in json.loads(groups["basics"].attrs["notices"])]
-        self.warnings: list[str] = json.loads(groups["basics"].attrs.get("warnings", "[]"))
-        self.reading_notices: list[str] = json.loads(groups["basics"].attrs.get("reading_notices", "[]"))
+        self.notices, self.warnings, self.reading_notices = (
+            list[str](map(Note, json.loads(groups["basics"].attrs[key])))
+            for key in ("notices", "warnings", "reading_notices")
+        )
 
     def _partitions(self, *order: Partition) -> list[Partition]:
         return [kind for kind in order if f"by_{kind}" in self.groups]

@@ -142,7 +142,7 @@ def _against_distance(basics: BasicEstimates, ax: Axes) -> None:
 
 def _distance_label(fit: Estimates) -> str:
     if fit.places is None:
-        raise InputError("This figure needs sampling places, and the fit has none. Give them with --samples.")
+        raise InputError("This figure needs sampling places, and the fit has none. Give them with `--samples`.")
     return f"Distance ({fit.places.unit})"
 
 
@@ -227,7 +227,7 @@ def traces(fit: Estimates, *, ax: Axes | Sequence[Axes] | None = None) -> np.nda
     ``ax`` is a sequence of axes, one a quantity; by default up to six are made. They are returned.
     """
     if "ess" not in fit.idata.children:
-        raise InputError("This fit has no chains to trace. Fit it without --quick, and let it sample.")
+        raise InputError("This fit has no chains to trace. Fit it without `--quick`, and let it sample.")
     ess = {name: values.to_numpy().ravel() for name, values in fit.idata["ess"].data_vars.items()}
     ess = {name: values for name, values in ess.items() if name not in fit.untraced}
     slowest = sorted(ess, key=lambda name: np.nanmin(ess[name]))[: 6 if ax is None else len(as_list(ax))]

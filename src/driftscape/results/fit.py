@@ -14,12 +14,12 @@ import xarray as xr
 
 from driftscape.data.counts import AlleleCounts
 from driftscape.files import plain
-from driftscape.notes import for_caller
+from driftscape.notes import Note
 from driftscape.report.parts import Drawn, Figure, ReportTable
 from driftscape.results.basics import GROUPS, Basics
 from driftscape.results.estimates import UNSAVED, CovarianceEstimates, Estimates
 from driftscape.results.result import Result
-from driftscape.results.tree import sample_columns
+from driftscape.results.tree import sample_columns, saved_notes
 from driftscape.stats.adequacy import LEVEL, WORTH_SAYING
 from driftscape.words import counted, rounded
 
@@ -29,16 +29,7 @@ if TYPE_CHECKING:
     from driftscape.report.writing import Writer
 
 _PRINTED_WIDTH, _PRINTED_ROWS = 100, 20
-_SUMMARY_KEYS = (
-    "converged",
-    "status",
-    "verdict",
-    "ess_min",
-    "r_hat_max",
-    "divergences",
-    "effective_loci",
-    "seconds",
-)
+_SUMMARY_KEYS = ("converged", "status", "ess_min", "r_hat_max", "divergences", "effective_loci", "seconds")
 _TRACES = (
     "Traces",
     "The quantities that mixed most slowly, a colour a chain. Converged chains overlap and show no trend.",
@@ -98,7 +89,7 @@ class Fit(Estimates, Result):
     @property
     def verdict(self) -> str:
         """Whether the fit converged and, if not, what is at fault and what to change."""
-        return self.record["verdict"]
+        return Note(self.record["verdict"])
 
     @property
     def warnings(self) -> list[str]:
@@ -108,9 +99,7 @@ class Fit(Estimates, Result):
     @property
     def cautions(self) -> list[str]:
         """The warnings, less the verdict."""
-        # The first format saved its doubts among its warnings.
-        doubts = self._doubts() if self.record["format_version"] > 1 else []
-        return list(dict.fromkeys([*map(for_caller, doubts), *self.record["warnings"]]))
+        return list(dict.fromkeys([*map(Note, self._doubts()), *self._saved_notes("warnings")]))
 
     def _doubts(self) -> list[str]:
         """What in the estimates themselves should hold a user back."""
@@ -118,7 +107,7 @@ class Fit(Estimates, Result):
 
     @property
     def basics(self) -> Basics | None:
-        """Heterozygosity, FST and principal components of the data; None if the fit was saved without them."""
+        """Heterozygosity, FST and principal components of the data; None if the fit holds none."""
         held = {name: self.idata[name].to_dataset() for name in GROUPS if name in self.idata.children}
         return Basics(held) if held else None
 
@@ -135,11 +124,12 @@ class Fit(Estimates, Result):
 
     def take_remarks(self, data: AlleleCounts) -> None:
         """Take the data's name, notices and warnings, in place of those of an earlier reading of the same counts."""
-        now = {"notices": data.notices, "warnings": data.warnings}
-        before, record = self.record.get("reading", now), plain(self.record)
-        own = {kind: [text for text in record[kind] if text not in before[kind]] for kind in now}
-        said = {kind: list(dict.fromkeys([*now[kind], *own[kind]])) for kind in now}
-        self.amend(reading=now, data={**record["data"], "name": data.name}, **said)
+        before, now = self.record["reading"], saved_notes(data.notices, data.warnings)
+        notices = [*data.notices, *(note for note in self.notices if note.marked not in before["notices"])]
+        own = (note for note in self._saved_notes("warnings") if note.marked not in before["warnings"])
+        reading = {key: now[key] for key in before}
+        said = saved_notes(notices, [*data.warnings, *own])
+        self.amend(reading=reading, data={**self.record["data"], "name": data.name}, **said)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables that a run writes, by file name."""
@@ -167,9 +157,10 @@ class Fit(Estimates, Result):
     def facts(self) -> dict[str, Any]:
         """The content of ``summary.json``."""
         record = dict(self.record)
-        rest = {key: record[key] for key in ("notices", "draws", "settings", "seed", "versions")}
-        said = {"answer": self.answer(), "warnings": self.warnings, "findings": self.record.get("findings", [])}
-        return {**{key: record[key] for key in _SUMMARY_KEYS}, **said, **rest}
+        said = {"verdict": self.verdict, "answer": self.answer(), "warnings": self.warnings, "notices": self.notices}
+        found = {"findings": plain([asdict(finding) for finding in self.findings])}
+        rest = {key: record[key] for key in ("draws", "settings", "seed", "versions")}
+        return {key: record[key] for key in _SUMMARY_KEYS} | said | found | rest
 
     def _figures(self, drawn: Mapping[str, Any], captions: Mapping[str, tuple[str, str]]) -> list[Figure]:
         """The figures whose entry in ``drawn`` is a function, and then the traces of any chains."""
@@ -209,6 +200,7 @@ class Fit(Estimates, Result):
             "fit.html",
             name=self.record["data"]["name"],
             record=self.record,
+            notices=self.notices,
             verdict=self.verdict,
             answer=self.answer(),
             warnings=[*self.cautions, *failures],
@@ -271,7 +263,7 @@ def _inference(fit: Fit) -> tuple[str, list[str]]:
             f"(Vehtari and others 2021) they {'converged' if fit.converged else 'did not converge'}."
         )
     density = f"driftscape's own code, with Numba {versions['numba']} and NumPy {versions['numpy']}"
-    if record.get("engine") == "pymc":
+    if record["engine"] == "pymc":
         density = f"PyMC {versions['pymc']} (Abril-Pla and others 2023) and PyTensor {versions['pytensor']}"
         cited.append(_PYMC)
     return (
@@ -301,7 +293,7 @@ class CovarianceFit(CovarianceEstimates, Fit):
     @property
     def failed_check(self) -> str:
         """A sentence if the fit fails its predictive check, and otherwise nothing."""
-        check = self.record.get("predictive_check")
+        check = self.record["predictive_check"]
         if not check or check["passed"]:
             return ""
         share = f"about {check['unexplained']:.0%}"
@@ -316,8 +308,6 @@ class CovarianceFit(CovarianceEstimates, Fit):
     @property
     def _adequacy(self) -> str:
         text = f"The model explains {self.explained:.0%} of the variation in covariance between pairs of samples."
-        if "predictive_check" not in self.record:
-            return f"{text} This fit was saved without a predictive check; fit it again to get one."
         if (check := self.record["predictive_check"]) is None:
             return f"{text} No predictive check was made: it needs more pairs of samples than parameters, and 5 loci."
         reading = "so it passes the predictive check" if check["passed"] else "so some structure is left unexplained"
@@ -326,7 +316,7 @@ class CovarianceFit(CovarianceEstimates, Fit):
         return f"{text} Its squared residuals are {check['ratio']:.2f} times what chance gives, {reading}."
 
     def facts(self) -> dict[str, Any]:
-        checked = {"odd_samples": self.odd_samples, "predictive_check": self.record.get("predictive_check")}
+        checked = {"odd_samples": self.odd_samples, "predictive_check": self.record["predictive_check"]}
         return super().facts() | checked
 
     def plot_predictive(self, **options: Any) -> "Axes":

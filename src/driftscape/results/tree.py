@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, NotRequired, TypedDict
 
 import pandas as pd
@@ -11,13 +11,14 @@ import xarray as xr
 from driftscape.data.groups import used_columns
 from driftscape.data.places import OWN_UNIT, Places
 from driftscape.data.request import split_names
+from driftscape.notes import Note
 
 type Engine = Literal["pymc", "tuned"]
 """What was sampled: the compiled graph of a PyMC model, or our own faster code for the same density."""
 
 
 FORMAT_VERSION = 3
-"""``results.upgrade`` brings earlier formats up to it."""
+"""``loading.upgrade`` brings earlier formats up to it."""
 
 RECORD = "driftscape"
 """The attribute of the tree that holds, as JSON, everything that is not an array."""
@@ -44,7 +45,10 @@ class DrawCounts(TypedDict):
 
 
 class Record(TypedDict):
-    """Keys that are not required are absent from fits that earlier versions saved."""
+    """All of a fit that is not an array. Messages keep their options marked, and ``kinds`` has the kind of each.
+
+    ``reading`` has those that came with the data, and ``analysis`` what a command was asked to do.
+    """
 
     format_version: int
     family: str
@@ -66,14 +70,22 @@ class Record(TypedDict):
     versions: dict[str, str]
     notices: list[str]
     warnings: list[str]
-    findings: NotRequired[list[dict[str, Any]]]
-    reported: NotRequired[list[str]]
-    engine: NotRequired[Engine]
-    groups: NotRequired[str | None]
-    time_scale: NotRequired[dict[str, Any]]
-    analysis: NotRequired[dict[str, Any]]
-    blur: NotRequired[float | None]
-    reading: NotRequired[dict[str, list[str]]]
+    kinds: dict[str, str]
+    findings: list[dict[str, Any]]
+    reported: list[str]
+    engine: Engine
+    groups: str | None
+    time_scale: dict[str, Any]
+    blur: float | None
+    reading: dict[str, list[str]]
+    analysis: dict[str, Any] | None
+
+
+def saved_notes(notices: Iterable[str], warnings: Iterable[str]) -> dict[str, Any]:
+    """The record's entries for some notes, none of them twice."""
+    given = {"notices": list(map(Note, notices)), "warnings": list(map(Note, warnings))}
+    texts = {key: list(dict.fromkeys(note.marked for note in notes)) for key, notes in given.items()}
+    return texts | {"kinds": {note.marked: note.kind for notes in given.values() for note in notes if note.kind}}
 
 
 def entry_labels(variable: xr.DataArray) -> list[str]:
@@ -109,7 +121,7 @@ def places_of(group: xr.Dataset | None) -> Places | None:
         group[name].to_numpy() if name in group else None for name in ("coordinates", "distances")
     )
     geographic = coordinates is not None and "longitude" in group["axis"]
-    return Places(coordinates, geographic, distances, group.attrs.get("distance_unit", OWN_UNIT))
+    return Places(coordinates, geographic, distances, OWN_UNIT if distances is None else group.attrs["distance_unit"])
 
 
 def sample_columns(
@@ -123,7 +135,7 @@ def sample_columns(
 
 class Checked(TypedDict):
     odd_samples: list[dict[str, Any]]
-    predictive_check: NotRequired[dict[str, Any] | None]
+    predictive_check: dict[str, Any] | None
 
 
 class CovarianceRecord(Record, Checked):

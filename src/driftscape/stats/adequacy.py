@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import linalg, stats
 
 from driftscape.data.places import Places
+from driftscape.notes import Note
 from driftscape.stats.blocks import BlockSums
 from driftscape.stats.information import MIN_BLOCKS, Tangents, information
 from driftscape.stats.observed import centred, contrast_precision
@@ -237,7 +238,11 @@ def odd_samples(
 
 
 def odd_sample_warnings(odd: list[dict[str, Any]]) -> list[str]:
-    warnings = [f'Sample "{sample["sample"]}" {sample["why"]}' for sample in odd[:_NAMED]]
+    warnings: list[str] = [
+        Note(f'Sample "{sample["sample"]}" {sample["why"]}', "odd_sample") for sample in odd[:_NAMED]
+    ]
     if len(odd) > _NAMED:
-        warnings.append(f"summary.json names {counted(len(odd) - _NAMED, 'more sample')} like these.")
+        warnings.append(
+            Note(f"summary.json names {counted(len(odd) - _NAMED, 'more sample')} like these.", "odd_sample")
+        )
     return warnings

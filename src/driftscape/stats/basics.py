@@ -16,6 +16,7 @@ from driftscape.data.counts import AlleleCounts
 from driftscape.data.groups import named_sites
 from driftscape.data.panel import Panel
 from driftscape.data.places import Places
+from driftscape.notes import Note
 from driftscape.words import counted
 
 FEWEST_BLOCKS = 5
@@ -227,14 +228,16 @@ def basic_groups(data: AlleleCounts) -> dict[str, xr.Dataset]:
         notices.append(f"With fewer than {FEWEST_BLOCKS} loci, heterozygosity and FST have no intervals.")
     if partitions and "time" in data.samples and data.samples["time"].nunique() > 1:
         notices.append("Heterozygosity and FST take all sampling times together.")
-    return {"basics": overall.assign_attrs(name=data.name, notices=json.dumps(notices)), **groups}
+    said = {"notices": notices, "warnings": data.warnings, "reading_notices": data.notices}
+    saved = {key: json.dumps([Note(text).marked for text in texts]) for key, texts in said.items()}
+    return {"basics": overall.assign_attrs(name=data.name, **saved), **groups}
 
 
 def _partitions(data: AlleleCounts) -> tuple[dict[str, pd.Series], list[str]]:
     """The samples' sites and groups, as far as they can be used; and what to say of them."""
     if data.reads and "pool_size" not in data.samples:
         return {}, [
-            "Heterozygosity and FST need the gene copies in each pool, since reads repeat them. Give --pool-size."
+            "Heterozygosity and FST need the gene copies in each pool, since reads repeat them. Give `--pool-size`."
         ]
     places = data.places
     given = {"site": None if places is None else named_sites(data.samples, places), "group": data.groups}
@@ -243,7 +246,7 @@ def _partitions(data: AlleleCounts) -> tuple[dict[str, pd.Series], list[str]]:
     found = {kind: labels for kind, labels in given.items() if labels is not None}
     if len(found) == 2 and np.array_equal(*(pd.factorize(labels)[0] for labels in found.values())):
         found = {"site": found["group"]}
-    notices = [] if found else ["Heterozygosity and FST need sites or groups. Give --samples, or --groups."]
+    notices = [] if found else ["Heterozygosity and FST need sites or groups. Give `--samples`, or `--groups`."]
     if len(found) == 2 and holds_individuals(data) and found["site"].value_counts().median() == 1:
         del found["site"]
         notices.append("Most sites hold one individual, so heterozygosity and FST are by group alone.")
@@ -253,7 +256,7 @@ def _partitions(data: AlleleCounts) -> tuple[dict[str, pd.Series], list[str]]:
             del found[kind]
             notices.append(
                 f"Heterozygosity and FST by {kind} were left out: {len(sizes):,} are past the limit of {MAX_SETS}. "
-                "Give --groups with fewer, or pool by --cell-size."
+                "Give `--groups` with fewer, or pool by `--cell-size`."
             )
         elif holds_individuals(data) and (alone := int((sizes == 1).sum())):
             notices.append(

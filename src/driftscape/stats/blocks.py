@@ -170,7 +170,7 @@ def require_sample_count(data: AlleleCounts) -> None:
     if n > MAX_COVARIANCE_SAMPLES:
         raise InputError(
             f"{data.name}: {n:,} samples are more than the limit of {MAX_COVARIANCE_SAMPLES:,}. "
-            "Pool them with --pool-by site or --pool-by COLUMN."
+            "Pool them with `--pool-by site` or `--pool-by COLUMN`."
         )
     if n < 3:
         raise InputError(
@@ -254,7 +254,7 @@ def require_shared_loci(sums: BlockSums, source: str) -> None:
         )
         raise InputError(
             f"{source}: {problem}, so their covariance is unknown ({counted(len(unshared), 'such pair')}; "
-            f"most often {listing(blamed, 3)}). Drop them with --max-sample-missing, or pool with --pool-by."
+            f"most often {listing(blamed, 3)}). Drop them with `--max-sample-missing`, or pool with `--pool-by`."
         )
 
 

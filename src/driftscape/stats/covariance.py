@@ -16,6 +16,7 @@ from driftscape.clock import single_threaded_blas
 from driftscape.data.chunk import Chunk
 from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.errors import InputError
+from driftscape.notes import Note, of_kind
 from driftscape.stats.blocks import BlockSums, block_sums, locus_notices, require_sample_count, standardised
 from driftscape.stats.information import MIN_BLOCKS
 from driftscape.stats.observed import centred
@@ -30,8 +31,6 @@ _HEAVY = 1.5  # the variance of the loci's sizes, over that of normal loci
 _ROUNDS = 4
 
 _reduced: WeakKeyDictionary[AlleleCounts, BlockSums] = WeakKeyDictionary()
-
-HEAVY_TAILS = "Some loci differ far more between samples than others, so each was given a scale of its own"
 
 _steadied: WeakKeyDictionary[AlleleCounts, tuple[BlockSums, list[str]]] = WeakKeyDictionary()
 
@@ -121,11 +120,11 @@ def scaled_distances(data: AlleleCounts) -> tuple[np.ndarray, float]:
     """Distances over their standard deviation, and that standard deviation."""
     if data.places is None:
         raise InputError(
-            f"{data.name} has no sampling places. Give a table of them with --samples, or use fit --nonspatial."
+            f"{data.name} has no sampling places. Give a table of them with `--samples`, or use `fit --nonspatial`."
         )
     distances = data.places.distances()
     if not distances.any():
-        raise InputError(f"{data.name}: all samples are at one place. Check the places, or use fit --nonspatial.")
+        raise InputError(f"{data.name}: all samples are at one place. Check the places, or use `fit --nonspatial`.")
     return _scaled(distances)
 
 
@@ -134,8 +133,8 @@ def scaled_lags(data: AlleleCounts) -> tuple[np.ndarray, float]:
     if "time" not in data.samples or data.samples["time"].nunique() < 2:
         raise InputError(
             f"{data.name}: a temporal model needs at least two sampling times. Add a time column to the "
-            "samples table, with a time for every sample, or leave out --temporal."
-            + "".join(f" {notice}" for notice in data.notices if " time" in notice)
+            "samples table, with a time for every sample, or leave out `--temporal`."
+            + "".join(f" {notice}" for notice in of_kind(data.notices, "no_times"))
         )
     times = data.samples["time"].to_numpy(float)
     return _scaled(np.abs(times[:, None] - times))
@@ -176,7 +175,7 @@ def data_warnings(sums: BlockSums) -> list[str]:
     if sums.loci < len(names):
         warnings.append(
             f"There are fewer loci ({sums.loci:,}) than samples ({len(names):,}). The fit is valid but weak, "
-            "and the priors matter; --pool-by site, or fewer samples, would help."
+            "and the priors matter; `--pool-by site`, or fewer samples, would help."
         )
     if len(sums.block_loci) < MIN_BLOCKS:
         warnings.append(
@@ -217,9 +216,11 @@ def _steady(data: AlleleCounts) -> tuple[BlockSums, list[str]]:
         return sums_of(data), notices
     sums = block_sums(data, weights=weights)
     if weights is not None:
-        notices.append(
-            f"{HEAVY_TAILS} (a heavy-tailed likelihood): weights run from {weights.min():.2g} to {weights.max():.2g}."
+        heavy = (
+            "Some loci differ far more between samples than others, so each was given a scale of its own "
+            f"(a heavy-tailed likelihood): weights run from {weights.min():.2g} to {weights.max():.2g}."
         )
+        notices.append(Note(heavy, "heavy_tails"))
     if twins:
         sums = _with_noisier(sums, twins)
         notices.append(

@@ -232,7 +232,7 @@ class Direct:
             return cls(tuple(batches))
         raise InputError(
             f'{source}: demes "{unshared[0][0]}" and "{unshared[0][1]}" have no variable locus typed in common '
-            f"({counted(len(unshared), 'such pair')}). Use --max-sample-missing, or a larger --spacing."
+            f"({counted(len(unshared), 'such pair')}). Use `--max-sample-missing`, or a larger `--spacing`."
         )
 
     def score(self, drift: np.ndarray) -> tuple[float, np.ndarray]:

@@ -121,6 +121,6 @@ def _finding(names: tuple[str, ...], loss: float, fst: float, theirs: float, lon
         f"The site of {listing(names, 3)} has {loss:.0%} less diversity than its neighbours, as after a bottleneck "
         f"or in a small, isolated population, or if the markers were chosen elsewhere. Its FST to them is {fst:.2f}, "
         f"where theirs to each other is {theirs:.2f}. {cause}Such a site can take a cluster for itself, or make "
-        "migration look low; --drop-samples leaves it out."
+        "migration look low; `--drop-samples` leaves it out."
     )
     return Finding("drifted_site", text, names)

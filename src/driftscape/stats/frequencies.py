@@ -57,7 +57,7 @@ class Transform:
     def __post_init__(self) -> None:
         require_choice("The transform", self.name, SCALES[1:])
         if not 0 < self.power < np.inf or (self.name == "arcsine" and self.power != 1):
-            raise InputError(f"--power must be above 0, and goes with logit or probit only; got {self.power}.")
+            raise InputError(f"`--power` must be above 0, and goes with logit or probit only; got {self.power}.")
 
     def __call__(self, p: np.ndarray) -> np.ndarray:
         if self.name == "arcsine":
@@ -302,7 +302,7 @@ class Frequencies:
         if not within.sum() > 0:
             raise InputError(
                 f"{self.data.name}: no deme holds two different gene copies of a locus, so drift cannot be told "
-                "from sampling. Put more samples in each deme, with --pool-by or a larger --spacing."
+                "from sampling. Put more samples in each deme, with `--pool-by` or a larger `--spacing`."
             )
         self.heterozygosity = float(within.sum() / pooled.sum())
         self.pulls = within / within.sum() - pooled / pooled.sum()
@@ -456,7 +456,7 @@ class Frequencies:
         return [
             f"At {counted(self.rare_loci, 'locus', 'loci')} a typical sample holds fewer than {_FEW_COPIES} copies of "
             f"some allele. The {self.transform.name} scale then overstates migration and deme size, often severalfold: "
-            "use the default scale, or --min-maf."
+            "use the default scale, or `--min-maf`."
         ]
 
 

@@ -75,7 +75,7 @@ def hybrids(names: np.ndarray, panel: Panel, axes: np.ndarray) -> list[Finding]:
         f"{counted(len(found), 'sample')} may be of recent hybrid descent, or mixed DNA: {listing(found)}. Such a "
         "sample lies between two groups and is heterozygous where they differ, as a first cross or a backcross is. "
         "Hybrids show that the groups meet, but not that genes pass between them, and they can make distinct "
-        "populations look like a gradient; --drop-samples leaves them out."
+        "populations look like a gradient; `--drop-samples` leaves them out."
     )
     return [Finding("hybrids", text, tuple(found))]
 

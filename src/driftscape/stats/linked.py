@@ -37,7 +37,7 @@ class Block:
         text = (
             f"{which} sort the samples in one way, far more strongly than the other loci do, as in an inversion, a "
             f"sweep or a sex chromosome. They count one history many times over, and so {effect}. A run lists them in "
-            f"findings/linked_block.txt, and --drop-loci leaves them out{' of other commands' if set_aside else ''}."
+            f"findings/linked_block.txt, and `--drop-loci` leaves them out{' of other commands' if set_aside else ''}."
         )
         return Finding("linked_block", text, loci=self.names)
 

@@ -14,7 +14,7 @@ from driftscape.data.chunk import Chunk
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.panel import Panel
 from driftscape.data.relatives import Family, families
-from driftscape.notes import Finding
+from driftscape.notes import Finding, Note
 from driftscape.stats.drifted import drifted_sites
 from driftscape.stats.hybrids import hybrids
 from driftscape.stats.linked import Block, linked_blocks
@@ -111,8 +111,8 @@ def _finding(cause: str, names: np.ndarray, how: str, signs: list[str]) -> Findi
     text = (
         f"Genetic differences follow {cause}. {counted(len(names), 'sample')} ({listing(names, 3)}) {how}, and "
         f"{', and '.join(signs)}. Poor DNA or a sequencing batch can make a false cluster, though a population "
-        "that is truly distant also loses calls. See whether the answer stands with --min-depth or "
-        "--max-locus-missing, or without those samples (--drop-samples or --max-sample-missing)."
+        "that is truly distant also loses calls. See whether the answer stands with `--min-depth` or "
+        "`--max-locus-missing`, or without those samples (`--drop-samples` or `--max-sample-missing`)."
     )
     return Finding("missingness", text, tuple(names))
 
@@ -158,7 +158,7 @@ def in_brief(findings: Iterable[Finding]) -> list[str]:
             warnings += texts
         else:
             more = f'There are {len(texts) - _IN_FULL:,} more findings of the kind "{kind}".'
-            warnings += [*texts[:_IN_FULL], f"{more} The report and summary.json name them all."]
+            warnings += [*texts[:_IN_FULL], Note(f"{more} The report and summary.json name them all.", kind)]
     return warnings
 
 

@@ -18,7 +18,9 @@ _FOR_A_COORDINATE, _FOR_A_PAIR = 8000, 100  # operations of a gradient
 _OVERHEAD = 1.2e11  # operations that a report is worth, whatever its size
 _PROGRAM_BYTES, _DRAW_BYTES = 3.5e8, 1.2e9
 WORKER_BYTES = 3.5e8
-_CHEAPER = "Cheaper: --pool-by site or --cell-size X, which make fewer samples; or --quick, which does not sample."
+_CHEAPER = (
+    "Cheaper: `--pool-by site` or `--cell-size X`, which make fewer samples; or `--quick`, which does not sample."
+)
 
 
 def fit_forecast(

@@ -42,13 +42,13 @@ if TYPE_CHECKING:
 
 LOCAL = frozenset({"w", "eta"})
 
-_WEAK_DECAY = "If a cluster shows no isolation by distance, fit fewer clusters (-K) or use fit --nonspatial."
-_RIVALS = "If chains differ in ancestry, the data may not support this many clusters: fit with a smaller -K."
+_WEAK_DECAY = "If a cluster shows no isolation by distance, fit fewer clusters (`-K`) or use `fit --nonspatial`."
+_RIVALS = "If chains differ in ancestry, the data may not support this many clusters: fit with a smaller `-K`."
 ADVICE = {
     **dict.fromkeys(("alpha0", "alphaD", "alpha2"), _WEAK_DECAY),
     **dict.fromkeys(("w", "mu", "mu_sum"), _RIVALS),
-    "alphaT": "If covariance does not fall with time, leave out --temporal.",
-    "eta": "For the nuggets, drop duplicated samples, or try --nugget shared.",
+    "alphaT": "If covariance does not fall with time, leave out `--temporal`.",
+    "eta": "For the nuggets, drop duplicated samples, or try `--nugget shared`.",
 }
 
 
@@ -302,7 +302,7 @@ def _approximation(
         return None, [], []
     notice = (
         f"The {problem.own_sites.count:,} places were joined into {problem.sites.count} neighbourhoods, which "
-        "approximates the likelihood; --exact avoids that, at many times the cost."
+        "approximates the likelihood; `--exact` avoids that, at many times the cost."
     )
     if problem.clusters == 1 or not finished:
         return None, [notice], []
@@ -315,7 +315,7 @@ def _approximation(
         [notice],
         [
             f"Joining places into neighbourhoods may have moved some ancestries by {shift:.2f}. "
-            "Use --exact, or pool near samples with --cell-size."
+            "Use `--exact`, or pool near samples with `--cell-size`."
         ],
     )
 
@@ -379,7 +379,7 @@ def _bound_warnings(problem: AdmixtureProblem, mode: Mode, loci: float) -> list[
     if np.max(heights) < _PRESSING:
         return []
     return [
-        f"alpha0 + mu presses against 1, the bound that the {problem.nugget} nugget sets. Use --nugget free, "
+        f"alpha0 + mu presses against 1, the bound that the {problem.nugget} nugget sets. Use `--nugget free`, "
         f"which gains at least {max(freed.score - mode.score, 0) * loci:,.0f} in log-likelihood."
     ]
 

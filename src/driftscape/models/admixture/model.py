@@ -201,7 +201,9 @@ class Admixture(Model[AdmixtureFit]):
         if (
             fit.record["settings"] != self.settings
             or list(fit.samples.index[fit.fitted_rows]) != names
-            or "reported" not in fit.record
+            or any(
+                FREE_NAMES.get(LAYER_NAMES[row], LAYER_NAMES[row]) not in fit.idata["posterior"] for row in problem.rows
+            )
         ):
             raise InputError("That fit is of another model or other samples, or an earlier version saved it.")
         means, fitted = fit.idata["posterior"].to_dataset().mean(("chain", "draw")), fit.idata["fitted"]
@@ -218,7 +220,7 @@ class Admixture(Model[AdmixtureFit]):
         centre = Parameters(layers, np.resize(means.get("eta", 0.0), problem.n), w, shared).flat()
         references = np.array([np.isin(names, own) for own in fit.references], bool).reshape(-1, problem.n)
         problem = with_heap(problem, purity=fit.record["purity"] or problem.priors.ancestry.purity)
-        towards = np.reshape(fit.record.get("dilution", []), (-1, self.clusters))
+        towards = np.reshape(fit.record["dilution"], (-1, self.clusters))
         return AdmixtureTarget(problem, centre, fit.effective_loci, "sample", references), centre, towards
 
     def starting_from(self, modes: list[Mode], grouping: Grouping | None = None) -> Self:

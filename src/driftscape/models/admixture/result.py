@@ -1,7 +1,7 @@
 """The result of an admixture fit."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, NotRequired
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,12 +25,12 @@ _STANDARD_ERRORS = 3.0  # about one false claim in 400, given that the error com
 class AdmixtureFacts(Checked):
     score: float
     modes: list[dict[str, Any]]
-    references: NotRequired[list[list[str]]]
-    purity: NotRequired[float | None]
-    approximation_shift: NotRequired[float | None]
-    set_aside: NotRequired[list[dict[str, str]]]
-    dilution: NotRequired[list[list[float]]]
-    decay_evidence: NotRequired[list[float]]
+    references: list[list[str]]
+    purity: float | None
+    approximation_shift: float | None
+    set_aside: list[dict[str, str]]
+    dilution: list[list[float]]
+    decay_evidence: list[float]
 
 
 class AdmixtureRecord(CovarianceRecord, AdmixtureFacts):
@@ -74,7 +74,7 @@ class AdmixtureFit(CovarianceFit):
     @property
     def references(self) -> list[list[str]]:
         """For each cluster, the samples that are held nearly pure. Ancestries are relative to them."""
-        return self.record.get("references", [])
+        return self.record["references"]
 
     @property
     def set_aside(self) -> list[dict[str, str]]:
@@ -82,7 +82,7 @@ class AdmixtureFit(CovarianceFit):
 
         The reasons are ``relative``, ``migrant``, ``few calls`` and ``unlike``. The last fits no cluster.
         """
-        return self.record.get("set_aside", [])
+        return self.record["set_aside"]
 
     @property
     def fitted_rows(self) -> np.ndarray:
@@ -98,11 +98,11 @@ class AdmixtureFit(CovarianceFit):
     @property
     def unsure_clusters(self) -> list[int]:
         """The clusters that may have no pure sample. Their ancestries allow for that."""
-        return [int(np.argmin(row)) + 1 for row in self.record.get("dilution", [])]
+        return [int(np.argmin(row)) + 1 for row in self.record["dilution"]]
 
     def decays(self, cluster: int) -> bool:
         """Whether the data show isolation by distance in a cluster, beyond chance and each site's own drift."""
-        evidence = self.record.get("decay_evidence")
+        evidence = self.record["decay_evidence"]
         return not self.fall_with_distance(cluster).faint and (not evidence or evidence[cluster - 1] > _STANDARD_ERRORS)
 
     @property
@@ -124,7 +124,7 @@ class AdmixtureFit(CovarianceFit):
     def by_group(self) -> pd.DataFrame:
         """A row a group: its samples, their mean ancestry in each cluster, and how many draw over 90% on each."""
         if (groups := self.groups) is None:
-            raise InputError("This fit has no groups. Name a column of the samples table with --groups.")
+            raise InputError("This fit has no groups. Name a column of the samples table with `--groups`.")
         w = pd.DataFrame(self._mean_ancestry, groups.index, range(1, self.clusters + 1))
         pure = (w > _NEARLY_PURE).groupby(groups.to_numpy(), sort=False).sum()
         means = w.groupby(groups.to_numpy(), sort=False)

@@ -143,7 +143,7 @@ def distinct(problem: AdmixtureProblem, optima: list[Mode]) -> list[Mode]:
     if not optima:
         raise InputError(
             "No start gave a valid covariance. If the priors or the distances are your own, check them; "
-            "otherwise try --nugget free."
+            "otherwise try `--nugget free`."
         )
     stacked = problem.split(np.array([mode.parameters for mode in optima]))
     reference = stacked.w[0][np.argsort(-stacked.w[0].sum(axis=1), kind="stable")]

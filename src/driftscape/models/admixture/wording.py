@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING
 
 from driftscape.models.admixture.purity import IMPURITY
 from driftscape.models.admixture.target import LEAST_PURITY
+from driftscape.notes import of_kind
 from driftscape.results.fit import RIBATET, counting_in_words, priors_in_words
-from driftscape.stats.covariance import DEGREES_OF_FREEDOM, HEAVY_TAILS
+from driftscape.stats.covariance import DEGREES_OF_FREEDOM
 from driftscape.words import counted, listing, rounded
 
 if TYPE_CHECKING:
@@ -185,7 +186,7 @@ def methods(fit: "AdmixtureFit") -> tuple[str, list[str]]:
             f" We first set aside {counted(len(fit.set_aside), 'sample')} (close relatives, migrants, and samples that "
             "were unlike all others or had few calls), and estimated any ancestry of theirs given the fitted model."
         )
-    if fit.record.get("purity"):
+    if fit.record["purity"]:
         text += f" The prior's purity was estimated at {fit.record['purity']:g}."
     if "neighbourhoods" in settings:
         text += (
@@ -193,7 +194,7 @@ def methods(fit: "AdmixtureFit") -> tuple[str, list[str]]:
         )
     if "shared" in fit.idata["fitted"]:
         text += " The covariance between clusters was held at its maximum-likelihood estimate."
-    if any(notice.startswith(HEAVY_TAILS) for notice in fit.record["notices"]):
+    if of_kind(fit.notices, "heavy_tails"):
         text += f" Loci were weighted as under a multivariate t with {DEGREES_OF_FREEDOM:g} degrees of freedom."
     return text, [
         "Bradburd GS, Coop GM, Ralph PL (2018). Inferring continuous and discrete population genetic structure "

@@ -132,7 +132,7 @@ def describe(
     summed, data, warnings = model.summed, model.data, list(model.warnings)
     dims, coords = _dimensions(model, quantities)
     size = DataSize(name=data.name, samples=len(data.samples), loci=summed.loci)
-    record = Checked(odd_samples=[])
+    record = Checked(odd_samples=[], predictive_check=None)
     if isinstance(summed, Covariance):
         size["blocks"] = len(summed.blocks.block_loci)
         groups, record, odd = against_data(target, outcome, data, summed.blocks, seed, clock)

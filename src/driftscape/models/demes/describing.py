@@ -43,7 +43,7 @@ _QUANTILES = special.ndtri((np.arange(40) + 0.5) / 40)
 _MOST_REPLICATED, _REPLICAS = 30, 50
 _FEWEST_SCORED, _MOST_SCORED, _SCORING_WORK = 160, 400, 5e9
 
-_ADVICE = "The data may hold too little structure for this model: try a larger --spacing, or more loci."
+_ADVICE = "The data may hold too little structure for this model: try a larger `--spacing`, or more loci."
 
 
 class Misfit(NamedTuple):
@@ -318,7 +318,7 @@ def choose_alleles(frequencies: Frequencies, loci: Any, targets: int) -> Mapped:
             best.setdefault(str(names[row]), (varied[row], *map(np.copy, parts)))
         best = dict(sorted(best.items(), key=lambda item: -item[1][0])[:most])
     if absent := [name for name in wanted or () if name not in best]:
-        raise InputError(f"--map-loci: {frequencies.data.name} has no variable locus {listing(absent)}.")
+        raise InputError(f"`--map-loci`: {frequencies.data.name} has no variable locus {listing(absent)}.")
     _, labels, means, observed, sizes = map(np.array, zip(*(best[name] for name in wanted or best), strict=True))
     return Mapped(
         wanted or list(best),

@@ -21,7 +21,7 @@ DOUBT = 0.1
 class DemeFacts(TypedDict):
     route: str
     unit: str
-    check: NotRequired[dict[str, Any] | None]
+    check: dict[str, Any] | None
     inbreeding: NotRequired[float]
 
 
@@ -48,7 +48,7 @@ class DemeEstimates(Fit):
     @property
     def adequate(self) -> bool | None:
         """Whether the model passed its check against the data; None if there were too few loci to make it."""
-        check = self.record.get("check")
+        check = self.record["check"]
         return None if check is None else check["passed"]
 
     def margin(self, model: str, over: str) -> tuple[float, float]:

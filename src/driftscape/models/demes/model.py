@@ -107,7 +107,7 @@ class DemeModel[Result: Fit](Model[Result]):
         if not frequencies.in_memory or frequencies.loci * np.prod(shape) > IN_MEMORY:
             raise InputError(
                 f"{self.data.name}: maps of {frequencies.loci:,} loci are over the limit of {IN_MEMORY:,} values. "
-                "Use fewer loci or a larger --spacing, or a model of driftscape.covariance."
+                "Use fewer loci or a larger `--spacing`, or a model of driftscape.covariance."
             )
         rows = frequencies.all_rows()
         arrays = np.full((2, len(rows.values), int(np.prod(shape))), np.nan)

@@ -66,8 +66,8 @@ class DemeFit(DemeEstimates):
     def facts(self) -> dict[str, Any]:
         checked = {
             "adequate": self.adequate,
-            "check": self.record.get("check"),
-            "inbreeding": self.record.get("inbreeding"),
+            "check": self.record["check"],
+            "inbreeding": self.record["inbreeding"],
         }
         return super().facts() | {"route": self.record["route"], "unit": self.record["unit"]} | checked
 
@@ -116,7 +116,7 @@ def _failure(check: dict[str, Any]) -> str:
 
 def with_check(fit: DemeFit, paragraphs: list[str]) -> list[str]:
     """An answer with the result of its check: first if that failed, and otherwise last."""
-    check = fit.record.get("check")
+    check = fit.record["check"]
     if check is None:
         return paragraphs
     if not check["passed"]:
@@ -138,7 +138,7 @@ def edges_in_words(goes_on: float) -> str:
 
 def inbreeding_in_words(fit: DemeFit, counts: str) -> list[str]:
     """What inbreeding does to the meaning of a quantity that ``counts`` individuals."""
-    inbreeding = fit.record.get("inbreeding", 0.0)
+    inbreeding = fit.record["inbreeding"]
     if inbreeding <= INBRED:
         return []
     return [

@@ -30,9 +30,9 @@ _FREQUENCY_CLASSES = ["0", "to 0.1", "to 0.2", "to 0.3", "to 0.4", "to 0.5"]
 _MOST_PAIRS = 20_000
 
 _ADVICE = {
-    "range": "Sites that nearly coincide slow the range down: bin them with --spacing.",
-    "nugget": "The nugget and a short range can stand in for each other: fix it with --nugget.",
-    "smoothness": "The data may say little of the smoothness: fix it with --smoothness.",
+    "range": "Sites that nearly coincide slow the range down: bin them with `--spacing`.",
+    "nugget": "The nugget and a short range can stand in for each other: fix it with `--nugget`.",
+    "smoothness": "The data may say little of the smoothness: fix it with `--smoothness`.",
 }
 _REPLICAS = 600
 _FEWEST_SCORED, _MOST_SCORES = 200, 500_000

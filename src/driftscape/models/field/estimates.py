@@ -120,7 +120,7 @@ class BetaFieldEstimates(Fit):
     @property
     def last_time(self) -> float | None:
         """The time of the maps and predictions, in generations; None if the fit has no trend in time."""
-        return float(self.samples["time"].max()) if self.record["settings"].get("trend") else None
+        return float(self.samples["time"].max()) if self.record["settings"]["trend"] else None
 
     def _points_and_covariates(self, places: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         covariates = places[self._covariates]
@@ -205,7 +205,7 @@ class BetaFieldEstimates(Fit):
 
     def set_mapping(self, *, threshold: float = THRESHOLD, resolution: float | None = None, places: Any = None) -> None:
         """Choose the threshold and grid of the maps that are drawn and written, and the places of predictions.csv."""
-        chosen = threshold, resolution, places, self.record.get("blur")
+        chosen = threshold, resolution, places, self.record["blur"]
         self.amend(mapping=checked_mapping(self.sites, self._covariates, len(self.loci), *chosen))
         vars(self).pop("grid", None)
 

@@ -95,10 +95,10 @@ class Raster:
             resolution = float(np.sqrt(spans.prod() / np.clip(30_000 / loci, 400, 5000)))
         if not 0 < resolution <= spans.min() / 2:
             raise InputError(
-                f"--resolution must be above 0 and at most {spans.min() / 2:.3g} {sites.unit}; got {resolution:g}."
+                f"`--resolution` must be above 0 and at most {spans.min() / 2:.3g} {sites.unit}; got {resolution:g}."
             )
         counts = np.floor(spans / resolution)
-        _require_few(counts.prod(), loci, "Use a larger --resolution.")
+        _require_few(counts.prod(), loci, "Use a larger `--resolution`.")
         offsets = [(np.arange(count) - (count - 1) / 2) * resolution for count in counts]
         return cls(sites, *((low[k] + high[k]) / 2 + offsets[k] / unit[k] for k in range(2)))
 

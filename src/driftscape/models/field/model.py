@@ -140,7 +140,7 @@ class BetaField(Model[BetaFieldFit]):
         if not paired:
             raise InputError(
                 f"Inbreeding is seen in the genotypes of diploid individuals, and {self.data.name} has none. "
-                "Leave out --inbreeding; or leave out --pool-by and --cell-size, and bin with --spacing."
+                "Leave out `--inbreeding`; or leave out `--pool-by` and `--cell-size`, and bin with `--spacing`."
             )
         if (loose := self.survey.sizes.sum() - paired) > 0.5:
             self.notices.append(f"{loose:,.0f} gene copies are not in diploid genotypes, and count as independent.")
@@ -149,13 +149,13 @@ class BetaField(Model[BetaFieldFit]):
         loci, cells = len(self.survey.loci), int((self.survey.sizes > 0).sum())
         if loci < 2:
             raise InputError(
-                f"A correlation needs two loci that vary, and {self.data.name} has one. Leave out --correlated."
+                f"A correlation needs two loci that vary, and {self.data.name} has one. Leave out `--correlated`."
             )
         if loci > MAX_CORRELATED_LOCI or cells > MAX_CORRELATED_CELLS:
             raise InputError(
                 f"{self.data.name} has {loci:,} loci and {cells:,} counts (loci times their sites). Correlated "
-                f"surfaces take at most {MAX_CORRELATED_LOCI} and {MAX_CORRELATED_CELLS:,}. Choose fewer with --loci, "
-                "or bin the sites with --spacing."
+                f"surfaces take at most {MAX_CORRELATED_LOCI} and {MAX_CORRELATED_CELLS:,}. Choose fewer with "
+                "`--loci`, or bin the sites with `--spacing`."
             )
         if factors is None:
             return BetweenLoci(loci, _FACTORS * (loci > _MOST_LKJ_LOCI))

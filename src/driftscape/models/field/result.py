@@ -17,6 +17,7 @@ from driftscape.models.field.estimates import (
 )
 from driftscape.models.field.locations import axis_names, for_gis
 from driftscape.models.field.prediction import SUMMARIES
+from driftscape.notes import of_kind
 from driftscape.report.parts import Figure, ReportTable
 from driftscape.results.fit import Fit, priors_in_words
 from driftscape.words import counted, listing, rounded
@@ -195,7 +196,7 @@ def captions(fit: BetaFieldEstimates) -> dict[str, tuple[str, str]]:
         ),
         "exceedance": (
             f"Where is the frequency above {fit.threshold:g}?",
-            "The posterior probability at each place, taken alone. --threshold changes the frequency.",
+            "The posterior probability at each place, taken alone. `--threshold` changes the frequency.",
         ),
         "correlation": (
             "Correlation against distance",
@@ -337,9 +338,9 @@ def methods(fit: BetaFieldEstimates) -> tuple[str, list[str]]:
         f"sites{binned} as Beta random fields (Week 2021), with Beta marginals joined by a Gaussian copula with Matern "
         f"correlation ({fit.record['label']}). The likelihood was {likelihood}.",
         regressed if settings["covariates"] else "",
-        "The logit of each mean had a linear trend in time." if settings.get("trend") else "",
+        "The logit of each mean had a linear trend in time." if settings["trend"] else "",
         f"Effects and outliers were named {_AT_THE_RATE} (Benjamini and Hochberg 1995)." if data["loci"] > 1 else "",
-        *(notice for notice in fit.record["notices"] if notice.startswith("Reads were scaled")),
+        *of_kind(fit.notices, "reads_scaled"),
         ("Surfaces were joined by a cross-Matern that is valid at any ranges." if settings["correlated"] else ""),
         f"Priors, with distances in {fit.sites.unit}, were: {priors_in_words(fit)}.",
     ]

@@ -18,6 +18,7 @@ from driftscape.data.sample_columns import unique_names
 from driftscape.data.values import TimeScale
 from driftscape.errors import InputError
 from driftscape.kernels.field_cells import Tallies
+from driftscape.notes import Note, of_kind
 from driftscape.stats.covariance import Reduction
 from driftscape.words import counted, listing
 
@@ -30,7 +31,7 @@ MIN_SITES = 3
 _TREND_GENERATIONS = 5.0
 _PERIODS = (8, 4, 2, 1)
 _FEW_VISITS, _VISITS_A_SITE, _MANY_VISITS = 100, 3, 400  # the time of a fit grows with the cube of the visits
-_FEWER_LOCI = "Choose the loci that matter with --loci, or use driftscape lattice, which takes any number."
+_FEWER_LOCI = "Choose the loci that matter with `--loci`, or use driftscape lattice, which takes any number."
 
 
 def loci_to_map(data: AlleleCounts, notices: list[str]) -> Chunk:
@@ -58,7 +59,7 @@ def chosen_rows(chunk: Chunk, wanted: Sequence[str], among: np.ndarray) -> np.nd
         own = (chunk.loci[loci] == name) | (not name)
         if not len(found := np.flatnonzero(own & (chunk.alleles == allele))):
             known = f"it has {listing(dict.fromkeys(chunk.alleles[own]), 9)}" if own.any() else "no such locus varies"
-            raise InputError(f'--alleles: "{entry}" is not in the data; {known}. Write ALLELE, or LOCUS=ALLELE.')
+            raise InputError(f'`--alleles`: "{entry}" is not in the data; {known}. Write ALLELE, or LOCUS=ALLELE.')
         rows[loci[found]] = found
     return rows
 
@@ -74,7 +75,7 @@ def allele_notices(chunk: Chunk, loci: pd.DataFrame) -> list[str]:
             f" At {counted(many, 'locus', 'loci')} with more than two alleles, one is set against all the others: "
             "by default the commonest."
         )
-    return [f"{notice} Choose others with --alleles LOCUS=ALLELE."]
+    return [f"{notice} Choose others with `--alleles LOCUS=ALLELE`."]
 
 
 def join_species(parts: Mapping[str, AlleleCounts]) -> AlleleCounts:
@@ -96,10 +97,10 @@ def join_species(parts: Mapping[str, AlleleCounts]) -> AlleleCounts:
     tables = [
         part.samples.assign(**{SPECIES: str(name)}).rename(index=f"{name}: ".__add__) for name, part in parts.items()
     ]
-    notices = tuple(f"{name}: {notice}" for name, part in parts.items() for notice in part.notices)
+    notices = tuple(Note(note).about(name) for name, part in parts.items() for note in part.notices)
     source = " and ".join(dict.fromkeys(part.name for part in parts.values()))
     distances = next(iter(parts.values())).distances  # the model refuses any
-    warnings = tuple(f"{name}: {warning}" for name, part in parts.items() for warning in part.warnings)
+    warnings = tuple(Note(note).about(name) for name, part in parts.items() for note in part.warnings)
     chunks, blur = partial(_chunks, list(parts.values())), max(part.blur or 0 for part in parts.values())
     return AlleleCounts(pd.concat(tables), chunks, source, notices, distances, warnings=warnings, blur=blur or None)
 
@@ -162,9 +163,9 @@ def survey_of(
     """Given ``most_cells``, time is allowed for, and visits to a site are kept apart as far as that many permit."""
     notices = list(data.notices)
     if data.places is None or data.places.coordinates is None:
-        raise InputError(f"{data.name} has no coordinates, which a map needs. Give a table of them with --samples.")
+        raise InputError(f"{data.name} has no coordinates, which a map needs. Give a table of them with `--samples`.")
     if data.distances is not None:
-        raise InputError("The Beta field measures distances between coordinates. Leave out --distances.")
+        raise InputError("The Beta field measures distances between coordinates. Leave out `--distances`.")
     if (variable := data.census.variable_loci or data.census.loci) > MAX_LOCI:
         raise InputError(
             f"{data.name} has {variable:,} loci to map, and the Beta field takes at most {MAX_LOCI}. {_FEWER_LOCI}"
@@ -189,7 +190,7 @@ def survey_of(
         if own < MIN_SITES:
             raise InputError(
                 f'{data.name} has species "{kind}" at {counted(own, "site")}; a surface needs {MIN_SITES}. '
-                "Check its spelling, or leave it out with --where."
+                "Check its spelling, or leave it out with `--where`."
             )
     if species is None and (empty := int((tallies.ones + tallies.zeros == 0).sum())):
         notices.append(
@@ -204,7 +205,7 @@ def survey_of(
         means["time"] = sites["time"]
         notices.append(
             "Each locus has a trend in time, on the logit of its mean. Maps and predictions are for the last time of "
-            f"sampling, {data.time_scale.label(sites['time'].max())}. --columns time= takes all times together."
+            f"sampling, {data.time_scale.label(sites['time'].max())}. `--columns time=` takes all times together."
         )
     elif dated and not named:
         notices.append(
@@ -216,9 +217,9 @@ def survey_of(
 def _species_masks(data: AlleleCounts, column: str | None) -> dict[str, np.ndarray]:
     if column is None:
         return {"": np.ones(len(data.samples), bool)}
-    labels = data.samples[require_column(column, list(data.samples.columns), "--species")].map(cell_text)
+    labels = data.samples[require_column(column, list(data.samples.columns), "`--species`")].map(cell_text)
     if (labels == "").any():
-        raise InputError(f"--species: {column} is blank for {listing(labels.index[labels == ''])}. Fill it in.")
+        raise InputError(f"`--species`: {column} is blank for {listing(labels.index[labels == ''])}. Fill it in.")
     return {kind: (labels == kind).to_numpy() for kind in labels.unique()}
 
 
@@ -243,13 +244,12 @@ def _counts(
         pool = data.samples["pool_size"].to_numpy(float)
         worth = pool / np.maximum(pool + sizes - 1, 1)
         ones, sizes = ones * worth, sizes * worth
-        notices.append(
-            "Reads were scaled down to the number of gene copies that would have the same sampling variance."
-        )
+        scaled = "Reads were scaled down to the number of gene copies that would have the same sampling variance."
+        notices.append(Note(scaled, "reads_scaled"))
     if species is not None:
         if len(kinds := loci["species"].unique()) < 2:
             raise InputError(
-                f"--species: only {listing(kinds)} of column {species} in {data.name} has a locus that varies. "
+                f"`--species`: only {listing(kinds)} of column {species} in {data.name} has a locus that varies. "
                 "Two species are needed: check the column, or leave the option out."
             )
         notices.append(f"Each species ({listing(kinds)}) has its own surfaces, F and range.")
@@ -261,7 +261,7 @@ def _sites(
 ) -> tuple[pd.DataFrame, sparse.csr_array]:
     """One row for each place or cell, and the samples in each."""
     if spacing is not None and not 0 < spacing < np.inf:
-        raise InputError(f"--spacing must be above 0, in {unit}; got {spacing}.")
+        raise InputError(f"`--spacing` must be above 0, in {unit}; got {spacing}.")
     timeless = samples.drop(columns=["time", "pool_size"], errors="ignore")
     pools = make_pools(timeless, None, "site" if spacing is None else "grid", spacing, TimeScale())
     sizes = counted(len(samples), "sample"), counted(len(pools.samples), "site")
@@ -295,9 +295,9 @@ def _visits(
 
 
 def _require_size(source: str, sites: int, loci: int, spacing: float | None) -> None:
-    wider = "Bin the sites with --spacing X" if spacing is None else "Use a larger --spacing"
+    wider = "Bin the sites with `--spacing X`" if spacing is None else "Use a larger `--spacing`"
     if sites < MIN_SITES:
-        cure = "Check the coordinates." if spacing is None else "Use a smaller --spacing."
+        cure = "Check the coordinates." if spacing is None else "Use a smaller `--spacing`."
         raise InputError(f"{source} has counts at {counted(sites, 'site')}; a surface needs {MIN_SITES}. {cure}")
     if sites > MAX_SURVEY_SITES:
         raise InputError(
@@ -326,15 +326,15 @@ def _covariates(
 ) -> pd.DataFrame:
     means = pd.DataFrame(index=sites.index)
     for name in names:
-        column = require_column(name, list(samples.columns), "--covariates")
-        values = numbers_in(samples, column, "--covariates")
+        column = require_column(name, list(samples.columns), "`--covariates`")
+        values = numbers_in(samples, column, "`--covariates`")
         if column == "longitude" and np.ptp(unwrap_longitudes(values)) < np.ptp(values) - 1e-6:
-            raise InputError("--covariates: longitude wraps round among these sites. Give them planar x and y.")
-        if column == "time" and any("years a generation" in notice for notice in notices):
-            raise InputError("--covariates: time is in generations here. Name the column of years in its place.")
+            raise InputError("`--covariates`: longitude wraps round among these sites. Give them planar x and y.")
+        if column == "time" and of_kind(notices, "years_divided"):
+            raise InputError("`--covariates`: time is in generations here. Name the column of years in its place.")
         means[column] = members @ values / members.sum(axis=1)
         if np.ptp(means[column]) <= 1e-12 * np.abs(values).max():
-            raise InputError(f'--covariates: "{column}" is the same at every site. Leave it out.')
+            raise InputError(f'`--covariates`: "{column}" is the same at every site. Leave it out.')
         if not np.allclose(members.T @ means[column].to_numpy(), values):
             notices.append(f'The covariate "{column}" was averaged over the samples of each site.')
     return means

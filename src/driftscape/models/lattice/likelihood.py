@@ -113,7 +113,7 @@ class FieldRoute:
             raise InputError(
                 f"{source}: {len(demes):,} sampled of {habitat.demes:,} cells are too many. With empty cells, missing "
                 f"loci, covariates or a window, the limits are {MAX_UNITS:,} and {MAX_RAGGED_CELLS:,}. Use a larger "
-                "--spacing or, if every cell is sampled, --max-locus-missing 0."
+                "`--spacing` or, if every cell is sampled, `--max-locus-missing 0`."
             )
         direct = Direct.of(pieces, blocks, names, design=design, in_memory=in_memory, source=source)
         return cls(habitat, demes, direct, Pairs.of(LagTable(habitat), demes[:, None], demes), scales)

@@ -152,13 +152,13 @@ class Lattice(DemeModel[LatticeFit]):
             or not (dimensions is edges is deme_sizes is None)
         ):
             raise InputError(
-                "--within lays out the demes itself. Leave out --habitat, --dimensions, --anisotropic, --edges and "
-                "--deme-sizes."
+                "`--within` lays out the demes itself. Leave out `--habitat`, `--dimensions`, `--anisotropic`, "
+                "`--edges` and `--deme-sizes`."
             )
         else:
             self.kind, (self.layout, self.habitat, cut_off) = "graph", in_habitat(data, within, spacing, _USUAL_CELLS)
         if anisotropic and (habitat == "island" or len(self.habitat.shape) < 2):
-            raise InputError(f"{data.name}: --anisotropic needs a grid with two or three axes.")
+            raise InputError(f"{data.name}: `--anisotropic` needs a grid with two or three axes.")
         self._unrelated = one_of_each_family(data)
         self.layout = layouts.of_unrelated(self.layout, data, self._unrelated)
         with single_threaded_blas():
@@ -194,7 +194,7 @@ class Lattice(DemeModel[LatticeFit]):
         self.demes, units = np.unique(self.layout.demes, return_inverse=True)
         self.frequencies, self.design = Frequencies(self._unrelated, units, transform, inbreeding=inbreeding), None
         if self.covariates:
-            column = partial(layouts.deme_column, self._unrelated, self.layout, option="--covariates")
+            column = partial(layouts.deme_column, self._unrelated, self.layout, option="`--covariates`")
             sampled = np.transpose([column(name) for name in self.covariates])[self.demes]
             self.design = design_matrix(sampled - sampled.mean(axis=0))
 

@@ -1,7 +1,7 @@
 """The result of a lattice fit, in numbers and in words."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NotRequired
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -52,7 +52,7 @@ CAPTIONS = {
 
 class LatticeFacts(DemeFacts):
     island_test: dict[str, Any] | None
-    habitat: NotRequired[Extent | None]
+    habitat: Extent | None
     step: float
     extent: float | None
 
@@ -115,7 +115,7 @@ class LatticeFit(DemeFit):
 
     def facts(self) -> dict[str, Any]:
         own = {"stepping_stones": self.stepping_stones, "supported": self.supported}
-        rivals = {"island_test": self.record["island_test"], "habitat": self.record.get("habitat")}
+        rivals = {"island_test": self.record["island_test"], "habitat": self.record["habitat"]}
         return {**super().facts(), **own, **rivals}
 
     def _doubts(self) -> list[str]:
@@ -176,7 +176,7 @@ def _contest(fit: LatticeFit) -> str:
 
 def _habitat(fit: LatticeFit) -> list[str]:
     """What was learnt of the habitat: a line or a plane, and where it ends."""
-    found, line, unit = fit.record.get("habitat"), len(fit.record["settings"]["shape"]) == 1, fit.record["unit"]
+    found, line, unit = fit.record["habitat"], len(fit.record["settings"]["shape"]) == 1, fit.record["unit"]
     if not found:
         return []
     sentences, rival = [], found["rival"]
@@ -208,7 +208,7 @@ def answer(fit: LatticeFit) -> list[str]:
             ]
         if fit.stepping_stones:
             rates = (
-                f"These demes are not islands: refit without --habitat island. As islands they take Nm = {migrants}."
+                f"These demes are not islands: refit without `--habitat island`. As islands they take Nm = {migrants}."
             )
             return [rates, _contest(fit)]
         return [f"Each deme takes Nm = {migrants}, from all others alike.", _contest(fit)]
@@ -216,9 +216,9 @@ def answer(fit: LatticeFit) -> list[str]:
     if not fit.supported:
         why = "Its interval spans more than tenfold" if fit.vague("Nm") else "Neighbours are no more alike than others"
         cure = (
-            "More loci, or another --spacing, may help"
+            "More loci, or another `--spacing`, may help"
             if fit.stepping_stones
-            else "--habitat island gives one rate for all"
+            else "`--habitat island` gives one rate for all"
         )
         rates = f"The data cannot support an estimate of migration between demes {step} apart. {why}, so the fitted Nm"
         return [f"{rates} of {fit.in_words('Nm')} is largely the prior's. {cure}.", _contest(fit)]
@@ -262,7 +262,7 @@ def doubts(fit: LatticeFit) -> list[str]:
                 "roughly."
             )
         if length < record["step"] / 2:
-            found.append("The correlation length is under half a cell: a finer --spacing would resolve it better.")
+            found.append("The correlation length is under half a cell: a finer `--spacing` would resolve it better.")
     if "nugget_ratio" in fit.parameter_names and fit.interval("nugget_ratio")[0] > _LARGE_NUGGET:
         found.append(
             "Demes differ much more than exchange with neighbours explains. Relatives in a sample, small isolated "
@@ -279,7 +279,7 @@ def methods(fit: LatticeFit) -> tuple[str, list[str]]:
     edges = (
         " Habitats with other edges were weighed by their likelihoods; the likeliest was used, and the spread of Nm "
         "among them was added to its uncertainty."
-        if record.get("habitat")
+        if record["habitat"]
         else ""
     )
     text = (

@@ -106,7 +106,7 @@ def migration_effects(fit: "MigrationFit", *, ax: Axes | Sequence[Axes] | None =
     }
     tables = {label: table for label, table in labels.items() if len(table)}
     if not tables:
-        raise InputError("This fit has no effects to draw. Fit it with --raster or --environment.")
+        raise InputError("This fit has no effects to draw. Fit it with `--raster` or `--environment`.")
     if ax is None:
         heights = [0.9 + 0.3 * len(table) for table in tables.values()]
         ax = new_figure(7, sum(heights)).subplots(len(tables), squeeze=False, height_ratios=heights)[:, 0].tolist()

@@ -41,7 +41,7 @@ _USUAL_CURVATURES, _USUAL_GRADIENTS = 10, 170_000  # of a search, and of the cha
 _CHANCE, _LEAST_CORRELATION = 0.05, 0.08  # of naming any pair under a true model; and an excess worth naming
 _NEAR_CELLS, _NEIGHBOURS, _MOST_PAIRS = 2.5, 3, 50
 
-_ADVICE = "Strong barriers are slow to sample. A larger --spacing gives fewer cells, and --quick does not sample."
+_ADVICE = "Strong barriers are slow to sample. A larger `--spacing` gives fewer cells, and `--quick` does not sample."
 _DIMS = {
     "effect": ("band",),
     "resemblance": ("band",),
@@ -133,7 +133,7 @@ class MigrationFitting(Fitting[MigrationFit]):
             super().compile(Progress(False))
 
     def forecast(self, cores: int, quick: bool) -> Forecast:
-        cheaper = "Cheaper: --quick, which does not sample; or a larger --spacing."
+        cheaper = "Cheaper: `--quick`, which does not sample; or a larger `--spacing`."
         return replace(super().forecast(cores, quick), cheaper=cheaper)
 
     def usual_gradients(self, target: Target, cores: int) -> tuple[float, float]:

@@ -61,7 +61,7 @@ def as_fitted(data: AlleleCounts, cells: np.ndarray, environment: Sequence[str])
     if sampled < FEWEST_SAMPLED:
         raise InputError(
             f"{data.name}: the samples fall in only {counted(sampled, 'cell')}, and a map needs at least "
-            f"{FEWEST_SAMPLED}. Check the coordinates, or use a smaller --spacing."
+            f"{FEWEST_SAMPLED}. Check the coordinates, or use a smaller `--spacing`."
         )
     single_copies = (data.census.called_copies <= data.census.typed_loci).all()
     if sampled == count or (count <= min(_MOST_APART, data.census.free_alleles / _LOCI_EACH) and not single_copies):
@@ -113,9 +113,9 @@ def drift_covariance(data: AlleleCounts) -> DriftCovariance:
 
 def environment_columns(data: AlleleCounts, names: Sequence[str]) -> list[str]:
     """The headings that the user means, checked."""
-    columns = [require_column(name, list(data.samples.columns), "--environment") for name in names]
+    columns = [require_column(name, list(data.samples.columns), "`--environment`") for name in names]
     if len(set(columns)) < len(columns) or len(columns) > _MOST_ENVIRONMENTS:
-        raise InputError(f"--environment takes up to {_MOST_ENVIRONMENTS} different columns; got {listing(columns)}.")
+        raise InputError(f"`--environment` takes up to {_MOST_ENVIRONMENTS} different columns; got {listing(columns)}.")
     return columns
 
 
@@ -124,13 +124,13 @@ def _environment(samples: pd.DataFrame, name: str) -> pd.Series:
     text = samples[name].map(cell_text)
     if (blank := text.str.lower().isin(BLANKS)).any():
         raise InputError(
-            f'--environment: "{name}" is blank for {listing(samples.index[blank], 3)}. Fill it in, or leave those '
-            "samples out with --drop-samples."
+            f'`--environment`: "{name}" is blank for {listing(samples.index[blank], 3)}. Fill it in, or leave those '
+            "samples out with `--drop-samples`."
         )
     numeric = pd.to_numeric(text, errors="coerce").notna()
     if text.map(is_number).mean() > 0.5 and not numeric.all():
         raise InputError(
-            f'--environment: "{name}" is not a number for {listing(samples.index[~numeric], 3)}. Correct it.'
+            f'`--environment`: "{name}" is not a number for {listing(samples.index[~numeric], 3)}. Correct it.'
         )
     return pd.to_numeric(samples[name]).astype(float) if numeric.all() else text
 
@@ -143,7 +143,7 @@ def likeness(samples: pd.DataFrame, name: str) -> tuple[np.ndarray, float | None
     column = _environment(samples, name)
     if column.nunique() < 2:
         raise InputError(
-            f'--environment: "{name}" is the same for every sample, so it can explain nothing. Leave it out.'
+            f'`--environment`: "{name}" is the same for every sample, so it can explain nothing. Leave it out.'
         )
     values = column.to_numpy()
     if not pd.api.types.is_numeric_dtype(column):
@@ -241,7 +241,7 @@ class MigrationMap(Model[MigrationFit]):
             *cells.notices,
         ]
         if cells.region is None and cells.projection.centre is not None:
-            notices.append("Land and sea both count as habitat. --within land or --within sea keeps to one.")
+            notices.append("Land and sea both count as habitat. `--within land` or `--within sea` keeps to one.")
         if "time" in samples and samples["time"].nunique() > 1:
             notices.append("The sampling times are not used.")
         if self.data.distances is not None:

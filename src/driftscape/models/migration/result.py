@@ -90,7 +90,7 @@ class MigrationFit(CovarianceFit):
         draws, table = self._draws, pd.DataFrame(self.projection.restore(self.centres), columns=self.axis_names)
         spread = np.vstack([np.quantile(draws, [0.05, 0.95], axis=0), (draws < 0).mean(axis=0)])
         lower, upper, below = spread if self.has_intervals else spread * np.nan
-        habitat = self.idata["cells"].dataset.get("habitat", 1.0)
+        habitat = self.idata["cells"]["habitat"].to_numpy()
         return table.assign(mean=draws.mean(axis=0), lower=lower, upper=upper, below_average=below, habitat=habitat)
 
     @cached_property

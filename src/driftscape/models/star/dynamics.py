@@ -77,12 +77,12 @@ def _side(vectors: np.ndarray, migration: str) -> np.ndarray:
 
 def _distance_classes(distances: np.ndarray, bounds: Sequence[float], source: str) -> dict[str, np.ndarray]:
     if not (len(bounds) and bounds[0] > 0 and (np.diff(bounds) > 0).all()):
-        raise InputError(f"--lag-classes must be rising distances above 0; got {list(bounds)}.")
+        raise InputError(f"`--lag-classes` must be rising distances above 0; got {list(bounds)}.")
     classes = {}
     for low, high in itertools.pairwise([0, *bounds]):
         classes[f"within_{high:g}"] = members = (distances > low * (1 + 1e-9)) & (distances <= high * (1 + 1e-9))
         if not members.any():
-            raise InputError(f"--lag-classes: no two demes of {source} are between {low:g} and {high:g} apart.")
+            raise InputError(f"`--lag-classes`: no two demes of {source} are between {low:g} and {high:g} apart.")
     return classes
 
 
@@ -126,7 +126,7 @@ def site_pattern(layout: DemeLayout, migration: Any, lag_classes: Sequence[float
         if not all(own.shape == (count, count) and (own >= 0).all() for own in classes.values()):
             raise InputError(f"Each class of migration needs a {count} x {count} matrix of weights, at least 0.")
     elif layout.places is None:
-        raise InputError(f"{source}: irregular sites need places. Give a table with --samples, or --distances.")
+        raise InputError(f"{source}: irregular sites need places. Give a table with `--samples`, or `--distances`.")
     elif lag_classes is not None:
         classes = _distance_classes(layout.places.distances(), lag_classes, source)
     else:

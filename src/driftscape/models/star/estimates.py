@@ -1,6 +1,6 @@
 """The numbers of a STAR fit."""
 
-from typing import Any, NotRequired
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,8 @@ class STARFacts(DemeFacts):
     revisited: float
     last_time_check: dict[str, Any] | None
     rival_habitat: str | None
-    rival_flow: NotRequired[list[float] | None]
-    goes_on: NotRequired[float | None]
+    rival_flow: list[float] | None
+    goes_on: float | None
 
 
 class STARRecord(DemeRecord, STARFacts):

@@ -143,7 +143,7 @@ class STAR(DemeModel[STARFit]):
         inputs.require_options(habitat, migration, reach, lag_classes, order, scale, nugget, route)
         counting, data = require_effective_loci(effective_loci), inputs.informative(data)
         self.data, self.spacing, self.deme_sizes, self.effective_loci = data, spacing, deme_sizes, effective_loci
-        classes = None if lag_classes is None else inputs.numbers(lag_classes, "--lag-classes")
+        classes = None if lag_classes is None else inputs.numbers(lag_classes, "`--lag-classes`")
         self.horizons = inputs.horizons(forecast)
         times, self.first_time, rounding = inputs.generations(data)
         self.layout, laid_out = inputs.lay_out(data, habitat, spacing, dimensions, edges, deme_sizes)
@@ -169,11 +169,11 @@ class STAR(DemeModel[STARFit]):
             self._shape(self.migration, priors, route)
         if not migration and self.migration == "isotropic" and self.structure.has_directions:
             self.notices.append(
-                "Migration is taken to be isotropic, since --migration directional would be far slower here."
+                "Migration is taken to be isotropic, since `--migration directional` would be far slower here."
             )
         if habitat is None and self.kind == "irregular":
             self.notices.append(
-                "The sites are not on a grid, so the habitat is irregular. --spacing bins them instead."
+                "The sites are not on a grid, so the habitat is irregular. `--spacing` bins them instead."
             )
         if self.likelihood.route.name == "spectral" and not panel.evenness[1]:
             self.notices.append("On a grid this large, unequal samples enter through the mean noise at each time.")

@@ -29,7 +29,7 @@ _FORGETFUL = 0.05
 
 HUBS = (
     "At the fitted m, the best-connected deme would take more migrants than it holds. Even out the weights of the "
-    "edges, or give --deme-sizes."
+    "edges, or give `--deme-sizes`."
 )
 CAPTIONS = {
     **DEME_CAPTIONS,
@@ -62,7 +62,7 @@ class STARFit(STAREstimates, DemeFit):
 
     def facts(self) -> dict[str, Any]:
         own = {"flow": self.flow, "directed": self.directed, "direction": self.direction}
-        found = {"last_time_check": self.record["last_time_check"], "goes_on": self.record.get("goes_on")}
+        found = {"last_time_check": self.record["last_time_check"], "goes_on": self.record["goes_on"]}
         return {**super().facts(), **own, **found}
 
     def _doubts(self) -> list[str]:
@@ -143,7 +143,7 @@ def _direction(fit: STARFit) -> str | None:
     if fit.adequate is False:
         return "The data cannot tell which way genes flow, since a model that does not fit can invent a direction."
     if fit.flow is None:
-        return f"Held-out loci suggest a flow towards {way} ({gain}): refit with --migration directional."
+        return f"Held-out loci suggest a flow towards {way} ({gain}): refit with `--migration directional`."
     why = "held-out loci do not bear that out" if lead < 0 else "the net movement may be zero"
     if record["data"]["blocks"] < MIN_BLOCKS:
         why = "with so few loci, chance or selection could do that"
@@ -183,7 +183,7 @@ def _span(fit: STARFit, name: str) -> str:
 
 
 def answer(fit: STARFit) -> list[str]:
-    goes_on = fit.record.get("goes_on")
+    goes_on = fit.record["goes_on"]
     found = [] if goes_on is None else [edges_in_words(goes_on)]
     found += inbreeding_in_words(fit, "N" if "N" in fit.parameter_names else "Nm")
     return _findings(fit) + ([" ".join(found)] if found else [])
@@ -242,7 +242,7 @@ def doubts(fit: STARFit) -> list[str]:
         if record["revisited"] < 0.25:
             found.append(
                 "Few demes were sampled twice, so N and m rest on the spatial model. If one site has several "
-                "coordinates, bin them with --spacing."
+                "coordinates, bin them with `--spacing`."
             )
     return found
 

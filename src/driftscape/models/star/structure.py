@@ -26,6 +26,7 @@ from driftscape.models.star.dynamics import (
     typical_step,
 )
 from driftscape.models.star.likelihood import MAX_STATE, ROUTES, SLOW, DemeTimes, RateLinks
+from driftscape.notes import of_kind
 from driftscape.stats.direct import MAX_UNITS
 from driftscape.stats.frequencies import SCALES, Frequencies, Transform, inbreeding_within
 from driftscape.words import counted, listing
@@ -59,14 +60,14 @@ def require_options(
     if order not in (1, 2) or reach not in (1, 2, 3, 4):
         raise InputError(f"order must be 1 or 2, and reach from 1 to 4; got {order} and {reach}.")
     if reach > 1 and (lag_classes is not None or isinstance(migration, Mapping)):
-        raise InputError("--reach does not go with lag classes, or with classes of your own. Give one of them.")
+        raise InputError("`--reach` does not go with lag classes, or with classes of your own. Give one of them.")
 
 
 def horizons(forecast: Any) -> np.ndarray:
     """The whole generations ahead at which to forecast."""
-    ahead = np.unique(np.ceil(numbers((1, 10) if forecast is None else forecast, "--forecast")))
+    ahead = np.unique(np.ceil(numbers((1, 10) if forecast is None else forecast, "`--forecast`")))
     if len(ahead) > _MOST_HORIZONS or ahead[-1] > MAX_GENERATIONS:
-        raise InputError(f"--forecast takes up to {_MOST_HORIZONS} times, within {MAX_GENERATIONS:,} generations.")
+        raise InputError(f"`--forecast` takes up to {_MOST_HORIZONS} times, within {MAX_GENERATIONS:,} generations.")
     return ahead
 
 
@@ -75,19 +76,19 @@ def generations(data: AlleleCounts) -> tuple[np.ndarray, float, list[str]]:
     if "time" not in data.samples:
         raise InputError(
             f"{data.name} has no sampling times. Add a column time (generations), or year or date with "
-            "--generation-time, to the samples table. For one map, use driftscape lattice."
-            + "".join(f" {notice}" for notice in data.notices if " time" in notice)
+            "`--generation-time`, to the samples table. For one map, use driftscape lattice."
+            + "".join(f" {notice}" for notice in of_kind(data.notices, "no_times"))
         )
     times = data.samples["time"].to_numpy(float)
     if not np.isfinite(times).all():
         absent = listing(data.samples.index[~np.isfinite(times)])
-        raise InputError(f"{data.name}: the time is missing for {absent}. Fill it in, or use --skip-invalid.")
+        raise InputError(f"{data.name}: the time is missing for {absent}. Fill it in, or use `--skip-invalid`.")
     since = times - times.min()
     whole = np.floor(since + 0.5).astype(np.int64) if since.max() <= MAX_GENERATIONS else None
     if whole is None or (since.any() and not whole.any()):
         raise InputError(
             f"{data.name}: the times span {since.max():.3g} generations; it must be from 1 to {MAX_GENERATIONS:,}. "
-            "If they are in another unit, give --generation-time."
+            "If they are in another unit, give `--generation-time`."
         )
     notices = []
     if (shift := np.abs(whole - since).max()) > 1e-6:
@@ -116,9 +117,9 @@ def lay_out(
 ) -> tuple[layouts.DemeLayout, Habitat | None]:
     """The demes and, unless they are irregular, their habitat."""
     if dimensions not in (None, 1, 2):
-        raise InputError(f"--dimensions must be 1 or 2; got {dimensions}.")
+        raise InputError(f"`--dimensions` must be 1 or 2; got {dimensions}.")
     if edges is not None and kind != "graph":
-        raise InputError("--edges needs --habitat graph.")
+        raise InputError("`--edges` needs `--habitat graph`.")
     if kind == "graph" or (kind == "irregular" and spacing is None):
         layouts.require_no_dimensions(dimensions)
     if kind == "graph":
@@ -137,9 +138,9 @@ def relative_sizes(data: AlleleCounts, layout: layouts.DemeLayout, column: str |
     """Each deme's size over the mean, which unsampled demes are given."""
     if column is None:
         return None
-    sizes = layouts.deme_column(data, layout, column, "--deme-sizes")
+    sizes = layouts.deme_column(data, layout, column, "`--deme-sizes`")
     if not np.nanmin(sizes) > 0:
-        raise InputError(f'--deme-sizes: every "{column}" must be above 0.')
+        raise InputError(f'`--deme-sizes`: every "{column}" must be above 0.')
     return np.nan_to_num(sizes / np.nanmean(sizes), nan=1.0)
 
 
@@ -219,9 +220,9 @@ class Structure:
                 else "A graph, lag classes and bare distances have no directions"
             )
             if not (self.panel.one_time and migration == "axes" and self.kind != "graph"):
-                raise InputError(f"{self._source}: migration cannot be {migration}. {why}; leave out --migration.")
+                raise InputError(f"{self._source}: migration cannot be {migration}. {why}; leave out `--migration`.")
         if (self.kind in ("graph", "irregular") and self.reach > 1) or (self.kind == "graph" and self.lag_classes):
-            raise InputError("--reach needs a grid, and --lag-classes a grid or irregular sites.")
+            raise InputError("`--reach` needs a grid, and `--lag-classes` a grid or irregular sites.")
         if self.kind == "graph":
             if isinstance(migration, Mapping):
                 raise InputError('Classes of your own need a grid, or habitat="irregular".')
@@ -256,11 +257,11 @@ class Structure:
         if costs:
             raise InputError(f"{self._source}: the {wanted} route does not suit this model; {' or '.join(costs)} does.")
         if self.kind == "window" and (self.order == 2 or self.sizes is not None):
-            raise InputError("A window takes neither --order 2 nor --deme-sizes. Use --habitat bounded or open.")
+            raise InputError("A window takes neither `--order 2` nor `--deme-sizes`. Use `--habitat bounded` or open.")
         raise InputError(
             f"{self._source}: {len(self.panel.demes):,} samples of {len(self.layout.names):,} demes are too many for "
             f"this model. It takes {MAX_UNITS:,} samples or, outside a window and with few gaps in the loci, any "
-            f"number from {MAX_STATE // self.order:,} demes. Use a larger --spacing, or --max-locus-missing 0."
+            f"number from {MAX_STATE // self.order:,} demes. Use a larger `--spacing`, or `--max-locus-missing 0`."
         )
 
     def dynamics(self, pattern: Pattern, route: str) -> DenseDynamics | Modal:
