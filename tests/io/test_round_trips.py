@@ -14,6 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from writers import locus_names, make_panel, observed
 
+import driftscape as ds
 from driftscape import InputError, read
 
 QUICK = settings(
@@ -138,6 +139,19 @@ def test_a_file_saved_another_way_reads_the_same(name, tmp_path):
         data = case.read(path)
         assert observed(data) == panel.expected(), way
         assert not case.names_samples or list(data.samples.index) == panel.names, way
+
+
+def test_letters_far_into_a_file_are_read_or_refused_but_never_misread(file):
+    text = "sample,locus,count,size\n" + "".join(f"a,locus{n},1,2\n" for n in range(70_000)) + "Tromsø,locus1,1,2\n"
+    assert list(ds.read(file(text)).samples.index) == ["a", "Tromsø"]
+    with pytest.raises(InputError, match="Give its --encoding"):
+        ds.read(file(text.encode("cp1252")))
+
+
+def test_a_named_encoding_leaves_a_marked_file_alone(file):
+    counts = file("sample,locus,count,size\nPlzeň,a,1,2\nŁódź,a,0,2\n".encode("cp1250"), "counts.csv")
+    places = file("sample,x,y\nŁódź,1,2\nPlzeň,3,4\n".encode("utf-16"), "places.csv")
+    assert ds.read(counts, samples=places, encoding="cp1250").samples["x"].to_dict() == {"Plzeň": 3, "Łódź": 1}
 
 
 @pytest.mark.parametrize("name", TEXT)

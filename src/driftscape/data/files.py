@@ -15,6 +15,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+import chardet
+
 from driftscape.data import limits
 from driftscape.data.request import FilePath, Request
 from driftscape.errors import InputError, require_at_most
@@ -31,17 +33,10 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
 }
 _PACKED_SUFFIXES = (".gz", ".bgz", ".bz2", ".xz")
 _BGZF_END = bytes.fromhex("1b0003000000000000000000")
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-# Bytes that are not UTF-8 are decoded to these stand-ins, one for each.
+_UNMISTAKABLE = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+# Given more code pages to choose from, a detector takes a short table's Tromsø for Czech.
+_ENCODINGS = ("ascii", "utf-8", "cp1252", *_UNMISTAKABLE)
 _CODE_FENCE = re.compile(r"`{3,}\w*\s*")
-_NOT_UTF8 = re.compile("[\udc80-\udcff]")
-_AS_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 CONTROLS = dict.fromkeys((*range(9), *range(10, 32), *range(127, 160), 0xFFFE, 0xFFFF), " ")
 """Characters that cannot be shown, such as the vertical tab that some databases write for a line break."""
 # And full-width letters and digits, no-break spaces, and marks without width.
@@ -202,33 +197,30 @@ class InputFile:
         """Each line's number and its words, without the lines that are comments."""
         return ((line, words) for line, text in self.lines() if (words := text.split())[0][0] != "#")
 
-    def _text(self) -> Iterator[str]:
-        encoding = self._marked_encoding() or self.request.encoding
-        decoder = codecs.getincrementaldecoder(encoding or "utf-8")("strict" if encoding else "surrogateescape")
-        line_ends = io.IncrementalNewlineDecoder(None, translate=True)
-        for block in chain(self.blocks(), [b""]):
-            try:
-                text = decoder.decode(block, final=not block)
-            except UnicodeError:
-                raise InputError(f"{self.name} is not valid {encoding} text. Give its `--encoding`.") from None
-            if not text.isascii() and _NOT_UTF8.search(text):
-                text = text.translate(_AS_WINDOWS_1252)
-                self.request.note(
-                    f"{self.name} has letters that are not UTF-8, which were read as Windows-1252. "
-                    "If names look wrong, give its `--encoding`."
-                )
-            yield line_ends.decode(text.removesuffix("\x1a"), final=not block)
+    @cached_property
+    def _encoding(self) -> str:
+        start = next(self.blocks(), b"")
+        found = chardet.detect(start, max_bytes=_BLOCK_BYTES, include_encodings=_ENCODINGS, compat_names=False)
+        name = found["encoding"] or "ascii"
+        if self.request.encoding and name not in _UNMISTAKABLE:  # one option serves all of a run's files
+            return self.request.encoding
+        if name == "cp1252":
+            self.request.note(
+                f"{self.name} has letters that are not UTF-8, which were read as Windows-1252. "
+                "If names look wrong, give its `--encoding`."
+            )
+        return "utf-8" if name == "ascii" else name
 
-    def _marked_encoding(self) -> str | None:
-        for mark, encoding in _BYTE_ORDER_MARKS:
-            if self.start.startswith(mark):
-                return encoding
-        # UTF-16 without a mark has a zero in nearly every other byte.
-        even, odd = self.start[::2], self.start[1::2]
-        for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-            if high.count(0) > 0.8 * len(high) and 0 not in low:
-                return encoding
-        return None
+    def _text(self) -> Iterator[str]:
+        line_ends = io.IncrementalNewlineDecoder(None, translate=True)
+        try:
+            for text in codecs.iterdecode(self.blocks(), self._encoding):
+                yield line_ends.decode(text.removesuffix("\x1a"))
+        except UnicodeError:
+            raise InputError(
+                f"{self.name} is not text in {self._encoding} throughout. Give its `--encoding`, such as cp1252; "
+                "or is it damaged, or in a format that is not read?"
+            ) from None
 
 
 class InnerFile(InputFile):
