@@ -12,9 +12,9 @@ from study import Study, real_data, shared_history
 
 import driftscape as ds
 from driftscape.clock import Clock, single_threaded_blas
-from driftscape.inference.labels import matching
-from driftscape.models.admixture.fitting import unchecked_draws
+from driftscape.inference.target import matching
 from driftscape.models.admixture.problem import AdmixtureProblem, Parameters
+from driftscape.models.admixture.purity import unchecked_draws
 from driftscape.models.admixture.search import find_modes
 from driftscape.stats.adequacy import replicate
 from driftscape.stats.blocks import BlockSums

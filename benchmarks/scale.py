@@ -11,7 +11,7 @@ import numpy as np
 from study import Study, real_data
 
 import driftscape as ds
-from driftscape.inference.labels import matching
+from driftscape.inference.target import matching
 
 REDUCE = """
 import sys, time

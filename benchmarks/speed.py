@@ -1,6 +1,5 @@
 """How fast is the admixture fit? Run it alone, on an otherwise idle machine."""
 
-import ctypes
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,6 @@ from study import Study, real_data
 import driftscape as ds
 from driftscape.clock import available_cores, single_threaded_blas
 from driftscape.inference.whitening import fit_whitening
-from driftscape.kernels.native import pack
 from driftscape.models.admixture.search import first_guess
 from driftscape.models.admixture.target import AdmixtureTarget
 
@@ -25,12 +23,9 @@ def gradient_cost(name: str) -> dict[str, Any]:
     start = first_guess(problem, rng.dirichlet(np.ones(3), problem.n).T, rng)
     target = AdmixtureTarget(problem, start, 3000.0, "sample")
     point = target.encode(start)
-    function, arguments, kind = target.native(fit_whitening(target, point[None], target.curvature(point)))
-    arguments = (np.zeros(1), *arguments)
-    buffers = (0.1 * rng.normal(size=len(point)), np.empty(len(point)), np.empty(1), pack(arguments, kind))
-    call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(function.address)
-    addresses = [buffer.ctypes.data for buffer in buffers]
-    assert call(len(point), *addresses) == 0
+    step = target.step_function(fit_whitening(target, point[None], target.curvature(point)))
+    x = 0.1 * rng.normal(size=len(point))
+    assert np.isfinite(step(x)[0])
     covariance, root = np.asfortranarray(problem.covariance(start)), np.asfortranarray(problem.sums.observed.root)
     work, product, square = (np.empty_like(covariance) for _ in range(3))
 
@@ -43,9 +38,7 @@ def gradient_cost(name: str) -> dict[str, Any]:
 
     number = max(5, int(3e8 / problem.n**3))
     with single_threaded_blas():
-        pairs = [
-            [timeit.timeit(f, number=number) for f in (lambda: call(len(point), *addresses), floor)] for _ in range(15)
-        ]
+        pairs = [[timeit.timeit(f, number=number) for f in (lambda: step(x), floor)] for _ in range(15)]
     ours, least = np.median(pairs, axis=0) / number * 1e6
     return {"N": problem.n, "gradient_us": round(ours), "floor_us": round(least), "ratio": round(ours / least, 2)}
 
@@ -79,7 +72,7 @@ def against_plain(name: str, clusters: int) -> dict[str, Any]:
     import nutpie
 
     from driftscape.inference.diagnosis import diagnose
-    from driftscape.inference.labels import matching
+    from driftscape.inference.target import matching
 
     model = ds.Admixture(real_data(name), clusters)
     began = time.process_time()

@@ -60,7 +60,7 @@ def finite_differences(function, point, step=1e-6):
 
 
 def ancestry_error(fit, truth):
-    from driftscape.inference.labels import matching
+    from driftscape.inference.target import matching
 
     w = fit.ancestry()["mean"].to_numpy().reshape(truth.shape).T
     return np.sqrt(np.mean((w[matching(w[None], truth.T)[0]] - truth.T) ** 2))

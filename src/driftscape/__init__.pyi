@@ -13,7 +13,6 @@ from .geo.habitat import Habitat as Habitat
 from .io.reading import read as read
 from .loading import load as load
 from .models.admixture.model import Admixture as Admixture
-from .models.admixture.priors import AncestryPrior as AncestryPrior
 from .models.admixture.result import AdmixtureFit as AdmixtureFit
 from .models.base import Model as Model
 from .models.custom.model import CustomModel as CustomModel
@@ -28,6 +27,7 @@ from .models.migration.result import MigrationFit as MigrationFit
 from .models.star.model import STAR as STAR
 from .models.star.result import STARFit as STARFit
 from .notes import Finding as Finding
+from .ops.admixture import AncestryPrior as AncestryPrior
 from .results.basics import Basics as Basics
 from .results.basics import basics as basics
 from .results.fit import Fit as Fit

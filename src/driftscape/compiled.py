@@ -2,10 +2,9 @@
 
 import os
 import re
-import threading
 import zlib
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,6 @@ _CACHE = Path(os.getenv("NUMBA_CACHE_DIR") or os.getenv("XDG_CACHE_HOME") or Pat
 
 # Enough freedom to vectorise sums, while NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
-_cache_setting = threading.RLock()
 
 
 @cache
@@ -38,26 +36,15 @@ def cache_folder(module: str) -> Path:
     return _CACHE / f"{source_hash(module):08x}"
 
 
-def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    config: Any = numba.config
-    with _cache_setting:  # it is global, and chains ask for C functions from several threads
-        before, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder(function.__module__))
-        try:
-            # Inlined, or a kernel would call whichever copy of another was loaded first, and copies round differently.
-            return decorator(cache=True, forceinline=True, fastmath=_FAST_MATH, error_model="numpy")(function)
-        finally:
-            config.CACHE_DIR = before
-
-
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, release the GIL, and cache on disk. Use it only in ``kernels``."""
-    return _cached(partial(numba.njit, nogil=True), function)
-
-
-@cache
-def c_function(function: Callable[..., Any], signature: Any) -> Any:
-    """Compile a function in ``kernels`` now, for native callers."""
-    return _cached(partial(numba.cfunc, signature), function)
+    config: Any = numba.config
+    before, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder(function.__module__))
+    try:
+        # Inlined, or a kernel would call whichever copy of another was loaded first, and copies round differently.
+        return numba.njit(function, nogil=True, cache=True, forceinline=True, fastmath=_FAST_MATH, error_model="numpy")
+    finally:
+        config.CACHE_DIR = before
 
 
 def fortran(library: str, name: str, arguments: int) -> Any:

@@ -1,7 +1,7 @@
 """PyMC distributions and PyTensor functions, for use in your own models."""
 
-from driftscape.models.admixture.pymc_model import admixture_covariance, reference_penalty
-from driftscape.ops.admixture import Ancestry
+from driftscape.models.admixture.pymc_model import reference_penalty
+from driftscape.ops.admixture import Ancestry, admixture_covariance
 from driftscape.ops.beta import BetaField, LogitBetaField, beta_logit, beta_score
 from driftscape.ops.lattice import LatticeField, lattice_covariance
 from driftscape.ops.matern import cross_matern, matern

@@ -28,7 +28,7 @@ def test_warnings_findings_and_rival_modes_are_said(family, monkeypatch):
         return replace(outcome, rivals=[("Chain 2 reached another mode.", outcome.draws.parameters[0, 0])])
 
     monkeypatch.setattr(fitting, "approximated", with_rival)
-    monkeypatch.setattr("driftscape.models.admixture.fitting.approximated", with_rival)
+    monkeypatch.setattr("driftscape.models.admixture.model.approximated", with_rival)
     model, make = FAMILIES[family]
     place = Finding("place", "A place is doubtful.", ("a",))
     data = make().relabelled(warnings=("A guess was made.", place.text), findings=(place,))

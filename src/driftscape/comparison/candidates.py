@@ -12,7 +12,7 @@ from driftscape.clock import Clock, single_threaded_blas
 from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError
 from driftscape.inference.held_out import added_noise
-from driftscape.inference.labels import matching
+from driftscape.inference.target import matching
 from driftscape.models.admixture.grouping import TIMES_UNUSED, Grouping, group_samples
 from driftscape.models.admixture.model import MAX_CLUSTERS, Admixture, require_data
 from driftscape.models.admixture.problem import AdmixtureProblem, reordered

@@ -25,8 +25,7 @@ from driftscape.inference.forecast import Forecast
 from driftscape.inference.held_out import deal_folds, untested_pairs
 from driftscape.inference.run import Plan, seed_from
 from driftscape.models.admixture.cost import comparison_forecast, worker_bytes
-from driftscape.models.admixture.fitting import AdmixtureFitting
-from driftscape.models.admixture.model import require_clusters, require_data
+from driftscape.models.admixture.model import AdmixtureFitting, require_clusters, require_data
 from driftscape.models.admixture.result import AdmixtureFit
 from driftscape.progress import Progress
 from driftscape.results.basics import GROUPS

@@ -15,7 +15,7 @@ from driftscape.comparison.divisions import Level, nested_levels
 from driftscape.comparison.rule import Contest, Decision, decide, still_rising
 from driftscape.errors import InputError
 from driftscape.inference.held_out import lead
-from driftscape.models.admixture import wording as admixture_wording
+from driftscape.models.admixture import result as admixture
 from driftscape.models.admixture.result import AdmixtureFit
 from driftscape.models.migration.result import MigrationFit
 from driftscape.notes import for_caller
@@ -281,7 +281,7 @@ class ChosenFit(AdmixtureFit):
             rest.insert(0, wording.of_map(self.migration_fit))
         if self._stands_in:
             return [first, *rest, wording.STAND_IN]
-        return [first, *rest, *admixture_wording.answer(self, members=True), self._adequacy]
+        return [first, *rest, *admixture.answer(self, members=True), self._adequacy]
 
     def steps(self) -> dict[str, Any] | None:
         from driftscape.comparison.figures import steps

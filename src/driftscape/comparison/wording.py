@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING
 
 from driftscape.comparison.divisions import Level
-from driftscape.models.admixture.wording import SLIGHT_CONTRIBUTION, set_aside
+from driftscape.models.admixture.estimates import SLIGHT_CONTRIBUTION
+from driftscape.models.admixture.result import set_aside
 
 if TYPE_CHECKING:
     from driftscape.comparison.result import Comparison

@@ -23,7 +23,7 @@ from driftscape.files import plain, write_text
 from driftscape.inference.held_out import HeldOut, added_noise, with_noise
 from driftscape.models.admixture.model import Admixture
 from driftscape.models.admixture.problem import AdmixtureProblem
-from driftscape.models.admixture.purity import count_loci, purified, with_heap, with_learnt_purity
+from driftscape.models.admixture.purity import count_loci, purified, unchecked_draws, with_heap, with_learnt_purity
 from driftscape.models.admixture.search import Mode, anchored, ascend, find_modes, fresh_start
 from driftscape.progress import Progress
 from driftscape.stats.blocks import BlockSums
@@ -94,8 +94,6 @@ def score_fold(
         if not worth:
             peak = purified(problem, mode.parameters, found["loci"] * training.loci / sums.loci, clock)
             return None if clock.stopped else held_out(covariance(peak)).tolist()
-        from driftscape.models.admixture.fitting import unchecked_draws  # slow to import, and rarely needed
-
         draws = unchecked_draws(problem, [mode], worth * training.loci, _POSTERIOR_DRAWS, seed, clock)
         if clock.stopped:
             return None

@@ -5,11 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from arviz_stats.base import array_stats
-from scipy import fft
-from scipy.special import ndtri
-from scipy.stats import rankdata
-
-_VALUES_AT_ONCE = 1_000_000
 
 MIN_CHAINS = 4
 MIN_ESS = 400
@@ -19,51 +14,6 @@ MAX_LOCAL_R_HAT = 1.05
 MAX_DIVERGENT_SHARE = 0.01
 MIN_DRAWS = 8
 _SCREENED, _STRETCHES = 40, 20
-
-
-def ess_and_r_hat(values: np.ndarray) -> np.ndarray:
-    """Of draws with shape (chains, draws, ...), by Vehtari and others (2021); shape (2, ...)."""
-    chains, draws = values.shape[:2]
-    flat, half = values.reshape(chains, draws, -1), draws // 2
-    found, width = np.empty((2, flat.shape[-1])), max(1, _VALUES_AT_ONCE // (chains * draws))
-    for first in range(0, flat.shape[-1], width):
-        some = flat[..., first : first + width].transpose(2, 0, 1)
-        halves = np.concatenate([some[..., :half], some[..., -half:]], axis=1)
-        bulk = _normal_scores(halves)
-        tails = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-        found[:, first : first + width] = _ess(bulk), np.maximum(_r_hat(bulk), _r_hat(tails))
-    return found.reshape(2, *values.shape[2:])
-
-
-def _normal_scores(values: np.ndarray) -> np.ndarray:
-    count = values[0].size
-    scores = ndtri((np.arange(2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))  # ties have ranks that end in a half
-    ranks = rankdata(values.reshape(len(values), count), axis=1, nan_policy="propagate")
-    return scores[np.nan_to_num(2 * ranks).astype(int)].reshape(values.shape)
-
-
-def _r_hat(scores: np.ndarray) -> np.ndarray:
-    draws, within = scores.shape[2], scores.var(axis=2, ddof=1).mean(axis=1)
-    return np.sqrt(scores.mean(axis=2).var(axis=1, ddof=1) / within + (draws - 1) / draws)
-
-
-def _ess(scores: np.ndarray) -> np.ndarray:
-    count, chains, draws = scores.shape
-    means, padded = scores.mean(axis=2, keepdims=True), fft.next_fast_len(2 * draws, real=True)
-    power = (np.abs(fft.rfft(scores - means, padded)) ** 2).mean(axis=1)
-    autocovariance = fft.irfft(power, padded)[:, :draws] / draws
-    within, total = autocovariance[:, :1] * draws / (draws - 1), autocovariance[:, :1] + means.var(axis=1, ddof=1)
-    correlation = 1 - (within - autocovariance) / total
-    correlation[:, 0] = 1
-    # Geyer's rule: sum pairs of lags while they are positive, and never let one pair exceed the one before.
-    last = max((draws - 3) // 2, 0)
-    pairs = correlation[:, : 2 * last + 2].reshape(count, -1, 2).sum(axis=2)
-    stop = np.where((pairs <= 0).any(axis=1), (pairs <= 0).argmax(axis=1), last)
-    summed = (np.minimum.accumulate(pairs, axis=1) * (np.arange(last + 1) < stop[:, None])).sum(axis=1)
-    rows = np.arange(count)
-    closing = correlation[rows, 2 * stop]
-    time = 2 * summed - 1 + np.where(pairs[rows, stop] >= 0, closing, closing.clip(0))
-    return chains * draws / np.maximum(time, 1 / np.log10(chains * draws))
 
 
 @dataclass(frozen=True)
@@ -127,10 +77,7 @@ def diagnose(
     ess, r_hat = {}, {}
     for name, values in quantities.items():
         ess[name], r_hat[name] = np.full((2, *values.shape[2:]), np.nan)
-        if draws >= MIN_DRAWS and chains > 1 and ess[name].size > _SCREENED:
-            with np.errstate(all="ignore"):
-                ess[name], r_hat[name] = ess_and_r_hat(values)
-        elif draws >= MIN_DRAWS:
+        if draws >= MIN_DRAWS:
             with np.errstate(all="ignore"):
                 ess[name] = np.asarray(array_stats.ess(values, chain_axis=0, draw_axis=1, method="bulk"))
                 parts = values if chains > 1 else values[0, draws % 2 :].reshape(2, -1, *values.shape[2:])

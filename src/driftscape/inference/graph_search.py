@@ -12,9 +12,8 @@ from scipy.special import expit, logit
 from driftscape.clock import Clock
 from driftscape.errors import InputError
 from driftscape.inference.climb import climb
-from driftscape.inference.compiling import Evidence
 from driftscape.inference.curvature import ALLOWANCE, effective_loci
-from driftscape.inference.graph_target import GraphTarget
+from driftscape.inference.graph_target import Evidence, GraphTarget
 from driftscape.stats.blocks import BlockSums
 from driftscape.stats.frequencies import Maps
 from driftscape.stats.information import MIN_BLOCKS

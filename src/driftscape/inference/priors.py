@@ -30,6 +30,12 @@ class OwnPrior:
     median: float
     _function: Any = None
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, OwnPrior) and other.text == self.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_function": None}
 

@@ -3,17 +3,22 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import nutpie
+import pyarrow
+from nutpie.compiled_pyfunc import from_pyfunc
 
 from driftscape.clock import Clock
 from driftscape.inference.diagnosis import MIN_ESS, Diagnosis, diagnose, worst_entries
-from driftscape.inference.nuts import run_stretch
-from driftscape.inference.run import ACCEPTANCE, DIVERGING, Draws, Plan, Run
+from driftscape.inference.run import ACCEPTANCE, DIVERGING, STATISTICS, Draws, Plan, Run
 from driftscape.inference.target import Target, to_point
 from driftscape.inference.whitening import fit_whitening, to_whitened
+from driftscape.kernels.whitening import Whitening
 from driftscape.progress import Progress
+
+_STEP_JITTER = 0.3  # an occasional short step frees a chain from a narrow place
 
 _BLOCK, _ENOUGH_DRAWS = 10, 40
 _LEAST_GAP = 2.5  # between the two modes, in the sum of their standard deviations
@@ -29,6 +34,79 @@ _MATERIAL_DRAWS, _MATERIAL_VALUES = 4000, 6e6
 _USUAL_DRAWS = 750
 _WORTH_REFITTING = 8  # times too few effective draws
 _UNTHINNED_DRAWS, _KEPT_VALUES = 4000, 1e7  # a chain
+
+
+class Stretch(NamedTuple):
+    """Whitened draws, and a column for each of ``STATISTICS``."""
+
+    draws: np.ndarray
+    statistics: np.ndarray
+
+
+def _for_nutpie(target: Target, map_: Whitening, start: np.ndarray) -> Any:
+    # nutpie takes no mass matrix. It sets one from the gradient of a first call, which is no part of
+    # the chain; answering that call with ones leaves it the identity, as a whitened density needs.
+    size, step, first_call = len(start), target.step_function(map_), True
+
+    def density(x: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal first_call
+        if first_call:
+            first_call = False
+            return 0.0, np.ones(size)
+        return step(np.array(x))
+
+    def make_expand(*seeds: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+        return lambda x: {"x": x}
+
+    return from_pyfunc(
+        size,
+        lambda: density,
+        make_expand,
+        [np.dtype(float)],
+        [(size,)],
+        ["x"],
+        make_initial_point_fn=lambda seed: start,
+    )
+
+
+def run_stretch(
+    target: Target,
+    map_: Whitening,
+    start: np.ndarray,
+    *,
+    draws: int,
+    step: float,
+    depth: int,
+    seed: int,
+    clock: Clock,
+) -> Stretch | None:
+    """Continue a chain from ``start``; None if the clock stopped it."""
+    if clock.stopped:
+        return None
+    # One tuning draw is the least that nutpie allows, and too few for it to adapt anything.
+    running = nutpie.sample(
+        _for_nutpie(target, map_, start.copy()),
+        chains=1,
+        cores=1,
+        seed=seed,
+        tune=1,
+        draws=draws - 1,
+        maxdepth=depth,
+        step_size_adapt_method=str(step),
+        step_size_jitter=_STEP_JITTER,
+        progress_bar=False,
+        return_raw_trace=True,
+        blocking=False,
+    )
+    while not clock.stopped:
+        try:
+            trace, statistics = (pyarrow.record_batch(part[0]) for part in running.wait(timeout=0.25).get_arrow_trace())
+        except TimeoutError:
+            continue
+        columns = [statistics.column(name).to_numpy(zero_copy_only=False) for name in STATISTICS]
+        return Stretch(np.array(trace.column("x").flatten()).reshape(draws, -1), np.array(columns, float).T)
+    running.cancel()
+    return None
 
 
 class Rival(NamedTuple):

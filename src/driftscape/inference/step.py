@@ -29,18 +29,17 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.graph import Apply, Constant, Op
+from pytensor.graph import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.c.type import generic
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.scalar import ScalarConstant
 from pytensor.tensor import TensorConstant, TensorType
 
-from driftscape.compiled import source_hash
 from driftscape.inference.target import Target
 from driftscape.kernels import sticks
 from driftscape.kernels.whitening import NO_WHITENING, Whitening
+from driftscape.ops import Kernel
 
 _compiling = threading.RLock()
 
@@ -71,9 +70,9 @@ class Step:
         inputs, outputs, self._data = _simplified([*parameters, *(n for n in free if n not in parameters)], outputs)
         x, map_, coordinates, jacobian = pt.vector("x"), generic(), generic(), generic()
         kinds = [*(parameter.type for parameter in parameters), generic]
-        *made, entered = _Kernel(ends.enter, kinds).make_node(x, map_, coordinates).outputs
+        *made, entered = Kernel(ends.enter, kinds).make_node(x, map_, coordinates).outputs
         outputs = clone_replace(outputs, dict(zip(inputs[:count], made, strict=True)))
-        left = _Kernel(ends.leave, [generic, x.type]).make_node(
+        left = Kernel(ends.leave, [generic, x.type]).make_node(
             entered, map_, coordinates, jacobian, *outputs[: 1 + count]
         )
         self._data = self._data[count:]
@@ -131,28 +130,6 @@ def guarded(step: Callable[[np.ndarray], tuple]) -> Callable[[np.ndarray], tuple
             return -np.inf, np.zeros(len(x))
 
     return density
-
-
-class _Kernel(Op):
-    """Calls a kernel from a compiled graph, which can then be cached whole. It may take and give any Numba values."""
-
-    __props__ = ("name", "source")
-
-    def __init__(self, kernel: Any, outputs: list[Any]) -> None:
-        self.kernel, self.outputs = kernel, outputs
-        self.name, self.source = kernel.__name__, source_hash(kernel.__module__)
-
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, inputs, [kind() for kind in self.outputs])
-
-    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
-        for slot, value in zip(output_storage, self.kernel(*inputs), strict=True):
-            slot[0] = value
-
-
-@register_funcify_default_op_cache_key(_Kernel)
-def _compile(op: _Kernel, node: Apply, **options: Any) -> Any:
-    return op.kernel
 
 
 def reusable_function(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from driftscape.clock import Clock
 from driftscape.inference.curvature import Curvature
@@ -110,14 +111,6 @@ class Target(ABC):
         """If it ``jumps``: a reversible move that keeps the posterior, across gaps that trajectories seldom cross."""
         raise NotImplementedError
 
-    @property
-    def has_native(self) -> bool:
-        return False
-
-    def native(self, map_: Whitening) -> tuple[Any, tuple, Any]:
-        """If it ``has_native``: the whitened density as a C function, with its arguments and their type."""
-        raise NotImplementedError
-
     def inside(self, point: np.ndarray, margin: float = 1e-9) -> np.ndarray:
         """Move a point off the walls."""
         margins = margin * np.minimum(self.upper - self.lower, 1.0)
@@ -139,3 +132,13 @@ def whitened_density(target: Target, map_: Whitening, x: np.ndarray) -> tuple[fl
     trail, log_jacobian, slopes = to_point(target, map_, x)
     value, gradient = target.density(trail.point)
     return value + log_jacobian, pull_back(gradient, slopes, map_, trail)
+
+
+def matching(w: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """For each draw of ``w`` (draws, clusters, samples), the order of its clusters closest to ``reference``."""
+    overlap = reference @ w.transpose(0, 2, 1)
+    distance = (w**2).sum(axis=2)[:, None, :] - 2 * overlap
+    orders = distance.argmin(axis=2)
+    for draw in np.flatnonzero((np.sort(orders, axis=1) != np.arange(w.shape[1])).any(axis=1)):
+        orders[draw] = linear_sum_assignment(distance[draw])[1]
+    return orders

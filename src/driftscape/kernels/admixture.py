@@ -2,14 +2,24 @@
 
 ``w`` has shape (clusters, samples). ``layers`` has one column a cluster, and the rows named below.
 Values for pairs of samples are packed row by row, below the diagonal.
+
+Many samples at few places are scored exactly and without the dense covariance, since there
+``Omega = D + U G U'``: ``D`` is the diagonal nugget, ``G`` the covariance between all clusters at all places,
+and row i of ``U`` holds the sample's ancestry in the columns of its place. A column is ``place * K + cluster``.
+With ``Y = U / D`` and ``B = U' Y``, the precision on the contrasts is ``1 / D - Y M Y'``, where ``M`` is only as large
+as ``G``. Since ancestries sum to one, adding one to all of ``G`` changes nothing but makes it easy to project.
+
+A place may be a neighbourhood, whose samples are some way apart. What they then do not share of a cluster joins ``D``.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from driftscape.compiled import kernel, vector_exp
+from driftscape.compiled import fortran, kernel, vector_exp
 from driftscape.kernels.wishart import score_in_place
+
+dgetrf, dgetrs, dgemm = fortran("lapack", "dgetrf", 6), fortran("lapack", "dgetrs", 9), fortran("blas", "dgemm", 13)
 
 ALPHA0, ALPHAD, ALPHA2, ALPHAT, MU = range(5)
 LOG_ZERO = -1e300
@@ -19,7 +29,7 @@ LOG_ZERO = -1e300
 class Geometry(NamedTuple):
     """What the likelihood needs of the data. ``log_distances`` and ``lags`` are empty where unused.
 
-    If ``place`` is not empty, ``places_kernels`` works out the score. Pairs are then of places, each also with itself,
+    If ``place`` is not empty, ``score_by_place`` works out the score. Pairs are then of places, each also with itself,
     and the observed covariance is given in whichever form is cheaper: as a ``root`` of any shape, or as it is.
     """
 
@@ -36,7 +46,7 @@ class Geometry(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Scratch arrays of one thread; large ones are slow to allocate at each call."""
+    """Scratch arrays of one call."""
 
     matrix: np.ndarray
     work: np.ndarray
@@ -46,16 +56,29 @@ class Workspace(NamedTuple):
     squares: np.ndarray
 
 
+@kernel
 def new_workspace(geometry: Geometry, clusters: int) -> Workspace:
+    """Cut from one block, which the allocator keeps for the next call. Several would go back to the system."""
     n = len(geometry.noise)
+    side, pairs, rows, columns, squares = n, n * (n - 1) // 2, n, n, 0
     if len(geometry.place):
-        places = int(geometry.place.max()) + 1
-        side, pairs = places * clusters, places * (places + 1) // 2
-        work, squares = (2, side * (geometry.root.shape[1] or n)), (4, side, side)
-    else:
-        side, pairs, work, squares = n, n * (n - 1) // 2, (n, n), (0, 0, 0)
-    matrix, by_pair = np.zeros((side, side)), np.zeros((clusters, pairs))
-    return Workspace(matrix, np.zeros(work), by_pair, by_pair.copy(), np.zeros(pairs), np.zeros(squares))
+        places = geometry.place.max() + 1
+        side, pairs, rows, squares = places * clusters, places * (places + 1) // 2, 2, 4
+        columns = side * (geometry.root.shape[1] or n)
+    work = side**2
+    powers = work + rows * columns
+    decays, slopes, last = powers + clusters * pairs, powers + 2 * clusters * pairs, powers + (2 * clusters + 1) * pairs
+    block = np.empty(last + squares * side**2)
+    for i in range(powers, powers if len(geometry.log_distances) else slopes):
+        block[i] = 0.0
+    return Workspace(
+        block[:work].reshape(side, side),
+        block[work:powers].reshape(rows, columns),
+        block[powers:decays].reshape(clusters, pairs),
+        block[decays:slopes].reshape(clusters, pairs),
+        block[slopes:last],
+        block[last:].reshape(squares, side, side),
+    )
 
 
 @kernel
@@ -96,7 +119,7 @@ def fill_covariance(
     """Write the lower triangle of the covariance to ``space.matrix``; return ``1 - A_ii``."""
     clusters, n = w.shape
     fill_decays(layers, geometry, space)
-    room, matrix, decays = np.ones(n), space.matrix, space.decays
+    remaining, matrix, decays = np.ones(n), space.matrix, space.decays
     related = mixed(geometry.shared, w)
     for i in range(n):
         start = np.uint64(i * (i - 1) // 2)
@@ -106,9 +129,9 @@ def fill_covariance(
             sill, level = w[k, i] * layers[ALPHA0, k], w[k, i] * layers[MU, k] + related[k, i]
             for j in range(i):
                 matrix[i, j] += w[k, j] * (sill * decays[k, start + np.uint64(j)] + level)
-            room[i] -= w[k, i] * (sill + level)
-        matrix[i, i] = 1 - room[i] + (room[i] * (eta[i] + geometry.noise[i]) if geometry.bounded else eta[i])
-    return room
+            remaining[i] -= w[k, i] * (sill + level)
+        matrix[i, i] = 1 - remaining[i] + (remaining[i] * (eta[i] + geometry.noise[i]) if geometry.bounded else eta[i])
+    return remaining
 
 
 @kernel
@@ -118,7 +141,7 @@ def score(
     """The score per locus, and its gradients in ``w``, ``layers`` and ``eta``."""
     clusters, n = w.shape
     d_w, d_layers, d_eta = np.zeros(w.shape), np.zeros(layers.shape), np.zeros(n)
-    room = fill_covariance(w, layers, eta, geometry, space)
+    remaining = fill_covariance(w, layers, eta, geometry, space)
     value = score_in_place(space.matrix, geometry.root, space.work)
     if np.isnan(value):
         return -np.inf, d_w, d_layers, d_eta
@@ -132,10 +155,10 @@ def score(
             near, flat = 0.0, 0.0
             for j in range(i):
                 entry, decay = gradient[i, j], decays[k, start + np.uint64(j)]
-                pull = entry * w[k, j]
-                near += pull * decay
-                flat += pull
-                weighted[start + np.uint64(j)] = own * pull * decay
+                weighed = entry * w[k, j]
+                near += weighed * decay
+                flat += weighed
+                weighted[start + np.uint64(j)] = own * weighed * decay
                 d_w[k, j] += own * entry * (alpha0 * decay + mu)
             diagonal = gradient[i, i] * (1 - eta[i] - geometry.noise[i] if geometry.bounded else 1.0)
             d_w[k, i] += 2 * (alpha0 * near + mu * flat) + diagonal * own * (alpha0 + mu)
@@ -150,7 +173,7 @@ def score(
                 d_w[k, j] += 2 * gradient[i, j] * related[k, i]
             d_w[k, i] += 2 * along
     for i in range(n):
-        d_eta[i] = gradient[i, i] * (room[i] if geometry.bounded else 1.0)
+        d_eta[i] = gradient[i, i] * (remaining[i] if geometry.bounded else 1.0)
     return value, d_w, d_layers, d_eta
 
 
@@ -163,10 +186,294 @@ def decay_gradients(k: int, layers: np.ndarray, d_layers: np.ndarray, geometry: 
     for p in range(len(log_distances)):
         term = weighted[p] * powers[p]
         by_power += term
-        by_log += term * max(log_distances[p], -1e3)
+        by_log += term * max(log_distances[p], -1e3)  # where it is LOG_ZERO, the term is zero
     for p in range(len(lags)):
         by_lag += weighted[p] * lags[p]
     alpha0, rate = layers[ALPHA0, k], layers[ALPHAD, k]
     d_layers[ALPHAD, k] = -alpha0 * by_power * layers[ALPHA2, k] / rate
     d_layers[ALPHA2, k] = -alpha0 * (by_log + by_power * np.log(rate))
     d_layers[ALPHAT, k] = -alpha0 * by_lag
+
+
+@kernel
+def _pair(place: int, near: int) -> int:
+    return place * (place + 1) // 2 + near
+
+
+@kernel
+def _product(first: np.ndarray, second: np.ndarray, out: np.ndarray, transposed: bool) -> None:
+    """``first @ second``, or ``first @ second.T``."""
+    letters, one, zero = np.full(2, 78, np.uint8), np.ones(1), np.zeros(1)
+    letters[0] = 84 if transposed else 78
+    rows, columns = np.full(1, out.shape[0], np.int32), np.full(1, out.shape[1], np.int32)
+    inner, stride = np.full(1, first.shape[1], np.int32), np.full(1, second.shape[1], np.int32)
+    dgemm(
+        letters.ctypes,
+        letters[1:].ctypes,
+        columns.ctypes,
+        rows.ctypes,
+        inner.ctypes,
+        one.ctypes,
+        second.ctypes,
+        stride.ctypes,
+        first.ctypes,
+        inner.ctypes,
+        zero.ctypes,
+        out.ctypes,
+        columns.ctypes,
+    )
+
+
+@kernel
+def _by_blocks(blocks: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
+    """``B @ matrix``, where ``blocks`` (places, clusters, clusters) are the diagonal blocks of ``B``."""
+    places, clusters, _ = blocks.shape
+    for place in range(places):
+        for k in range(clusters):
+            row = out[place * clusters + k]
+            for j in range(len(row)):
+                row[j] = 0.0
+            for other in range(clusters):
+                factor, source = blocks[place, k, other], matrix[place * clusters + other]
+                for j in range(len(row)):
+                    row[j] += factor * source[j]
+
+
+@kernel
+def _fill_between_places(layers: np.ndarray, geometry: Geometry, space: Workspace, between: np.ndarray) -> None:
+    """``G``, plus one."""
+    clusters, shared = layers.shape[1], geometry.shared
+    for place in range(len(between) // clusters):
+        for near in range(place + 1):
+            for k in range(clusters):
+                for other in range(clusters):
+                    value = 1 + (shared[k, other] if len(shared) else 0.0)
+                    if k == other:
+                        value += layers[ALPHA0, k] * space.decays[k, _pair(place, near)] + layers[MU, k]
+                    between[place * clusters + k, near * clusters + other] = value
+                    between[near * clusters + other, place * clusters + k] = value
+
+
+@kernel
+def _solve_in_place(between: np.ndarray, blocks: np.ndarray, factors: np.ndarray, samples: int) -> float:
+    """Replace ``G`` by ``M``. Returns the log-determinant on the contrasts, less that of ``D``; NaN if it has none."""
+    size, clusters = len(between), blocks.shape[1]
+    _by_blocks(blocks, between, factors)  # LAPACK reads this as its transpose, G B
+    for a in range(size):
+        factors[a, a] += 1.0
+    plain, count = np.full(1, 78, np.uint8), np.full(1, size, np.int32)
+    pivots, info, n = np.empty(size, np.int32), np.zeros(1, np.int32), count.ctypes
+    dgetrf(n, n, factors.ctypes, n, pivots.ctypes, info.ctypes)
+    log_determinant, negative = 0.0, False
+    for a in range(size):
+        log_determinant += np.log(abs(factors[a, a]))
+        negative ^= (factors[a, a] < 0) ^ (pivots[a] != a + 1)
+    if info[0] != 0 or negative:
+        return np.nan
+    left, single = np.ones(size), np.ones(1, np.int32)
+    dgetrs(plain.ctypes, n, n, factors.ctypes, n, pivots.ctypes, between.ctypes, n, info.ctypes)
+    dgetrs(plain.ctypes, n, single.ctypes, factors.ctypes, n, pivots.ctypes, left.ctypes, n, info.ctypes)
+    total = 0.0
+    for a in range(size):
+        for k in range(clusters):
+            total += blocks[a // clusters, a % clusters, k] * left[a]
+    for a in range(size):
+        for b in range(size):
+            between[a, b] += left[a] * left[b] / total
+    return log_determinant + np.log(total / samples)
+
+
+@kernel
+def _sum_by_place(y: np.ndarray, rows: np.ndarray, geometry: Geometry, out: np.ndarray) -> None:
+    """``Y' rows``. Four samples of a place are taken at once, which saves most of the writing."""
+    (clusters, n), members, place = y.shape, geometry.by_place, geometry.place
+    out[:] = 0.0
+    at = 0
+    while at < n:
+        i, first = members[at], place[members[at]] * clusters
+        if at + 3 < n and place[members[at + 3]] == place[i]:
+            i1, i2, i3 = members[at + 1], members[at + 2], members[at + 3]
+            for k in range(clusters):
+                y0, y1, y2, y3, a = y[k, i], y[k, i1], y[k, i2], y[k, i3], first + k
+                for j in range(out.shape[1]):
+                    out[a, j] += y0 * rows[i, j] + y1 * rows[i1, j] + y2 * rows[i2, j] + y3 * rows[i3, j]
+            at += 4
+        else:
+            for k in range(clusters):
+                y0, a = y[k, i], first + k
+                for j in range(out.shape[1]):
+                    out[a, j] += y0 * rows[i, j]
+            at += 1
+
+
+@kernel
+def _rows_by_own_place(matrix: np.ndarray, by_sample: np.ndarray, clusters: int, geometry: Geometry) -> np.ndarray:
+    """The entries of ``matrix @ by_sample.T`` that are at each sample's own place, shape (clusters, samples)."""
+    out = np.empty((clusters, len(by_sample)))
+    for i in geometry.by_place:
+        for k in range(clusters):
+            total, a = 0.0, geometry.place[i] * clusters + k
+            for j in range(matrix.shape[1]):
+                total += matrix[a, j] * by_sample[i, j]
+            out[k, i] = total
+    return out
+
+
+@kernel
+def _data_terms(y: np.ndarray, geometry: Geometry, space: Workspace) -> tuple[float, np.ndarray]:
+    """Return ``tr(M T)`` and each sample's own entries of ``M Y' Ohat``, where ``T = Y' Ohat Y``.
+
+    Given ``M`` in the first of ``space.squares``, it writes ``T``, ``M T`` and ``M T M`` to the others.
+    """
+    middle, twice, single, double = space.squares[0], space.squares[1], space.squares[2], space.squares[3]
+    (clusters, n), size, rank = y.shape, len(middle), geometry.root.shape[1]
+    summed = space.work[0].reshape(size, rank if rank else n)
+    if rank:
+        solved = space.work[1].reshape(size, rank)
+        _sum_by_place(y, geometry.root, geometry, summed)
+        _product(middle, summed, solved, False)
+        _product(summed, summed, twice, True)
+        _product(solved, summed, single, True)
+        _product(solved, solved, double, True)
+        direct = _rows_by_own_place(solved, geometry.root, clusters, geometry)
+    else:
+        transposed = space.work[1].reshape(n, size)
+        _sum_by_place(y, geometry.observed, geometry, summed)
+        for i in range(n):
+            for a in range(size):
+                transposed[i, a] = summed[a, i]
+        _sum_by_place(y, transposed, geometry, twice)
+        _product(middle, twice, single, False)
+        _product(single, middle, double, False)
+        direct = _rows_by_own_place(middle, transposed, clusters, geometry)
+    trace = 0.0
+    for a in range(size):
+        trace += single[a, a]
+    return trace, direct
+
+
+@kernel
+def score_by_place(
+    w: np.ndarray, layers: np.ndarray, eta: np.ndarray, geometry: Geometry, space: Workspace
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """As ``score``. A sample's gradients in ``w`` may all differ from those by one constant."""
+    (clusters, n), place = w.shape, geometry.place
+    middle, single, double, spare = space.squares[0], space.squares[2], space.squares[3], space.matrix
+    size = len(middle)
+    d_w, d_layers, d_eta = np.zeros(w.shape), np.zeros(layers.shape), np.zeros(n)
+    remaining, own, y = np.ones(n), np.empty(n), np.empty(w.shape)
+    blocks, total = np.zeros((size // clusters, clusters, clusters)), 0.0
+    fill_decays(layers, geometry, space)
+    for i in range(n):
+        unshared = 0.0
+        for k in range(clusters):
+            unshared += w[k, i] ** 2 * layers[ALPHA0, k] * (1 - space.decays[k, _pair(place[i], place[i])])
+            if geometry.bounded:
+                remaining[i] -= w[k, i] ** 2 * (layers[ALPHA0, k] + layers[MU, k])
+        own[i] = unshared + (remaining[i] * (eta[i] + geometry.noise[i]) if geometry.bounded else eta[i])
+        total += np.log(own[i]) + geometry.variances[i] / own[i]
+        for k in range(clusters):
+            y[k, i] = w[k, i] / own[i]
+            for other in range(clusters):
+                blocks[place[i], k, other] += y[k, i] * w[other, i]
+    _fill_between_places(layers, geometry, space, middle)
+    total += _solve_in_place(middle, blocks, spare, n)
+    if not np.isfinite(total):
+        return -np.inf, d_w, d_layers, d_eta
+    trace, direct = _data_terms(y, geometry, space)
+    for a in range(size):
+        for b in range(size):
+            double[a, b] += middle[a, b]
+
+    by_unshared = np.zeros((size // clusters, clusters))
+    for i in range(n):
+        first, by_own = place[i] * clusters, (geometry.variances[i] / own[i] - 1) / own[i] / 2
+        for k in range(clusters):
+            indirect = 0.0
+            for other in range(clusters):
+                indirect += double[first + k, first + other] * y[other, i]
+            d_w[k, i] = direct[k, i] / own[i] - indirect
+            by_own += y[k, i] * (indirect / 2 - direct[k, i] / own[i])
+        d_eta[i] = remaining[i] * by_own
+        for k in range(clusters):
+            d_w[k, i] += by_own * 2 * w[k, i] * layers[ALPHA0, k] * (1 - space.decays[k, _pair(place[i], place[i])])
+            by_unshared[place[i], k] += by_own * w[k, i] ** 2
+            if geometry.bounded:
+                by_drift = -(eta[i] + geometry.noise[i]) * by_own
+                d_w[k, i] += by_drift * 2 * w[k, i] * (layers[ALPHA0, k] + layers[MU, k])
+                d_layers[ALPHA0, k] += by_drift * w[k, i] ** 2
+                d_layers[MU, k] += by_drift * w[k, i] ** 2
+
+    _by_blocks(blocks, single, spare)
+    _by_blocks(blocks, double, middle)
+    _add_layer_gradients(layers, d_layers, blocks, by_unshared, geometry, space)
+    return (trace - total) / 2, d_w, d_layers, d_eta
+
+
+@kernel
+def _add_layer_gradients(
+    layers: np.ndarray,
+    d_layers: np.ndarray,
+    blocks: np.ndarray,
+    by_unshared: np.ndarray,
+    geometry: Geometry,
+    space: Workspace,
+) -> None:
+    """The gradient in ``G`` is ``(T - B - single - single' + double B) / 2``; only entries within a cluster count.
+
+    By now ``single`` is ``B M T``, and ``double`` is ``B (M T M + M)``.
+    """
+    twice, single, double = space.squares[1], space.matrix, space.squares[0]
+    places, clusters, _ = blocks.shape
+    for k in range(clusters):
+        for place in range(places):
+            for near in range(place + 1):
+                a, b = place * clusters + k, near * clusters + k
+                entry = twice[a, b] - single[a, b] - single[b, a]
+                for other in range(clusters):
+                    entry += double[a, near * clusters + other] * blocks[near, other, k]
+                unshared = 0.0
+                if near == place:
+                    entry, unshared = (entry - blocks[place, k, k]) / 2, by_unshared[place, k]
+                by_log_decay = (entry - unshared) * space.decays[k, _pair(place, near)]
+                space.pair_gradient[_pair(place, near)] = by_log_decay
+                d_layers[ALPHA0, k] += by_log_decay + unshared
+                d_layers[MU, k] += entry
+        decay_gradients(k, layers, d_layers, geometry, space)
+
+
+@kernel
+def stacked(w: np.ndarray, rows: tuple, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Copies of ``w``, ``layers`` and ``eta``, from the PyMC model's variables. There ``w`` has a row a sample."""
+    layers = np.empty((5, w.shape[1]))
+    for row in range(5):
+        for k in range(w.shape[1]):
+            layers[row, k] = rows[row][k]
+    return w.T.copy(), layers, eta.copy()
+
+
+@kernel
+def unstacked(w: np.ndarray, layers: np.ndarray, eta: np.ndarray) -> tuple:
+    """The inverse of ``stacked``."""
+    return w.T.copy(), layers[0], layers[1], layers[2], layers[3], layers[4], eta
+
+
+@kernel
+def score_of_variables(
+    w: np.ndarray,
+    alpha0: np.ndarray,
+    alphaD: np.ndarray,
+    alpha2: np.ndarray,
+    alphaT: np.ndarray,
+    mu: np.ndarray,
+    eta: np.ndarray,
+    geometry: Geometry,
+) -> tuple:
+    """The score by the route that the geometry is for, and then its gradient in each variable."""
+    shares, layers, nuggets = stacked(w, (alpha0, alphaD, alpha2, alphaT, mu), eta)
+    space = new_workspace(geometry, len(shares))
+    if len(geometry.place):
+        value, d_w, d_layers, d_eta = score_by_place(shares, layers, nuggets, geometry, space)
+    else:
+        value, d_w, d_layers, d_eta = score(shares, layers, nuggets, geometry, space)
+    return (np.asarray(value), *unstacked(d_w, d_layers, d_eta))

@@ -17,10 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from driftscape.compiled import kernel
-from driftscape.kernels.admixture import ALPHA0, ALPHA2, ALPHAD, ALPHAT, LOG_ZERO, MU
+from driftscape.kernels.admixture import ALPHA0, ALPHA2, ALPHAD, ALPHAT, LOG_ZERO, MU, stacked, unstacked
+from driftscape.kernels.sticks import finite
+from driftscape.kernels.whitening import Whitening, bound, new_trail, pull_back
 
 # How levels give mu: as they are; as a sum and a share; or as shares of 1 - alpha0.
-PLAIN_LEVELS, SUM_AND_SHARE, SHARES_OF_ROOM = range(3)
+PLAIN_LEVELS, SUM_AND_SHARE, SHARES_OF_REST = range(3)
 
 
 class Coordinates(NamedTuple):
@@ -119,7 +121,7 @@ def features(point: np.ndarray, coordinates: Coordinates) -> tuple[np.ndarray, n
     for k in range(clusters if clusters > 1 else 0):
         column, level = first_level + (0 if summed else k), point[first_level + k]
         by_alpha0, by_level = 1.0, 0.0 if summed and k else 1.0
-        if coordinates.level_form == SHARES_OF_ROOM:
+        if coordinates.level_form == SHARES_OF_REST:
             by_alpha0, by_level = 1 - level, 1 - layers[ALPHA0, k]
         if coordinates.totals[k]:
             by_alpha0, layers[ALPHA0, k] = 0.0, 0.0
@@ -129,7 +131,7 @@ def features(point: np.ndarray, coordinates: Coordinates) -> tuple[np.ndarray, n
             for m in range(size):  # a cluster's features sum to its alpha0
                 slopes[r * clusters + k, column] += by_alpha0 * slopes[r * clusters + k, k * size + m]
     for column in range(first_level, len(values)):
-        values[column] = 1 / np.sqrt(values[column] + 0.02)
+        values[column] = 1 / np.sqrt(values[column] + 0.02)  # finite for a cluster with no covariance
         for row in range(len(slopes)):
             slopes[row, column] *= -0.5 * values[column] ** 3
     return values, slopes
@@ -151,9 +153,9 @@ def decode(point: np.ndarray, coordinates: Coordinates) -> Decoded:
         log_jacobian += np.log(total)
     else:
         for k in range(coordinates.levels):
-            room = 1 - layers[ALPHA0, k] if coordinates.level_form == SHARES_OF_ROOM else 1.0
-            layers[MU, k] = room * point[first_level + k]
-            log_jacobian += np.log(room)
+            remaining = 1 - layers[ALPHA0, k] if coordinates.level_form == SHARES_OF_REST else 1.0
+            layers[MU, k] = remaining * point[first_level + k]
+            log_jacobian += np.log(remaining)
             if coordinates.totals[k]:
                 total, bent = point[first_level + k], layers[ALPHA0, k] / coordinates.totals[k]
                 layers[ALPHA0, k], layers[MU, k] = -total * np.expm1(-bent), total * np.exp(-bent)
@@ -183,7 +185,7 @@ def decode(point: np.ndarray, coordinates: Coordinates) -> Decoded:
 
 
 @kernel
-def pull(
+def point_gradient(
     point: np.ndarray,
     coordinates: Coordinates,
     values: Decoded,
@@ -235,7 +237,7 @@ def pull(
                 out[first_level + k] = (by_parts + jacobian) / point[first_level + k]
                 by_bent = (d_layers[ALPHA0, k] - d_layers[MU, k]) * layers[MU, k] - jacobian
                 d_layers[ALPHA0, k] = by_bent / coordinates.totals[k]
-            if coordinates.level_form == SHARES_OF_ROOM:
+            if coordinates.level_form == SHARES_OF_REST:
                 out[first_level + k] *= 1 - layers[ALPHA0, k]
                 d_layers[ALPHA0, k] -= d_layers[MU, k] * point[first_level + k] + jacobian / (1 - layers[ALPHA0, k])
     for k in range(clusters if first_level else 0):
@@ -260,7 +262,44 @@ def layer_slopes(point: np.ndarray, coordinates: Coordinates) -> tuple[np.ndarra
             d_layers[entry // clusters, entry % clusters] = 1.0
         else:
             d_eta[0] = 1.0
-        gradient = pull(point, coordinates, values, np.zeros((clusters, n)), d_layers, d_eta, 0.0)
+        gradient = point_gradient(point, coordinates, values, np.zeros((clusters, n)), d_layers, d_eta, 0.0)
         for j in range(size):
             slopes[entry, j] = gradient[j]
     return slopes[:-1].reshape(5, clusters, size), slopes[-1]
+
+
+@kernel
+def enter(x: np.ndarray, map_: Whitening, coordinates: Coordinates) -> tuple:
+    """The PyMC model's variables at the sampler's ``x``, and then what ``leave`` needs."""
+    trail, whitening, known, slopes = new_trail(map_), 0.0, np.empty(0), np.empty((0, 0))
+    for phase in range(3 if len(map_.order) else 0):
+        if phase:
+            known, slopes = features(trail.point, coordinates)
+        whitening += bound(x, known, map_, trail, phase)
+    point = trail.point if len(map_.order) else x
+    values = decode(point, coordinates)
+    return (*unstacked(values.w, values.layers, values.eta), (point, values, trail, slopes, whitening))
+
+
+@kernel
+def leave(
+    entered: tuple,
+    map_: Whitening,
+    coordinates: Coordinates,
+    jacobian: float,
+    value: np.ndarray,
+    by_w: np.ndarray,
+    by_alpha0: np.ndarray,
+    by_alphaD: np.ndarray,
+    by_alpha2: np.ndarray,
+    by_alphaT: np.ndarray,
+    by_mu: np.ndarray,
+    by_eta: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """The log-density and gradient in ``x``, from those in the variables."""
+    point, values, trail, slopes, whitening = entered
+    d_w, d_layers, d_eta = stacked(by_w, (by_alpha0, by_alphaD, by_alpha2, by_alphaT, by_mu), by_eta)
+    gradient = point_gradient(point, coordinates, values, d_w, d_layers, d_eta, jacobian)
+    if len(map_.order):
+        gradient = pull_back(gradient, slopes, map_, trail)
+    return finite(value.item() + whitening + jacobian * values.log_jacobian, gradient)

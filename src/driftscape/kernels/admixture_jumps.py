@@ -9,7 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from driftscape.compiled import kernel
-from driftscape.kernels.admixture_posterior import Terms
+
+
+class Terms(NamedTuple):
+    """The data of the PyMC model that bear on one sample's ancestry."""
+
+    loci: float
+    purity: float
+    nearness: float
+    references: np.ndarray  # weights (clusters, samples) that average w over each cluster's reference samples
+    stiffness: float
 
 
 class Left(NamedTuple):
@@ -63,7 +72,7 @@ def _log_density(share: np.ndarray, left: Left, terms: Terms) -> float:
 
 @kernel
 def _proposal_density(first: float, second: float, nearness: float) -> float:
-    """Of the split of two clusters' ancestry, up to a factor: flat, or heaped at either end."""
+    """Of the split of two clusters' ancestry, up to a factor: flat, or with a spike at either end."""
     return 1 + nearness * (first + second + nearness) * ((first + nearness) ** -2 + (second + nearness) ** -2)
 
 
@@ -77,7 +86,7 @@ def _move(share: np.ndarray, left: Left, terms: Terms, uniforms: np.ndarray) -> 
         second = (first + 1 + gap) % clusters
         old_first, old_second = share[first], share[second]
         total = old_first + old_second
-        # Either order of a pair is as likely, so a heap at one end serves for both.
+        # Either order of a pair is as likely, so a spike at one end serves for both.
         share[first] = place * total if kind < 1 / 3 else place * total * nearness / (nearness + (1 - place) * total)
         share[second] = total - share[first]
         proposed = _log_density(share, left, terms)

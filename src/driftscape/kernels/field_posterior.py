@@ -1,8 +1,7 @@
 """The Beta field's posterior and its gradient, as the optimiser and the sampler call them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from driftscape.compiled import kernel
@@ -19,8 +18,6 @@ from driftscape.kernels.correlation import (
     through_factor,
 )
 from driftscape.kernels.field_cells import Anchors, Tallies, make_cells
-from driftscape.kernels.native import answer, unpack
-from driftscape.kernels.whitening import NO_WHITENING, bound, new_trail, pull_back
 
 LKJ_SHAPE = 2.0
 F, RANGE, NUGGET, SMOOTHNESS, INBREEDING, CORRELATION, MEAN, COEFFICIENT, TOP = range(9)
@@ -168,30 +165,3 @@ def density(
         total += form.uniform[j] * (2 * log_expit(x) - x) - form.precisions[j] * gap * gap / 2
         gradient[j] -= form.uniform[j] * np.tanh(x / 2) + form.precisions[j] * gap
     return total, gradient, cells.logits
-
-
-_VECTOR, _MATRIX, _INDEX = np.zeros(2), np.zeros((2, 2)), np.zeros(2, np.int64)
-ARGUMENTS = numba.typeof(
-    (
-        _VECTOR,
-        NO_WHITENING,
-        Form(_INDEX, _VECTOR, 0, _VECTOR, _VECTOR, _VECTOR, _MATRIX.astype(np.int64), _MATRIX, 0.0),
-        Basis(_VECTOR, _MATRIX),
-        CellPairs(_MATRIX, _INDEX, _INDEX, _INDEX),
-        Anchors._make([_MATRIX] * 3),
-        Tallies._make([_MATRIX] * 5),
-    )
-)
-
-
-def whitened(size: int, position: Any, gradient_out: Any, value_out: Any, data: Any) -> int:
-    """``sampling.whitening.whitened_density`` as the C function that nutpie calls."""
-    first_call, map_, form, basis, pairs, anchors, tallies = unpack(data, ARGUMENTS)  # type: ignore[call-arg, var-annotated]
-    x, trail, log_jacobian = numba.carray(position, len(map_.order)), new_trail(map_), 0.0
-    if first_call[0]:
-        first_call[0] = 0
-        return answer(0.0, np.ones(len(x)), value_out, gradient_out)
-    for phase in range(3):
-        log_jacobian += bound(x, np.empty(0), map_, trail, phase)
-    value, gradient, _ = density(trail.point, form, basis, pairs, anchors, tallies, np.bool_(True))
-    return answer(value + log_jacobian, pull_back(gradient, np.empty((0, 0)), map_, trail), value_out, gradient_out)

@@ -65,7 +65,13 @@ def leave(
         gradient[i] = by_parameter[i]
     if len(map_.order):
         gradient = pull_back(gradient, np.empty((0, 0)), map_, trail)
-    total = check = value.item() + whitening + jacobian * log_jacobian
+    return finite(value.item() + whitening + jacobian * log_jacobian, gradient)
+
+
+@kernel
+def finite(value: float, gradient: np.ndarray) -> tuple[float, np.ndarray]:
+    """A log-density and its gradient; or if any of that is not finite, a density of zero."""
+    total = value
     for slope in gradient:
-        check += slope
-    return (total, gradient) if np.isfinite(check) else (-np.inf, np.zeros(len(point)))
+        total += slope
+    return (value, gradient) if np.isfinite(total) else (-np.inf, np.zeros(len(gradient)))

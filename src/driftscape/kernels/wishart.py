@@ -3,12 +3,20 @@
 LAPACK reads a C-ordered matrix as its transpose, so its "upper" triangle is our lower one.
 """
 
+from typing import Any
+
 import numpy as np
 
 from driftscape.compiled import fortran, kernel
 
 dpotrf, dpotri = fortran("lapack", "dpotrf", 5), fortran("lapack", "dpotri", 5)
 dtrmm, dsyrk = fortran("blas", "dtrmm", 11), fortran("blas", "dsyrk", 10)
+
+
+def centred(matrix: Any) -> Any:
+    """A NumPy or PyTensor matrix less its row and column means, which the likelihood does not see."""
+    matrix = matrix - matrix.mean(axis=-1, keepdims=True)
+    return matrix - matrix.mean(axis=-2, keepdims=True)
 
 
 @kernel

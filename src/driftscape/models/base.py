@@ -16,18 +16,16 @@ import numpy as np
 import xarray as xr
 
 from driftscape.clock import Clock, single_threaded_blas
-from driftscape.compiled import c_function, cache_folder
+from driftscape.compiled import cache_folder
 from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError
 from driftscape.files import WriteError
 from driftscape.inference.forecast import Forecast
-from driftscape.inference.nuts import NO_NATIVE_ROUTE, native_route_works
 from driftscape.inference.outcome import Outcome, approximated, sampled
 from driftscape.inference.run import Plan, Run, load_checkpoint, save_checkpoint, seed_from
 from driftscape.inference.sampler import Sampler
 from driftscape.inference.target import Target
 from driftscape.inference.whitening import fit_whitening
-from driftscape.kernels.native import EXPAND_SIGNATURE, copy_draw
 from driftscape.models.describing import Description, build_tree
 from driftscape.notes import Note
 from driftscape.progress import Progress
@@ -266,14 +264,11 @@ class Fitting[Result: Fit](ABC):
         first = not marker.exists()
         with progress.working("Compiling, once for this installation (about a minute)") if first else nullcontext():
             target, point = self.trial()
-            target.density(point)  # a user's own prior is compiled anew each time
+            target.density(point)  # each process builds the graph anew
             if not first:
                 return
             map_ = fit_whitening(target, point[None], np.eye(len(point)))
             target.step_function(map_)(np.zeros(len(point)))
-            if target.has_native:
-                target.native(map_)
-                c_function(copy_draw, EXPAND_SIGNATURE)
             with suppress(OSError):
                 marker.parent.mkdir(parents=True, exist_ok=True)
                 marker.touch()
@@ -326,10 +321,7 @@ class Fitting[Result: Fit](ABC):
             Note(f"{note} {self.rival_difference(rival, outcome)} {_RIVAL_LEFT_OUT}", "rival_mode")
             for note, rival in outcome.rivals
         ]
-        notices = described.notices
-        if outcome.diagnosis and target.has_native and not native_route_works():
-            notices = [*notices, NO_NATIVE_ROUTE]
-        described = replace(described, warnings=warnings + described.warnings, notices=notices)
+        described = replace(described, warnings=warnings + described.warnings)
         tree = build_tree(described, outcome, plan.seed, clock.elapsed, findings)
         with single_threaded_blas():
             fit = self.result(self.completed(tree, found, outcome, plan.seed))

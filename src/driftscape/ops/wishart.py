@@ -16,8 +16,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pytensor.tensor.random.utils import normalize_size_param
 
 from driftscape.compiled import source_hash
-from driftscape.kernels.wishart import score_and_gradient
-from driftscape.stats.observed import centred
+from driftscape.kernels.wishart import centred, score_and_gradient
 
 HAS_JAX = find_spec("jax") is not None
 

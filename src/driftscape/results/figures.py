@@ -27,7 +27,7 @@ from driftscape.results.tree import entry_labels
 from driftscape.stats.observed import centred
 from driftscape.words import with_interval
 
-_MOST_NAMES, _MOST_MATRIX_NAMES, _MOST_BARRED = 60, 40, 200
+_MOST_NAMES, _MOST_MATRIX_NAMES, _MOST_BARRED, _MOST_ESTIMATES = 60, 40, 200, 30
 
 _MOST_PAIRS, _MOST_TRACED = 20_000, 400
 
@@ -250,3 +250,18 @@ def traces(fit: Estimates, *, ax: Axes | Sequence[Axes] | None = None) -> np.nda
         own.tick_params(labelsize=8)
     ax[len(slowest) - 1].set_xlabel("Draw")
     return np.array(ax, object)
+
+
+def estimates(fit: Estimates, *, ax: Axes | None = None) -> Axes:
+    """The mean and 90% interval of each parameter, on a log scale if all are positive."""
+    table = fit.summary(fit._overall_names or fit.parameter_names[:1]).head(_MOST_ESTIMATES)
+    ax, rows = axes_for(ax, 6.5, 1.0 + 0.3 * len(table)), -np.arange(len(table))
+    ax.hlines(rows, table["lower"], table["upper"], color=COLOURS[0], lw=2)
+    ax.plot(table["mean"], rows, "o", color=COLOURS[0])
+    ax.set_yticks(rows, [literal(name, 30) for name in table.index])
+    ax.set(
+        xlabel="Value",
+        ylim=(0.4 - len(table), 0.6),
+        xscale="log" if table[["mean", "lower"]].min(axis=None) > 0 else "linear",
+    )
+    return ax

@@ -2,22 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import eigsh
 
-from driftscape.kernels.wishart import project_in_place
+from driftscape.kernels.wishart import centred, project_in_place
 
 _ROUNDING = 1e-13  # of the trace
 _MOST_DECOMPOSED = 300
-
-
-def centred(matrix: Any) -> Any:
-    """A NumPy or PyTensor matrix less its row and column means, which the likelihood does not see."""
-    matrix = matrix - matrix.mean(axis=-1, keepdims=True)
-    return matrix - matrix.mean(axis=-2, keepdims=True)
 
 
 def contrast_precision(covariance: np.ndarray) -> tuple[np.ndarray, float]:

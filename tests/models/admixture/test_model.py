@@ -7,7 +7,7 @@ from shared_data import shared_path
 
 import driftscape as ds
 from driftscape.clock import Clock, single_threaded_blas
-from driftscape.inference.labels import matching
+from driftscape.inference.target import matching
 from driftscape.models.admixture.problem import reordered
 from driftscape.models.admixture.purity import count_loci
 from driftscape.models.admixture.search import find_modes
@@ -40,6 +40,7 @@ def test_one_seed_gives_one_fit_on_any_number_of_cores(fit):
     assert again.idata["posterior"].equals(fit.idata["posterior"])
 
 
+@pytest.mark.slow
 def test_a_fit_under_the_users_priors_keeps_to_them():
     model = ds.Admixture(simulated().data, 1, priors={"alpha2": pm.Uniform.dist(0.4, 0.6)})
     assert "alpha2 ~ Uniform(0.4, 0.6)" in repr(model)

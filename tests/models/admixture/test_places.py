@@ -9,8 +9,7 @@ import driftscape as ds
 from driftscape.inference.curvature import log_determinant, newton_step, plus_diagonal
 from driftscape.inference.target import to_point, whitened_density
 from driftscape.inference.whitening import fit_whitening, to_whitened
-from driftscape.kernels.admixture import new_workspace, score
-from driftscape.kernels.admixture_by_place import score_by_place
+from driftscape.kernels.admixture import new_workspace, score, score_by_place
 from driftscape.models.admixture.search import first_guess
 from driftscape.models.admixture.target import AdmixtureTarget
 from driftscape.stats.information import information

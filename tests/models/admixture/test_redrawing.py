@@ -5,6 +5,7 @@ import pytest
 from examples import data_of
 
 import driftscape as ds
+from driftscape.models.admixture.estimates import LEAST_PURITY
 from driftscape.models.admixture.search import first_guess
 from driftscape.models.admixture.target import AdmixtureTarget, redrawn, worth_redrawing
 
@@ -16,13 +17,13 @@ def small_target(clusters, loci):
     model = ds.Admixture(data_of(rng.binomial(4, frequencies), 4, sites), clusters, effective_loci=loci)
     start = first_guess(model.problem, rng.dirichlet(np.ones(clusters), 6).T, rng)
     target = AdmixtureTarget(model.problem, start, loci, "sample")
-    target.terms = target.terms._replace(stiffness=4.0, nearness=0.05, purity=0.3)
+    target.data.update(stiffness=4.0, nearness=0.05, purity=0.3)
     return target, start
 
 
 def dense_weight(target, flat):
     w, terms = target.problem.split(flat).w, target.terms
-    shortfall = (terms.least_purity - (terms.references * w).sum(axis=1)).clip(0)
+    shortfall = (LEAST_PURITY - (terms.references * w).sum(axis=1)).clip(0)
     heap = np.log1p(terms.purity * terms.nearness / (w + terms.nearness) ** 2).sum()
     return terms.loci * target.problem.score(flat) + heap - terms.stiffness * (shortfall**2).sum() / 2
 

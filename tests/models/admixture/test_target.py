@@ -1,6 +1,5 @@
 """The density that is sampled: its gradient, its curvature, and that it is the PyMC model's posterior."""
 
-import ctypes
 import runpy
 from pathlib import Path
 
@@ -13,10 +12,8 @@ from scipy import integrate, stats
 import driftscape as ds
 from driftscape.inference.target import to_point, whitened_density
 from driftscape.inference.whitening import fit_whitening, to_whitened
-from driftscape.kernels.native import pack
-from driftscape.models.admixture.describing import FREE_NAMES
-from driftscape.models.admixture.problem import LAYER_NAMES
-from driftscape.models.admixture.pymc_model import pymc_model
+from driftscape.models.admixture.problem import FREE_NAMES, LAYER_NAMES
+from driftscape.models.admixture.pymc_model import pymc_model, stiffness
 from driftscape.models.admixture.search import first_guess
 from driftscape.models.admixture.target import AdmixtureTarget
 from driftscape.stats.information import information
@@ -58,14 +55,14 @@ def whitened(form):
         layers[:, LAYER_NAMES.index("mu"), 0] = rng.uniform(0.02, 0.2, 60)
         layers[:, 0, 0] = 0.22 - layers[:, LAYER_NAMES.index("mu"), 0] + rng.uniform(0, 0.01, 60)
     target = AdmixtureTarget(model.problem, draws, LOCI, "sample")
-    target.terms = target.terms._replace(stiffness=1.0)  # or its size would hide errors in the other terms
+    target.data["stiffness"] = 1.0  # or its size would hide errors in the other terms
     points = np.array([target.encode(draw) for draw in draws]) * rng.uniform(0.9, 1, (60, len(target.lower)))
     map_ = fit_whitening(target, points, target.curvature(points[0]))
     return model, target, map_, to_whitened(target, map_, points), points
 
 
 @pytest.mark.parametrize("form", FORMS, ids=str)
-def test_gradient_native_twin_and_inverses(form):
+def test_gradient_compiled_step_and_inverses(form):
     _, target, map_, xs, points = whitened(form)
     np.testing.assert_allclose(to_point(target, map_, xs[0])[0].point, points[0], rtol=1e-8)
     np.testing.assert_allclose(target.encode(target.decode(points[0])), points[0], rtol=1e-10)
@@ -73,12 +70,8 @@ def test_gradient_native_twin_and_inverses(form):
     expected = finite_differences(lambda x: whitened_density(target, map_, x)[0], xs[0], 1e-5)
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-6)
 
-    function, arguments, kind = target.native(map_)
-    arguments = (np.zeros(1), *arguments)
-    buffers = (xs[0].copy(), np.empty(len(gradient)), np.empty(1), pack(arguments, kind))
-    call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(function.address)
-    assert call(len(gradient), *(buffer.ctypes.data for buffer in buffers)) == 0
-    np.testing.assert_allclose([*buffers[1], *buffers[2]], [*gradient, value], rtol=1e-9, atol=1e-10)
+    found, slopes = target.step_function(map_)(xs[0])
+    np.testing.assert_allclose([*slopes, found], [*gradient, value], rtol=1e-9, atol=1e-10)
 
 
 def test_a_cluster_that_trades_alpha0_against_mu_has_their_total_as_its_level():
@@ -119,6 +112,10 @@ def named(model, flat):
     return {FREE_NAMES.get(name, name): values[name] for name in model.parameter_names}
 
 
+def model_of(target):
+    return pymc_model(target.problem, target.data, target.loci, target.geometry.shared)
+
+
 def log_density_of(plain):
     plain.rvs_to_initial_values.update(dict.fromkeys(plain.free_RVs))
     return pm.model.transform.conditioning.remove_value_transforms(plain).compile_logp(mode="FAST_COMPILE")
@@ -128,16 +125,18 @@ def log_density_of(plain):
     "form",
     [
         *FORMS,
-        {"clusters": 3, "priors": OWN_PRIORS},
-        {"clusters": 3, "priors": OWN_PRIORS, "nugget": "sampling"},
+        pytest.param(
+            {"clusters": 3, "priors": OWN_PRIORS}, marks=pytest.mark.slow
+        ),  # it has a graph of its own
+        pytest.param({"clusters": 3, "priors": OWN_PRIORS, "nugget": "sampling"}, marks=pytest.mark.slow),
+        {"clusters": 2, "spatial": False, "max_alpha2": 0.5},
         {"clusters": 2, "priors": {"w": ds.AncestryPrior(3, 0.02)}},
     ],
     ids=lambda form: str({**form, "priors": list(form.get("priors", ()))}),
 )
-def test_the_sampled_density_is_the_pymc_models_posterior(form, monkeypatch):
-    monkeypatch.setattr("driftscape.models.admixture.pymc_model.stiffness", lambda samples, loci: 1.0)
+def test_the_sampled_density_is_the_pymc_models_posterior(form):
     model, target, map_, xs, _ = whitened(form)
-    plain = log_density_of(pymc_model(target))
+    plain = log_density_of(model_of(target))
 
     def values(x):
         return named(model, target.decode(to_point(target, map_, x)[0].point))
@@ -157,11 +156,12 @@ def test_the_sampled_density_is_the_pymc_models_posterior(form, monkeypatch):
 
 def test_the_script_in_models_is_the_same_model():
     model, target, _, _, points = whitened({"clusters": 2})
+    target.data["stiffness"] = stiffness(5, LOCI)
     build = runpy.run_path(str(Path(__file__).parents[3] / "models" / "admixture.py"))["build"]
     script = build(model.problem.sums.observed.matrix, model.problem.distances, LOCI, 2, target.references.T)
     values = named(model, target.decode(points[0]))
     in_script = {name.removesuffix("_scaled"): value for name, value in values.items()}
-    assert log_density_of(script)(in_script) == pytest.approx(log_density_of(pymc_model(target))(values))
+    assert log_density_of(script)(in_script) == pytest.approx(log_density_of(model_of(target))(values))
 
 
 @pytest.mark.parametrize("mode", ["NUMBA", "FAST_COMPILE"])

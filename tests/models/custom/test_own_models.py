@@ -11,8 +11,7 @@ import pytest
 from examples import all_figures_show_data, arrays_of, data_of, finite_differences, simulated
 
 import driftscape as ds
-from driftscape.inference.compiling import NO_EVIDENCE, CompiledModel
-from driftscape.inference.graph_target import GraphTarget
+from driftscape.inference.graph_target import NO_EVIDENCE, CompiledModel, GraphTarget
 from driftscape.inference.target import whitened_density
 from driftscape.inference.whitening import fit_whitening
 
@@ -63,7 +62,6 @@ def test_a_familys_pymc_model_has_its_posterior_and_arviz_works_on_both(family):
     theirs = ds.fit(plain, **QUIETLY)
     assert_same_posterior(ours, theirs, [rv.name for rv in plain.free_RVs])
     assert theirs.effective_loci == pytest.approx(ours.effective_loci, rel=0.02)
-    assert (ours.record["engine"], theirs.record["engine"]) == ("pymc" if family == "lattice" else "tuned", "pymc")
 
     assert np.isfinite(az.loo(ours.idata).elpd) and len(az.compare({"a": ours.idata, "b": ours.idata})) == 2
     assert az.plot_ppc_dist(ours.idata).viz["observed_dist"].data_vars

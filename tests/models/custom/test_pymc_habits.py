@@ -9,7 +9,6 @@ from pytensor.gradient import NullTypeGradError
 
 import driftscape as ds
 from driftscape.distributions import BetaField, LatticeField, ProjectedWishart
-from driftscape.inference import nuts
 from driftscape.stats.blocks import BlockScores
 from driftscape.stats.information import loci_without_a_model
 
@@ -94,21 +93,7 @@ def test_the_log_likelihood_is_each_blocks_scaled_gain(fit):
     np.testing.assert_allclose(scores[1, 3], gain * loci_without_a_model(sums) / sums.loci, rtol=1e-6)
 
 
-def test_another_nutpie_takes_the_python_route_with_a_notice(monkeypatch):
-    model = ds.Admixture(simulated().data, 1, spatial=False, nugget="shared")
-    native = model.fit(random_seed=1, progress=False)
-    monkeypatch.setattr("nutpie.compile_pymc.CompiledPyMCModel", lambda something_new: None)
-    nuts.native_route_works.cache_clear()
-    try:
-        fallen_back = model.fit(random_seed=1, progress=False)
-    finally:
-        nuts.native_route_works.cache_clear()
-    assert nuts.NO_NATIVE_ROUTE in set(fallen_back.record["notices"]) - set(native.record["notices"])
-    np.testing.assert_allclose(fallen_back.summary()["mean"], native.summary()["mean"], rtol=0.02)
-
-
 def test_the_methods_say_what_ran(fit):
-
     page = fit.page()
-    assert "PyMC" not in page and "own code" in page
+    assert "computed by PyMC" in page
     assert all(cited in page for cited in ("Seyboldt A", "Martin OA", "adaptively setting path lengths"))

@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import driftscape as ds
 from driftscape.clock import Clock
-from driftscape.inference.nuts import run_stretch
+from driftscape.inference.sampler import run_stretch
 from driftscape.inference.target import whitened_density
 from driftscape.inference.whitening import fit_whitening
 from driftscape.kernels.correlation import JITTER, SurfaceValues, factorise, through_factor
@@ -125,7 +125,7 @@ def test_pymc_can_sample_the_script_and_a_users_prior():
     assert found == pytest.approx(pymc_model(model.problem, coords_of(model)).compile_logp()(point))
 
 
-def test_the_native_density_is_the_python_one():
+def test_a_chain_records_the_whitened_density():
     _, target, points = example(*FORMS["genotypes"])
     map_ = fit_whitening(target, target.centre[None], target.curvature(target.centre))
     stretch = run_stretch(target, map_, np.zeros(points.shape[1]), draws=5, step=0.2, depth=3, seed=1, clock=Clock())

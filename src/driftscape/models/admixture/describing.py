@@ -1,26 +1,27 @@
 """Turning the draws of an admixture fit into its result: quantities, modes, checks and warnings."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import linalg
 
 from driftscape.clock import Clock
+from driftscape.data.counts import AlleleCounts
 from driftscape.data.panel import spread_out
 from driftscape.data.places import sites_among
 from driftscape.data.relatives import Family
-from driftscape.inference.labels import matching
 from driftscape.inference.outcome import Outcome
+from driftscape.inference.target import matching
 from driftscape.kernels.admixture import ALPHA0, ALPHAD, ALPHAT, MU
-from driftscape.models.admixture.by_place import PlacePrecision
-from driftscape.models.admixture.priors import Priors
-from driftscape.models.admixture.problem import LAYER_NAMES, AdmixtureProblem, Parameters
-from driftscape.models.admixture.result import AdmixtureFacts
+from driftscape.models.admixture.coordinates import PlacePrecision
+from driftscape.models.admixture.estimates import IMPURITY, SLIGHT_CONTRIBUTION, AdmixtureFacts
+from driftscape.models.admixture.given_others import drawn_ancestry, kriging_weights, misfits_of_fitted
+from driftscape.models.admixture.problem import FREE_NAMES, LAYER_NAMES, AdmixtureProblem, Parameters, Priors
+from driftscape.models.admixture.pymc_model import diluted
 from driftscape.models.admixture.search import DIFFERENT_ANCESTRY, TOLERATED_SHIFT, Mode, ascend, largest_shift
 from driftscape.models.admixture.target import AdmixtureTarget
-from driftscape.models.admixture.wording import SLIGHT_CONTRIBUTION
 from driftscape.models.describing import Description, scored_by_block
 from driftscape.results.tree import DataSize, places_group
 from driftscape.stats.adequacy import (
@@ -33,12 +34,11 @@ from driftscape.stats.adequacy import (
     predictive_groups,
     sample_misfit,
 )
+from driftscape.stats.aside import Aside
+from driftscape.stats.blocks import standardised
 from driftscape.stats.information import MIN_BLOCKS
 from driftscape.stats.screening import families_of
 from driftscape.words import listing
-
-if TYPE_CHECKING:
-    from driftscape.models.admixture.model import Admixture
 
 LOCAL = frozenset({"w", "eta"})
 
@@ -52,15 +52,16 @@ ADVICE = {
 }
 
 
-FREE_NAMES = {"alphaD": "alphaD_scaled", "alphaT": "alphaT_scaled"}
-"""Where the PyMC model's free variable is on the priors' scale, and the reported quantity in the user's units."""
-
 MOST_CHECKED = 500
 _PROJECTIONS = 40
 
 _MOST_MODES = 5
 _CLOSE_SCORE, _CLOSE_LOG_LIKELIHOOD = 0.01, 20.0
 _PURE, _MANY_MEMBERS, _PRESSING = 0.85, 0.1, 0.97
+
+
+_DRAWS = 400  # of ancestry: as many as the effective draws of a converged fit
+_MOST_SETS, _OPERATIONS = 40, 2e10  # of parameters behind them; and the work that those may take, a few seconds
 
 
 def free_variables(problem: AdmixtureProblem, flat: np.ndarray) -> dict[str, np.ndarray]:
@@ -75,14 +76,22 @@ def free_variables(problem: AdmixtureProblem, flat: np.ndarray) -> dict[str, np.
 
 
 @dataclass(frozen=True)
-class Quantities:
-    """Maps flat parameters to named arrays. What only the prior would decide is left out."""
+class Subject:
+    """What was fitted. The ``problem`` is of the ``shaping`` samples: the ``data``, less those set ``aside``."""
 
     problem: AdmixtureProblem
     distance_scale: float
     time_scale: float
+    data: AlleleCounts
+    shaping: AlleleCounts
+    aside: list[Aside]
+    label: str
+    settings: dict[str, Any]
+    notices: list[str]
+    warnings: list[str]
 
-    def __call__(self, flat: np.ndarray) -> dict[str, np.ndarray]:
+    def quantities(self, flat: np.ndarray) -> dict[str, np.ndarray]:
+        """Named arrays, from flat parameters. What only the prior would decide is left out."""
         problem = self.problem
         layers, eta, w, _ = problem.split(flat)
         scales = {ALPHAD: self.distance_scale, ALPHAT: self.time_scale}
@@ -206,9 +215,8 @@ def _mean_covariance(problem: AdmixtureProblem, draws: np.ndarray) -> np.ndarray
 
 
 def describe(
-    model: "Admixture",
+    model: Subject,
     target: AdmixtureTarget,
-    quantities: Quantities,
     outcome: Outcome,
     modes: list[Mode],
     towards: np.ndarray,
@@ -236,7 +244,7 @@ def describe(
         groups["fitted"]["shared"] = xr.DataArray(
             mean.shared, {"cluster": coords["cluster"], "other_cluster": coords["cluster"]}
         )
-    check = predictive_check(problem, flat, loci, families_of(model.data) if model.original else [])
+    check = predictive_check(problem, flat, loci, families_of(model.data) if problem.original else [])
     shift, approximated, too_rough = _approximation(target, flat, outcome.finished)
     mode_w = problem.split(np.array([mode.parameters for mode in modes[:_MOST_MODES]])).w
     mode_w = np.take_along_axis(mode_w, matching(mode_w, mean.w)[..., None], axis=1)
@@ -245,7 +253,7 @@ def describe(
         {**coords, "mode": np.arange(1, len(mode_w) + 1)},
     )
     listed = _list_modes(modes, mode_w, mean.w, names, loci, problem.has_references)
-    related = {member for family in families_of(model.data) if model.original for member in family.members}
+    related = {member for family in families_of(model.data) if problem.original for member in family.members}
     odd = odd_samples(names, misfit, problem.sums.observed.matrix - fitted, mean.w, places, related)
     everyone = model.data.samples.index
     groups |= log_likelihood(problem, outcome, clock)
@@ -263,7 +271,7 @@ def describe(
         dilution=towards.tolist(),
         decay_evidence=[] if problem.distances is None else decay_evidence(problem, mean.w).tolist(),
     )
-    reported = quantities(outcome.draws.parameters)
+    reported = model.quantities(outcome.draws.parameters)
     free = free_variables(problem, outcome.draws.parameters)
     return Description(
         family="admixture",
@@ -286,10 +294,11 @@ def describe(
         own_record=own,
         quantities=reported,
         unreported={name: values for name, values in free.items() if name not in reported},
-        dims=quantities.dims,
+        dims=model.dims,
         coords=coords,
         advice=ADVICE,
-        groups={**groups, **places_group(places, names)},
+        groups={**groups, **places_group(model.data.places, list(everyone))},
+        engine="pymc",
     )
 
 
@@ -400,3 +409,80 @@ def _cluster_warnings(problem: AdmixtureProblem, flat: np.ndarray, contributions
                 "scale of its ancestries. Their order is more reliable than their size."
             )
     return warnings
+
+
+def reported_groups(
+    tree: xr.DataTree, model: Subject, target: AdmixtureTarget, outcome: Outcome, towards: np.ndarray, seed: int
+) -> dict[str, xr.Dataset]:
+    """The groups of a fit's tree that change. For ``towards``, see ``purity.dilution``."""
+    problem, names, rng = target.problem, list(model.data.samples.index), np.random.default_rng([seed, 4])
+    flat = outcome.draws.parameters.reshape(-1, outcome.draws.parameters.shape[-1])
+    groups = {name: tree[name].to_dataset() for name in ("posterior", "ess", "r_hat") if name in tree.children}
+    posterior, prior = groups["posterior"], problem.priors.ancestry
+    steps = posterior.sizes["chain"], posterior.sizes["draw"]
+
+    def sets(operations: float) -> np.ndarray:
+        return evenly(flat, int(np.clip(_OPERATIONS / operations, 1, _MOST_SETS)))
+
+    def drawn(misfits: np.ndarray, loci: np.ndarray) -> tuple[np.ndarray, ...]:
+        both = drawn_ancestry(misfits, loci, prior, _DRAWS // len(misfits), rng)
+        return tuple(np.resize(draws, (*steps, *draws.shape[1:])) for draws in both)
+
+    if outcome.source == "laplace" and problem.has_references and "w" not in problem.priors.own:
+        # A normal curve cannot say that a sample is either pure or a tenth admixed.
+        misfits = np.array([misfits_of_fitted(problem, draw) for draw in sets(10 * problem.n**3)])
+        posterior["w"] = posterior["w"].copy(data=drawn(misfits, np.array(target.loci))[0])
+    if model.aside:
+        groups = {
+            name: group.reindex(sample=names) if "sample" in group.dims else group for name, group in groups.items()
+        }
+        posterior, rows = groups["posterior"], [one.sample for one in model.aside]
+        census = model.data.census
+        some = sets(problem.n * (3 * problem.n**2 + len(rows) * problem.clusters * census.free_alleles))
+        w, errors = drawn(_misfits_of_aside(model, some), target.loci * census.typed_loci[rows] / census.loci)
+        if "w" in posterior:
+            w[:, :, [one.reason == "unlike" for one in model.aside]] = np.nan
+            posterior["w"][:, :, rows] = w
+        if "eta" in posterior and "sample" in posterior["eta"].dims:
+            posterior["eta"][:, :, rows] = errors
+    if len(towards):
+        impurity = rng.beta(*IMPURITY, (*steps, len(towards)))
+        posterior["w_relative"] = posterior["w"]
+        posterior["w"] = posterior["w"].copy(data=diluted(posterior["w"].to_numpy(), impurity, towards))
+        posterior["impurity"] = ("chain", "draw", "unsure_cluster"), impurity
+        groups["posterior"] = posterior.assign_coords(unsure_cluster=towards.argmin(axis=1) + 1)
+    return groups
+
+
+def _misfits_of_aside(model: Subject, draws: np.ndarray) -> np.ndarray:
+    """For each draw, the misfits of the samples that were set aside, on the loci that each is typed at."""
+    data, aside, problem = model.data, model.aside, model.problem.without_approximation()
+    rows = np.array([one.sample for one in aside])
+    fitted = np.setdiff1d(np.arange(len(data.samples)), rows)
+    distances, lags = np.zeros((2, len(rows), len(fitted)))
+    if problem.distances is not None and data.places:
+        homes = [one.like if one.reason == "migrant" else one.sample for one in aside]
+        distances = data.places.distances()[np.ix_(homes, fitted)] / model.distance_scale
+    if problem.lags is not None:
+        times = data.samples["time"].to_numpy(float)
+        lags = np.abs(times[rows, None] - times[fitted]) / model.time_scale
+    weights = []
+    for draw in draws:
+        own, precision = kriging_weights(problem, draw, distances, lags)
+        for index, one in enumerate(aside):
+            if one.reason == "relative":  # or it would be drawn to its own family, by what only they share
+                kin = np.searchsorted(fitted, one.like)
+                own[:, index] -= own[:, index, kin, None] * precision[kin] / precision[kin, kin]
+        weights.append(own.transpose(1, 0, 2))
+    # A gap counts as the mean of its locus, which would shrink every prediction.
+    stacked = np.array(weights) * data.census.loci / data.census.typed_loci[fitted]
+    misfits = np.zeros((*stacked.shape[:3], problem.clusters))
+    for chunk in data.chunks():
+        loci = np.flatnonzero(chunk.observed_alleles > 1)
+        genes, seen = standardised(chunk, loci).T, chunk.observed_alleles[loci]
+        typed = (chunk.sizes[loci][:, rows] > 0).repeat(np.where(seen == 2, 1, seen), axis=0).T
+        for misfit, own in zip(misfits, stacked, strict=True):
+            predicted = (own.reshape(-1, len(fitted)) @ genes[fitted]).reshape(*own.shape[:2], -1)
+            errors = (genes[rows, None] - predicted) * typed[:, None]
+            misfit += errors @ errors.mT
+    return misfits / (data.census.typed_loci[rows] * problem.sums.loci / data.census.loci)[:, None, None]

@@ -1,7 +1,7 @@
 """Figures of an admixture fit: ancestry as bars and on a map, a gradient, and covariance against distance."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from driftscape.data.groups import groups_of, named_sites
 from driftscape.data.places import Places
 from driftscape.errors import InputError, require_choice
+from driftscape.models.admixture.estimates import AdmixtureEstimates
 from driftscape.report.maps import Frame, base_map, keep_to_habitat, nearness, require_coordinates
 from driftscape.report.style import (
     COLOURS,
@@ -31,9 +32,6 @@ from driftscape.results.figures import pair_covariances
 from driftscape.stats.observed import centred, leading_eigenvectors
 from driftscape.words import counted, listing, with_interval
 
-if TYPE_CHECKING:
-    from driftscape.models.admixture.result import AdmixtureFit
-
 _MOST_NAMES = 120
 _NO_CLUSTER = "Fits no cluster"
 
@@ -42,7 +40,7 @@ _PIXELS, _CURVE_POINTS = 130, 200
 _MOST_PIES = 150
 
 
-def ancestry_draws(fit: "AdmixtureFit") -> np.ndarray:
+def ancestry_draws(fit: AdmixtureEstimates) -> np.ndarray:
     """Ancestry, shape (draws, samples, clusters)."""
     if fit.clusters == 1:
         return np.ones((1, len(fit.samples), 1))
@@ -77,7 +75,7 @@ def ancestry_texts(names: Sequence[str], draws: np.ndarray) -> list[str]:
     ]
 
 
-def named_with_groups(fit: "AdmixtureFit") -> list[str]:
+def named_with_groups(fit: AdmixtureEstimates) -> list[str]:
     groups = fit.groups
     return list(fit.samples.index) if groups is None else [f"{name} ({group})" for name, group in groups.items()]
 
@@ -102,7 +100,7 @@ def stack_bars(ax: Axes, w: np.ndarray, floor: float = 0.0, height: float = 1.0)
 
 
 def ancestry_bars(
-    fit: "AdmixtureFit",
+    fit: AdmixtureEstimates,
     *,
     ax: Axes | None = None,
     sort_by: str | None = "ancestry",
@@ -169,7 +167,7 @@ def main_axis(covariance: np.ndarray) -> np.ndarray:
     return scores * np.sign((scores**3).sum() or 1) / scores.std()
 
 
-def gradient_map(fit: "AdmixtureFit", ax: Axes | None) -> Axes:
+def gradient_map(fit: AdmixtureEstimates, ax: Axes | None) -> Axes:
     """Sites coloured by the main axis of variation, over its smooth surface. Without a gradient, plain dots."""
     ax, points, frame = base_map(fit.places, ax)
     assert fit.places is not None
@@ -199,7 +197,7 @@ def gradient_map(fit: "AdmixtureFit", ax: Axes | None) -> Axes:
 
 
 def _kriged(
-    fit: "AdmixtureFit", sites: np.ndarray, first: np.ndarray, scores: np.ndarray, frame: Frame, pixels: np.ndarray
+    fit: AdmixtureEstimates, sites: np.ndarray, first: np.ndarray, scores: np.ndarray, frame: Frame, pixels: np.ndarray
 ) -> np.ndarray:
     """The best guess at each pixel, given the sites' scores and the fitted decay with distance."""
     places = Places(require_coordinates(fit.places)[first], frame.geographic)
@@ -232,7 +230,7 @@ def separated(points: np.ndarray, radius: float, corner: np.ndarray) -> np.ndarr
     return moved
 
 
-def _pies(fit: "AdmixtureFit", by_site: bool | None) -> tuple[np.ndarray, list[str], np.ndarray]:
+def _pies(fit: AdmixtureEstimates, by_site: bool | None) -> tuple[np.ndarray, list[str], np.ndarray]:
     """For each pie: a sample at its place, its name, and its draws (draws, pies, clusters)."""
     assert fit.places is not None
     draws, (sites, names) = ancestry_draws(fit), pd.factorize(named_sites(fit.samples, fit.places))
@@ -250,7 +248,7 @@ def _pies(fit: "AdmixtureFit", by_site: bool | None) -> tuple[np.ndarray, list[s
 
 
 def ancestry_map(
-    fit: "AdmixtureFit",
+    fit: AdmixtureEstimates,
     *,
     ax: Axes | None = None,
     radius: float | None = None,
@@ -302,7 +300,7 @@ def ancestry_map(
     return ax
 
 
-def covariance(fit: "AdmixtureFit", *, ax: Axes | None = None) -> Axes:
+def covariance(fit: AdmixtureEstimates, *, ax: Axes | None = None) -> Axes:
     """Observed and fitted covariance of each pair against their distance, with each cluster's curve.
 
     Observed values get back the row and column means of the fitted ones, which centring removed.

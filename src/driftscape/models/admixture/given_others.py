@@ -8,8 +8,8 @@ sample's own variance left free, the log-likelihood is minus half the loci times
 import numpy as np
 
 from driftscape.kernels.admixture import ALPHA0, ALPHA2, ALPHAD, ALPHAT, MU
-from driftscape.models.admixture.priors import AncestryPrior
 from driftscape.models.admixture.problem import AdmixtureProblem
+from driftscape.ops.admixture import AncestryPrior
 from driftscape.stats.observed import contrast_precision
 
 _SWEEPS = 10

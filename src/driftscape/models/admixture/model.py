@@ -3,41 +3,57 @@
 import zlib
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import fields, replace
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
+import pymc as pm
+import xarray as xr
 
 from driftscape.clock import Clock, single_threaded_blas
 from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.errors import InputError, require_choice
 from driftscape.geo.paths import with_distances_within
 from driftscape.geo.regions import Within
+from driftscape.inference.forecast import Forecast
+from driftscape.inference.outcome import Outcome, approximated
+from driftscape.inference.target import Target
+from driftscape.kernels.admixture import ALPHA2, ALPHAD, ALPHAT
 from driftscape.models.admixture.cost import fit_forecast
-from driftscape.models.admixture.describing import FREE_NAMES, free_variables
-from driftscape.models.admixture.grouping import TIMES_UNUSED, Grouping, times_matter
-from driftscape.models.admixture.priors import Priors
-from driftscape.models.admixture.problem import LAYER_NAMES, NUGGETS, AdmixtureProblem, Parameters
-from driftscape.models.admixture.purity import IMPURITY, with_heap
+from driftscape.models.admixture.describing import Subject, describe, differing, free_variables, reported_groups
+from driftscape.models.admixture.estimates import IMPURITY, LEAST_PURITY
+from driftscape.models.admixture.grouping import TIMES_UNUSED, Grouping, group_samples, times_matter
+from driftscape.models.admixture.problem import FREE_NAMES, LAYER_NAMES, NUGGETS, AdmixtureProblem, Parameters, Priors
+from driftscape.models.admixture.purity import (
+    count_loci,
+    dilution,
+    find_centre,
+    lacking_pure_samples,
+    purified,
+    refit_given_ancestry,
+    with_heap,
+    with_learnt_purity,
+)
+from driftscape.models.admixture.pymc_model import pymc_model
 from driftscape.models.admixture.result import AdmixtureFit
-from driftscape.models.admixture.search import Mode
-from driftscape.models.admixture.target import AdmixtureTarget
-from driftscape.models.base import Model, require_effective_loci
+from driftscape.models.admixture.search import Mode, adjusted_at, anchored, ascend, find_modes, first_guess
+from driftscape.models.admixture.target import AdmixtureTarget, references_of
+from driftscape.models.base import Fitting, Found, Model, require_effective_loci
+from driftscape.models.describing import Description
 from driftscape.models.guide import Guide
 from driftscape.progress import Progress
 from driftscape.stats import covariance as inputs
 from driftscape.stats.aside import set_aside
 from driftscape.stats.blocks import require_sample_count
 from driftscape.stats.covariance import Covariance, is_summed, steady_sums
-from driftscape.words import counted
-
-if TYPE_CHECKING:
-    import pymc as pm
-
-    from driftscape.models.admixture.fitting import AdmixtureFitting
+from driftscape.words import counted, listing
 
 MAX_CLUSTERS = 12
+
+
+_MOST_SEARCHED_SINGLY = 150
 
 
 class Admixture(Model[AdmixtureFit]):
@@ -125,12 +141,7 @@ class Admixture(Model[AdmixtureFit]):
         if distances is not None and data.distances is not None:
             top = inputs.highest_valid_alpha2(distances, data.name)
         sums, steadying = (inputs.sums_of(data), []) if original else steady_sums(data)
-        form = AdmixtureProblem(sums, self.clusters, distances, lags, nugget)
-        self.parameter_names = (
-            (["w"] if clusters > 1 else [])
-            + [LAYER_NAMES[row] for row in form.rows]
-            + (["eta"] if form.nuggets > 0 else [])
-        )
+        self.parameter_names = AdmixtureProblem(sums, self.clusters, distances, lags, nugget).variables
         allowed = top if "alpha2" in self._given_priors else min(top, self.max_alpha2)
         chosen = Priors.from_user(self._given_priors, self.parameter_names, self.clusters, allowed, self.original)
         self.problem = AdmixtureProblem(
@@ -146,11 +157,6 @@ class Admixture(Model[AdmixtureFit]):
         self.notices += counting
         self.known_modes: list[Mode] | None = None
         self.known_grouping: Grouping | None = None
-
-    @property
-    def loci_used(self) -> float:
-        """The effective number of loci: the user's own, or else as a search for modes estimates it."""
-        return self.effective_loci or self._searched[0].loci
 
     @property
     def label(self) -> str:
@@ -169,7 +175,7 @@ class Admixture(Model[AdmixtureFit]):
         settings = {name: getattr(self, name) for name in names} | {"priors": priors}
         return settings | {"neighbourhoods": self.problem.sites.count} if self.problem.approximate else settings
 
-    def to_pymc(self, fit: AdmixtureFit | None = None) -> "pm.Model":
+    def to_pymc(self, fit: AdmixtureFit | None = None) -> pm.Model:
         """The PyMC model that has the posterior of ``fit``. Its free variables are all in a fit's ``idata``.
 
         Its ``alphaD_scaled`` and ``alphaT_scaled`` are on the priors' scale, and so are the copies of them named
@@ -179,15 +185,14 @@ class Admixture(Model[AdmixtureFit]):
         of this model to have exactly those of that fit, and no search. It lacks the samples that are set aside. If a
         cluster may have no pure sample, ``w`` follows from the free ``w_relative`` and ``impurity``.
         """
-        from driftscape.models.admixture.pymc_model import pymc_model
-
         target, centre, towards = self._searched if fit is None else self._as_in(fit)
         units = {"alphaD": self.distance_scale, "alphaT": self.time_scale}
         summed = Covariance(self.shaping, self.problem.sums, self.notices, self.warnings)
         typical = free_variables(self.problem, centre)
         if len(towards):
             typical |= {"w_relative": typical.pop("w"), "impurity": np.full(len(towards), IMPURITY[0] / sum(IMPURITY))}
-        return Guide(summed, typical, target.loci, units).attached_to(pymc_model(target, towards))
+        plain = pymc_model(target.problem, target.data, target.loci, target.geometry.shared, towards)
+        return Guide(summed, typical, target.loci, units).attached_to(plain)
 
     @cached_property
     def _searched(self) -> tuple[AdmixtureTarget, np.ndarray, np.ndarray]:
@@ -251,8 +256,6 @@ class Admixture(Model[AdmixtureFit]):
         return f"{self.problem.sums.fingerprint}{digest:08x}"
 
     def _fitting(self) -> "AdmixtureFitting":
-        from driftscape.models.admixture.fitting import AdmixtureFitting
-
         return AdmixtureFitting(self)
 
 
@@ -270,3 +273,119 @@ def require_clusters(data: AlleleCounts, clusters: object) -> None:
         )
     if int(clusters) > MAX_CLUSTERS:
         raise InputError(f"K = {clusters} is above the limit of {MAX_CLUSTERS} clusters. Choose a smaller K.")
+
+
+def from_groups(
+    model: Admixture, coarse: Admixture, mode: Mode, grouping: Grouping, rng: np.random.Generator, clock: Clock
+) -> tuple[AdmixtureProblem, np.ndarray]:
+    """The model's problem with the members of pure groups as references, and a start for it.
+
+    With few loci, single samples would otherwise sort themselves between two clusters by their noise, wherever they
+    live, and leave the solution that the groups show.
+    """
+    loci = count_loci(coarse.problem, mode.parameters)
+    learnt = with_learnt_purity(coarse.problem, mode.parameters, loci, clock)
+    of_groups = coarse.problem.split(purified(learnt, mode.parameters, loci, clock))
+    w, problem = of_groups.w[:, grouping.groups], model.problem
+    if problem.has_references:
+        problem = problem.changed(known_pure=w >= LEAST_PURITY)
+    start = first_guess(problem, 0.97 * w + 0.03 / problem.clusters, rng)
+    if not (problem.bounded or problem.priors.own):  # whose walls the groups' values might cross
+        layers, _, _, shared = problem.split(start)
+        layers[:], shared[:] = of_groups.layers, of_groups.shared
+        layers[ALPHAD] *= model.distance_scale / coarse.distance_scale
+        layers[ALPHAT] *= model.time_scale / coarse.time_scale
+        layers[problem.rows] = layers[problem.rows].clip(1e-3)
+        layers[ALPHA2] = layers[ALPHA2].clip(max=0.98 * problem.priors.top_alpha2)
+    return problem, start
+
+
+class AdmixtureFitting(Fitting[AdmixtureFit]):
+    kernels = "driftscape.kernels.admixture_coordinates"
+    result = AdmixtureFit
+
+    def __init__(self, model: Admixture) -> None:
+        self.model, self.problem = model, model.problem
+        self._subject = Subject(**{part.name: getattr(model, part.name) for part in fields(Subject)})
+        self.local = self._subject.local
+        self._adjusted: AdmixtureProblem | None = None
+
+    def trial(self) -> tuple[Target, np.ndarray]:
+        problem = self.problem
+        even = np.full((problem.clusters, problem.n), 1 / problem.clusters)
+        start = first_guess(problem, even, np.random.default_rng(0))
+        target = AdmixtureTarget(problem, start, 1.0, "sample")
+        return target, target.encode(start)
+
+    def forecast(self, cores: int, quick: bool) -> Forecast:
+        model = self.model
+        whole = fit_forecast(
+            model.data, model.clusters, spatial=model.spatial, exact=model.exact, cores=cores, quick=quick
+        )
+        return replace(whole, seconds=whole.seconds - whole.opening_seconds)  # the sums are made
+
+    def search(self, seed: int, clock: Clock, progress: Progress) -> Found:
+        problem, modes = self._modes(np.random.default_rng(seed), clock, progress)
+        problem, modes[0], anchor = anchored(problem, modes[0], clock)
+        self._adjusted = self.problem.changed(adjusted=problem.adjusted)
+        if problem.approximate and not clock.stopped:
+            modes = [replace(mode, score=problem.without_approximation().score(mode.parameters)) for mode in modes]
+        loci = self.model.effective_loci or count_loci(problem, modes[0].parameters)
+        counting = f"{problem.sums.loci:,} loci count as {loci:,.0f}"
+        with progress.working(f"Best score {modes[0].score:.4f} a locus; {counting}"):
+            problem = with_learnt_purity(problem, modes[0].parameters, loci, clock)
+            centre = find_centre(problem, modes, loci, clock)
+        columns = zip(*((mode.parameters, mode.score, mode.found) for mode in modes), strict=True)
+        listed = dict(zip(("modes", "scores", "found"), map(np.array, columns), strict=True))
+        learnt = {"loci": np.array(loci), "purity": np.array(problem.priors.ancestry.purity)}
+        learnt["references"] = references_of(problem, problem.split(centre).w)
+        unsure = lacking_pure_samples(problem, centre, loci) & (not clock.stopped)
+        learnt["towards"] = dilution(problem.split(centre).w, unsure) if unsure.any() else np.empty((0, 0))
+        return {"mode": modes[0].parameters, "centre": centre, "anchor": anchor, **learnt, **listed}
+
+    def _modes(self, rng: np.random.Generator, clock: Clock, progress: Progress) -> tuple[AdmixtureProblem, list[Mode]]:
+        """Search, unless that was done. Many samples at few places are searched as groups, which is far quicker."""
+        model, modes, grouping = self.model, self.model.known_modes, self.model.known_grouping
+        if modes is not None and grouping is None:
+            return self.problem, list(modes)
+        with progress.working(f"Searching for the best mode ({model.label})"):
+            if modes is None and self.problem.n > _MOST_SEARCHED_SINGLY and not model.original:
+                grouping = group_samples(model.shaping)
+            if grouping is None or len(grouping.data.samples) < model.clusters:
+                return self.problem, find_modes(self.problem, rng, clock)
+            coarse = model.of(grouping.data)
+            best = (modes or find_modes(coarse.problem, rng, clock))[0]
+            problem, start = from_groups(model, coarse, best, grouping, rng, clock)
+            return problem, [replace(ascend(problem, start, clock), found=best.found)]
+
+    def target(self, found: Found) -> AdmixtureTarget:
+        if self._adjusted is None:
+            self._adjusted = adjusted_at(self.problem, found.get("anchor", np.empty(0)))
+        problem = with_heap(self._adjusted, purity=float(found["purity"]))
+        return AdmixtureTarget(problem, found["centre"], float(found["loci"]), "sample", found["references"])
+
+    def quantities(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
+        return self._subject.quantities(parameters)
+
+    def quick_outcome(self, target: Target, found: Found, seed: int, clock: Clock) -> Outcome:
+        assert isinstance(target, AdmixtureTarget)
+        return approximated(target, refit_given_ancestry(target, found["centre"], clock), seed)
+
+    def describe(self, found: Found, outcome: Outcome, seed: int, clock: Clock) -> Description:
+        columns = zip(found["modes"], found["scores"].tolist(), found["found"].tolist(), strict=True)
+        modes = [Mode(*parts) for parts in columns]
+        return describe(self._subject, self.target(found), outcome, modes, found["towards"], seed, clock)
+
+    def completed(self, tree: xr.DataTree, found: Found, outcome: Outcome, seed: int) -> xr.DataTree:
+        for name, group in reported_groups(
+            tree, self._subject, self.target(found), outcome, found["towards"], seed
+        ).items():
+            tree[name] = xr.DataTree(group)
+        return tree
+
+    def rival_difference(self, rival: np.ndarray, outcome: Outcome) -> str:
+        if self.problem.clusters == 1:
+            return super().rival_difference(rival, outcome)
+        main = self.problem.split(outcome.draws.parameters.mean(axis=(0, 1))).w
+        names = differing(self.problem.split(rival).w, main, list(self.problem.sums.names), 0)
+        return f"It differs most in {listing(names, 3)}."

@@ -1,5 +1,6 @@
 """One admixture model of one data set, reduced to numbers that can be sent to a worker."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,8 +11,10 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import squareform
 
+from driftscape.errors import require_choice
+from driftscape.inference.priors import OwnPrior
 from driftscape.kernels.admixture import ALPHA0, ALPHA2, ALPHAD, ALPHAT, LOG_ZERO, MU, Geometry
-from driftscape.models.admixture.priors import Priors
+from driftscape.ops.admixture import AncestryPrior
 from driftscape.stats.blocks import BlockSums
 from driftscape.stats.observed import Observed, contrast_precision
 
@@ -21,6 +24,53 @@ _AFFORDABLE, _WORTH_APPROXIMATING = 1.5e8, 3.0
 
 NUGGETS = ("free", "sampling", "shared", "none")
 LAYER_NAMES = ("alpha0", "alphaD", "alpha2", "alphaT", "mu")
+FREE_NAMES = {"alphaD": "alphaD_scaled", "alphaT": "alphaT_scaled"}
+"""Where the PyMC model's free variable is on the priors' scale, and the reported quantity in the user's units."""
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """What the user may change in the priors of ``pymc_model``. With ``learns_purity``, data may raise the purity."""
+
+    own: dict[str, OwnPrior] = field(default_factory=dict)
+    ancestry: AncestryPrior = field(default_factory=AncestryPrior)
+    top_alpha2: float = 2.0
+    learns_purity: bool = False
+
+    @classmethod
+    def from_user(
+        cls, given: Mapping[str, Any], names: list[str], clusters: int, top_alpha2: float, original: bool = False
+    ) -> "Priors":
+        """Check the user's priors against the parameters that the model has."""
+        own, ancestry = {}, AncestryPrior()
+        learns_purity = clusters > 1 and not original and "w" not in given
+        if learns_purity:  # or the many heaps of a large K would add up to a visible share
+            ancestry = AncestryPrior(nearness=round(ancestry.nearness * min(1, 2 / (clusters - 1)), 5))
+        for name, prior in given.items():
+            require_choice("The name of a prior in this model", name, names)
+            if name == "w" and isinstance(prior, AncestryPrior):
+                ancestry = prior
+            elif name == "w":
+                own[name] = OwnPrior.on_simplex(name, prior, clusters)
+            else:
+                own[name] = OwnPrior.on_interval(name, prior, 0.0, top_alpha2 if name == "alpha2" else float("inf"))
+        return cls(own, ancestry, top_alpha2, learns_purity)
+
+    def support(self, name: str) -> tuple[float, float]:
+        if name in self.own:
+            return self.own[name].lower, self.own[name].upper
+        return 0.0, self.top_alpha2 if name == "alpha2" else np.inf
+
+    def precision(self, name: str) -> float:
+        """Roughly how much the prior alone narrows a parameter."""
+        return self.own[name].precision if name in self.own else 1.0
+
+    def describe(self, name: str) -> str:
+        if name in self.own:
+            return self.own[name].text
+        if name == "w":
+            return repr(self.ancestry) + (", with purity raised if most samples are pure" if self.learns_purity else "")
+        return f"Uniform(0, {self.top_alpha2:g})" if name == "alpha2" else "HalfNormal(1)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,6 +242,11 @@ class AdmixtureProblem:
     @property
     def nuggets(self) -> int:
         return {"shared": 1, "none": 0}.get(self.nugget, self.n)
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of the parameters that this form has."""
+        return ["w"] * (self.clusters > 1) + [LAYER_NAMES[row] for row in self.rows] + ["eta"] * (self.nuggets > 0)
 
     @property
     def observed(self) -> Observed:

@@ -9,7 +9,6 @@ be so. Where they only thin out, the reported ancestries allow that even the pur
 
 from dataclasses import replace
 from math import comb, factorial
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -18,12 +17,15 @@ from scipy.special import logsumexp, ndtr
 from driftscape.clock import Clock
 from driftscape.inference.climb import Conditional, climb, log_mass
 from driftscape.inference.curvature import ALLOWANCE, effective_loci
+from driftscape.inference.run import Plan
+from driftscape.inference.sampler import Sampler
 from driftscape.kernels.admixture import ALPHA0, MU
 from driftscape.models.admixture.given_others import least_squares, misfits_of_fitted
-from driftscape.models.admixture.priors import AncestryPrior
 from driftscape.models.admixture.problem import AdmixtureProblem, Parameters
 from driftscape.models.admixture.search import Mode, with_best_shared_drift
 from driftscape.models.admixture.target import AdmixtureTarget
+from driftscape.ops.admixture import AncestryPrior
+from driftscape.progress import Progress
 from driftscape.stats.information import MIN_BLOCKS, block_gradients
 
 _WIDER_HEAPS = (0.15, 0.04)
@@ -32,9 +34,6 @@ _ABSENT = 0.02
 _MOST_PURITY = 1000.0
 _DOUBT = 1.0  # so many absences are not counted, which keeps purity finite when all samples are pure
 _ROUNDS = 50
-
-IMPURITY = (1.0, 7.0)
-"""The Beta prior on how admixed the purest samples are, if they are no heap: from 1% to 35%, nine times in ten."""
 
 _LEAST_SCATTER = 0.015  # of pure samples' ancestries, however many the loci, as no population is quite uniform
 
@@ -134,11 +133,6 @@ def dilution(w: np.ndarray, unsure: np.ndarray) -> np.ndarray:
     return (mixing / mixing.sum(axis=1, keepdims=True) - np.eye(len(w)))[unsure]
 
 
-def diluted(relative: Any, impurity: Any, towards: np.ndarray) -> Any:
-    """Ancestry (samples, clusters) from that ``relative`` to the purest samples, in NumPy or PyTensor."""
-    return relative + (relative[..., towards.argmin(axis=1)] * impurity[..., None, :]) @ towards
-
-
 def count_loci(problem: AdmixtureProblem, mode: np.ndarray) -> float:
     """The effective number of loci, judged at a mode.
 
@@ -224,3 +218,18 @@ def _with_pure_samples(problem: AdmixtureProblem, parameters: np.ndarray) -> np.
         w[k] = share
         layers[[ALPHA0, MU], k] *= purest**2
     return Parameters(layers, eta, w).flat() if len(lacking) else None
+
+
+def unchecked_draws(
+    problem: AdmixtureProblem, modes: list[Mode], loci: float, draws: int, seed: int, clock: Clock | None = None
+) -> np.ndarray:
+    """Flat parameters from two chains of a set length, on one core: enough to average over, not diagnosed."""
+    clock = clock or Clock(cores=1)
+    problem = with_learnt_purity(problem, modes[0].parameters, loci, clock)
+    centre = find_centre(problem, modes, loci, clock)
+    target = AdmixtureTarget(problem, centre, loci, "sample")
+    sampler = Sampler(target, lambda draws: {}, frozenset(), Plan(seed, 2, draws), clock, Progress(False))
+    run = sampler.start(centre)
+    sampler.warm_up(run)
+    sampler.draw_to_check(run)
+    return run.kept.parameters.reshape(-1, len(centre))

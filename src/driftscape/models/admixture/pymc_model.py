@@ -1,59 +1,43 @@
-"""The admixture model, written plainly in PyMC."""
+"""The admixture model in PyMC, and the step that is compiled from it."""
 
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pytensor.link.c.type import generic
 
-from driftscape.models.admixture.describing import FREE_NAMES
-from driftscape.models.admixture.problem import LAYER_NAMES
-from driftscape.models.admixture.purity import IMPURITY, diluted
-from driftscape.models.admixture.target import LEAST_PURITY, AdmixtureTarget, mean_weights, stiffness
-from driftscape.ops.admixture import Ancestry
+from driftscape.inference.priors import OwnPrior
+from driftscape.inference.step import Step, compiled_once, log_terms
+from driftscape.kernels import admixture_coordinates
+from driftscape.kernels.admixture import score_of_variables
+from driftscape.models.admixture.estimates import IMPURITY, LEAST_PURITY
+from driftscape.models.admixture.problem import FREE_NAMES, LAYER_NAMES, AdmixtureProblem
+from driftscape.ops import Kernel
+from driftscape.ops.admixture import Ancestry, admixture_covariance
 from driftscape.ops.wishart import ProjectedWishart
 
+VARIABLES = ("w", *LAYER_NAMES, "eta")
+POTENTIALS = ("references_are_pure", "drift_below_one")
+
 _NO_DILUTION = np.empty((0, 0))
+_BOUNDED_START = 0.2  # PyMC's own, one each for alpha0 and mu, would lie beyond the bound on their sum
 
 
-def admixture_covariance(
-    w: Any,
-    *,
-    mu: Any = 0.0,
-    alpha0: Any = None,
-    alphaD: Any = None,
-    alpha2: Any = None,
-    distances: np.ndarray | None = None,
-    alphaT: Any = None,
-    lags: np.ndarray | None = None,
-) -> Any:
-    """The covariance between samples before any nugget, as a PyTensor matrix.
+def mean_weights(references: np.ndarray) -> np.ndarray:
+    """The weights (samples, clusters) that average each cluster's ancestry over its reference samples."""
+    return references / references.sum(axis=0).clip(1)
 
-    It is the sum over clusters of ``w_i w_j (alpha0 exp(-(alphaD D_ij) ** alpha2 - alphaT T_ij) + mu)``.
 
-    Parameters
-    ----------
-    w
-        Ancestry, shape (samples, clusters). The parameters have one entry a cluster.
-    distances, lags
-        ``D`` and ``T``, shape (samples, samples), in the inverse units of alphaD and alphaT.
-        Leave both out for the nonspatial model.
-    """
+def stiffness(samples: int, loci: float) -> float:
+    """The precision of a shortfall. It outgrows both the likelihood and the volume that admixed samples have."""
+    return samples * (500 + loci / 4)
 
-    def each(values: Any) -> Any:
-        return pt.atleast_1d(values)[:, None, None]
 
-    exponents = []
-    if distances is not None:
-        apart = distances > 0
-        log_reach = pt.log(each(alphaD)) + np.log(np.where(apart, distances, 1.0))
-        exponents.append(pt.exp(each(alpha2) * log_reach) * apart)
-    if lags is not None:
-        exponents.append(each(alphaT) * lags)
-    within = each(mu) + each(alpha0) * pt.exp(-sum(exponents)) if exponents else each(mu)
-    shares = pt.as_tensor(w).T
-    return (shares[:, :, None] * shares[:, None, :] * within).sum(axis=0)
+def _penalty(w: Any, weights: Any, precision: Any) -> Any:
+    return -precision * (pt.maximum(LEAST_PURITY - (w * weights).sum(axis=0), 0) ** 2).sum() / 2
 
 
 def reference_penalty(w: Any, references: np.ndarray, loci: float) -> Any:
@@ -66,58 +50,113 @@ def reference_penalty(w: Any, references: np.ndarray, loci: float) -> Any:
     loci
         The effective number of loci.
     """
-    shortfall = pt.maximum(LEAST_PURITY - (w * mean_weights(references.T).T).sum(axis=0), 0)
-    return -stiffness(len(references), loci) * (shortfall**2).sum() / 2
+    return _penalty(w, mean_weights(references), stiffness(len(references), loci))
 
 
-def pymc_model(target: AdmixtureTarget, towards: np.ndarray = _NO_DILUTION) -> pm.Model:
-    """The model of which the tuned density is a faster form. It has the exact distances, not neighbourhoods.
+def diluted(relative: Any, impurity: Any, towards: np.ndarray) -> Any:
+    """Ancestry (samples, clusters) from that ``relative`` to the purest samples, in NumPy or PyTensor."""
+    return relative + (relative[..., towards.argmin(axis=1)] * impurity[..., None, :]) @ towards
 
-    ``towards`` has a row for each cluster that may have no pure sample; see ``purity.dilution``.
+
+def parts_of(problem: AdmixtureProblem) -> list[str]:
+    """The variables and potentials that a form of the model has."""
+    return problem.variables + [POTENTIALS[0]] * problem.has_references + [POTENTIALS[1]] * problem.bounded
+
+
+def model_data(problem: AdmixtureProblem, loci: float, references: np.ndarray) -> dict[str, Any]:
+    """The numbers in the priors, by the names of their ``pm.Data``."""
+    return {
+        "purity": problem.priors.ancestry.purity,
+        "nearness": problem.priors.ancestry.nearness,
+        "max_alpha2": problem.priors.top_alpha2,
+        "reference_weights": mean_weights(references.T) if len(references) else np.zeros((problem.n, problem.clusters)),
+        "stiffness": stiffness(problem.n, loci),
+    }
+
+
+def _priors(
+    parts: Collection[str],
+    own: Mapping[str, OwnPrior],
+    data: Mapping[str, Any],
+    w_name: str = "w",
+    nugget_dims: tuple[str, ...] = ("sample",),
+) -> dict[str, Any]:
+    """Add the variables and potentials to the model in context, and return the variables."""
+    model, made = pm.modelcontext(None), {}
+
+    def given(name: str) -> Any:
+        return pm.Data(name, np.asarray(data[name], float))
+
+    for name in (name for name in VARIABLES if name in parts):
+        if name in own:
+            prior = own[name].distribution
+        elif name == "w":
+            prior = Ancestry.dist(model.dim_lengths["cluster"], given("purity"), given("nearness"))
+        else:
+            prior = pm.Uniform.dist(0, given("max_alpha2")) if name == "alpha2" else pm.HalfNormal.dist(1)
+        dims = {"w": ("sample", "cluster"), "eta": nugget_dims}.get(name, ("cluster",))
+        sized = change_dist_size(prior, tuple(model.dim_lengths[dim] for dim in dims[:1]))
+        made[name] = model.register_rv(sized, {**FREE_NAMES, "w": w_name}.get(name, name), dims=dims or None)
+        if name in FREE_NAMES:
+            pm.Deterministic(name, made[name], dims=dims)
+    if "references_are_pure" in parts:
+        pm.Potential("references_are_pure", _penalty(made["w"], given("reference_weights"), given("stiffness")))
+    if "drift_below_one" in parts:
+        pm.Potential("drift_below_one", pt.switch(made.get("alpha0", 0.0) + made["mu"] < 1, 0.0, -np.inf).sum())
+    return made
+
+
+def pymc_model(
+    problem: AdmixtureProblem,
+    data: Mapping[str, Any],
+    loci: float,
+    shared: np.ndarray,
+    towards: np.ndarray = _NO_DILUTION,
+) -> pm.Model:
+    """The model, with the exact distances and not neighbourhoods.
+
+    ``shared`` is the covariance between clusters. ``towards`` has a row for each cluster that may have no pure sample;
+    see ``purity.dilution``.
     """
-    problem, loci = target.problem, target.loci
-    priors, n, clusters = problem.priors, problem.n, problem.clusters
-    names = list(problem.sums.names)
-    with pm.Model(coords={"sample": names, "other_sample": names, "cluster": range(1, clusters + 1)}) as model:
-
-        def prior(name: str, size: tuple[int, ...], dims: tuple[str, ...]) -> Any:
-            if name in priors.own:
-                chosen = priors.own[name].distribution
-            elif name == "w":
-                chosen = Ancestry.dist(clusters, priors.ancestry.purity, priors.ancestry.nearness)
-            else:
-                chosen = priors.default(name).distribution
-            free_name = "w_relative" if name == "w" and len(towards) else FREE_NAMES.get(name, name)
-            variable = model.register_rv(change_dist_size(chosen, size), free_name, dims=dims or None)
-            if name in FREE_NAMES:
-                pm.Deterministic(name, variable, dims=dims)
-            return variable
-
-        w = prior("w", (n,), ("sample", "cluster")) if clusters > 1 else np.ones((n, 1))
+    names, own = list(problem.sums.names), problem.priors.own
+    with pm.Model(coords={"sample": names, "other_sample": names, "cluster": range(1, problem.clusters + 1)}) as model:
+        nugget_dims = () if problem.nugget == "shared" else ("sample",)
+        layers = _priors(parts_of(problem), own, data, "w_relative" if len(towards) else "w", nugget_dims)
+        w, nugget = layers.pop("w", np.ones((problem.n, 1))), layers.pop("eta", 0.0)
         if len(towards):
             model.add_coord("unsure_cluster", towards.argmin(axis=1) + 1)
             impurity = pm.Beta("impurity", *IMPURITY, dims="unsure_cluster")
             pm.Deterministic("w", diluted(w, impurity, towards), dims=("sample", "cluster"))
-        layers = {LAYER_NAMES[row]: prior(LAYER_NAMES[row], (clusters,), ("cluster",)) for row in problem.rows}
         drift = admixture_covariance(w, **layers, distances=problem.distances, lags=problem.lags)
-        if problem.has_references:
-            pm.Potential("references_are_pure", reference_penalty(w, target.references.T, loci))
         if problem.shares_drift:
-            drift = drift + w @ target.geometry.shared @ w.T
-        nugget: Any = 0.0
-        if problem.nuggets:
-            nugget = prior("eta", (), ()) if problem.nugget == "shared" else prior("eta", (n,), ("sample",))
+            drift = drift + w @ shared @ w.T
         if problem.bounded:
             nugget = (1 - pt.diag(drift)) * (nugget + problem.sums.noise)
-            below_one = pt.all(layers.get("alpha0", 0.0) + layers["mu"] < 1)
-            pm.Potential("drift_below_one", pt.switch(below_one, 0.0, -np.inf))
-            for name in {"alpha0", "mu"} & set(layers) - set(priors.own):
-                model.set_initval(layers[name], np.full(clusters, 0.2))
+            for name in {"alpha0", "mu"} & set(layers) - set(own):
+                model.set_initval(layers[name], np.full(problem.clusters, _BOUNDED_START))
+        observed = problem.sums.observed.matrix
         ProjectedWishart(
-            "covariance",
-            drift + pt.diag(nugget),
-            loci,
-            observed=problem.sums.observed.matrix,
-            dims=("sample", "other_sample"),
+            "covariance", drift + pt.diag(nugget), loci, observed=observed, dims=("sample", "other_sample")
         )
     return model
+
+
+@compiled_once
+def admixture_step(own: frozenset[tuple[str, OwnPrior]]) -> Step:
+    """One step for every K, form and data set, since each graph costs every process seconds.
+
+    So it has every part, and counts each ``NAME_weight`` times: not at all where a form lacks it. The observed term is
+    worked out by a kernel, which forms no dense matrix for each cluster. ``volume`` is for the search alone.
+    """
+    numbers = dict.fromkeys(("purity", "nearness", "max_alpha2", "stiffness"), 0.5)
+    with pm.Model(coords={"sample": range(2), "cluster": range(2)}) as model:
+        made = _priors(VARIABLES + POTENTIALS, dict(own), numbers | {"reference_weights": np.eye(2)})
+    values = {name: pt.tensor(shape=(None,) * rv.ndim) for name, rv in made.items()}
+    terms, parameters = log_terms(model, {made[name].name: values[name] for name in made}), list(values.values())
+    scoring = Kernel(score_of_variables, [pt.dscalar, *(value.type for value in parameters)])
+    density = pt.scalar("loci") * scoring.make_node(*parameters, generic("geometry")).outputs[0]
+    for name in VARIABLES + POTENTIALS:
+        weight = pt.scalar(f"{name}_weight")
+        density += pt.switch(weight > 0, weight * terms[FREE_NAMES.get(name, name)], 0)
+    density -= pt.scalar("volume") * pt.log((values["alpha0"] + values["mu"]).sum() + 1e-12)
+    return Step(parameters, density, ends=admixture_coordinates)

@@ -1,176 +1,69 @@
-"""The result of an admixture fit."""
+"""The result of an admixture fit: its answer, tables, captions and methods."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from driftscape.errors import InputError
-from driftscape.models.admixture import wording
+from driftscape.models.admixture.estimates import IMPURITY, LEAST_PURITY, AdmixtureEstimates
+from driftscape.notes import of_kind
 from driftscape.report.parts import Figure, ReportTable
-from driftscape.results.fit import CHECK_CAPTIONS, CovarianceFit, Fit
-from driftscape.results.tree import Checked, CovarianceRecord
-from driftscape.words import listing
+from driftscape.results.fit import CHECK_CAPTIONS, RIBATET, CovarianceFit, Fit, counting_in_words, priors_in_words
+from driftscape.stats.covariance import DEGREES_OF_FREEDOM
+from driftscape.words import counted, listing, rounded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_CAPTIONS = {
+    "map": (
+        "Map",
+        "Each pie is a sample, or a site if samples are many, and its colours are the clusters that its genes come "
+        "from. A pie that was moved to stay visible has a line to its place.",
+    ),
+    "ancestry": (
+        "Ancestry",
+        "Each bar is a sample. Black lines are 90% intervals of the boundaries between its clusters.",
+    ),
+    "covariance": (
+        "Covariance against distance",
+        "Each point is a pair of samples, in its group's colour if both are of one. A curve is the covariance between "
+        "pure samples of one cluster, with its 90% band. Centring hides the overall height, and with two clusters how "
+        "it is split between them, so read the shapes.",
+    ),
+}
+_ASIDE = {
+    "relative": ("duplicate or close relative of another sample", "duplicates or close relatives of other samples"),
+    "migrant": ("recent migrant or misplaced sample", "recent migrants or misplaced samples"),
+    "few calls": ("sample with few calls", "samples with few calls"),
+}
+_GRADIENT = (
+    "The gradient",
+    "Places of a similar colour are genetically alike in the strongest pattern of the data. Dots are the sites. The "
+    "surface between them is a smooth guess, which fades far from them. The pattern's direction follows the shape of "
+    "the sampled area, and need not be a route of migration.",
+)
+NOTES = {
+    "Clusters by group": "Each group's mean share from each cluster; how many of its samples draw over 90% on each "
+    "(pure); and how many on none (admixed).",
+    "Modes": "Local optima found by the search. The score is the log-likelihood per locus; higher is better. "
+    "Samples differ from the sampled mode by at least 0.15 in ancestry.",
+    "Ancestry": "Each sample's share from each cluster, with its 90% interval.",
+}
 
-_NEARLY_PURE, _FAINT_DECAY = 0.9, 0.02
-_STANDARD_ERRORS = 3.0  # about one false claim in 400, given that the error comes from 40 blocks
 
-
-class AdmixtureFacts(Checked):
-    score: float
-    modes: list[dict[str, Any]]
-    references: list[list[str]]
-    purity: float | None
-    approximation_shift: float | None
-    set_aside: list[dict[str, str]]
-    dilution: list[list[float]]
-    decay_evidence: list[float]
-
-
-class AdmixtureRecord(CovarianceRecord, AdmixtureFacts):
-    pass
-
-
-class Fall(NamedTuple):
-    """The 5%, 50% and 95% points of the fall in covariance from a ``near`` distance to a ``far`` one."""
-
-    near: float
-    far: float
-    lower: float
-    middle: float
-    upper: float
-    faint: bool
-
-
-class AdmixtureFit(CovarianceFit):
+class AdmixtureFit(AdmixtureEstimates, CovarianceFit):
     """Ancestry, decay with distance, rival modes and checks, from ``Admixture.fit``."""
 
     outputs = (*Fit.outputs, "ancestry.csv")
     untraced = ("range",)  # the reciprocal of alphaD, with a far longer tail
     pictures = ("map", "ancestry")
-    record: AdmixtureRecord
-
-    @property
-    def clusters(self) -> int:
-        """The number of clusters, K."""
-        return self.record["settings"]["clusters"]
-
-    @property
-    def score(self) -> float:
-        """Log-likelihood per locus at the best mode, up to a constant. Higher is better."""
-        return self.record["score"]
-
-    @property
-    def modes(self) -> list[dict[str, Any]]:
-        """The best modes found: score, times found, and the samples that differ from the sampled one."""
-        return self.record["modes"]
-
-    @property
-    def references(self) -> list[list[str]]:
-        """For each cluster, the samples that are held nearly pure. Ancestries are relative to them."""
-        return self.record["references"]
-
-    @property
-    def set_aside(self) -> list[dict[str, str]]:
-        """The samples that did not shape the model: each ``sample``, the ``reason``, and the one it is most ``like``.
-
-        The reasons are ``relative``, ``migrant``, ``few calls`` and ``unlike``. The last fits no cluster.
-        """
-        return self.record["set_aside"]
-
-    @property
-    def fitted_rows(self) -> np.ndarray:
-        return np.flatnonzero(~self.samples.index.isin([one["sample"] for one in self.set_aside]))
 
     @property
     def odd_samples(self) -> list[dict[str, Any]]:
         """The migrants, and then the samples that the model explains badly, each with the reason in words."""
         migrants = [one for one in self.set_aside if one["reason"] == "migrant"]
-        named = [{"sample": one["sample"], "misfit": None, "why": wording.why_migrant(one)} for one in migrants]
+        named = [{"sample": one["sample"], "misfit": None, "why": why_migrant(one)} for one in migrants]
         return named + super().odd_samples
-
-    @property
-    def unsure_clusters(self) -> list[int]:
-        """The clusters that may have no pure sample. Their ancestries allow for that."""
-        return [int(np.argmin(row)) + 1 for row in self.record["dilution"]]
-
-    def decays(self, cluster: int) -> bool:
-        """Whether the data show isolation by distance in a cluster, beyond chance and each site's own drift."""
-        evidence = self.record["decay_evidence"]
-        return not self.fall_with_distance(cluster).faint and (not evidence or evidence[cluster - 1] > _STANDARD_ERRORS)
-
-    @property
-    def parameter_names(self) -> list[str]:
-        return [name for name in super().parameter_names if name != "w"]
-
-    def ancestry(self) -> pd.DataFrame:
-        """Each sample's share from each cluster: columns sample, cluster, mean, lower, upper (90%).
-
-        They are blank for a sample that fits no cluster.
-        """
-        index = pd.MultiIndex.from_product(
-            [self.samples.index, range(1, self.clusters + 1)], names=["sample", "cluster"]
-        )
-        columns = ["mean", "lower", "upper"]
-        values = self.summary("w")[columns].to_numpy() if self.clusters > 1 else np.ones((len(index), 3))
-        return pd.DataFrame(values, index, columns).reset_index()
-
-    def by_group(self) -> pd.DataFrame:
-        """A row a group: its samples, their mean ancestry in each cluster, and how many draw over 90% on each."""
-        if (groups := self.groups) is None:
-            raise InputError("This fit has no groups. Name a column of the samples table with `--groups`.")
-        w = pd.DataFrame(self._mean_ancestry, groups.index, range(1, self.clusters + 1))
-        pure = (w > _NEARLY_PURE).groupby(groups.to_numpy(), sort=False).sum()
-        means = w.groupby(groups.to_numpy(), sort=False)
-        parts = [means.size().rename("samples"), means.mean().add_prefix("cluster_"), pure.add_prefix("pure_")]
-        table = pd.concat(parts, axis=1).rename_axis("group")
-        return table.assign(admixed=means[1].count() - pure.sum(axis=1)).reset_index()
-
-    @property
-    def _mean_ancestry(self) -> np.ndarray:
-        if self.clusters == 1:
-            return np.ones((len(self.samples), 1))
-        return self.idata["posterior"]["w"].mean(("chain", "draw"), skipna=False).to_numpy()
-
-    def decay(self, cluster: int, distances: ArrayLike) -> np.ndarray:
-        """Draws of the part of a cluster's covariance that falls with distance, shape (draws, distances).
-
-        Clusters are numbered from 1, and distances are in km or map units.
-        """
-        if not self.record["settings"]["spatial"] or cluster not in range(1, self.clusters + 1):
-            raise InputError(f"This fit ({self.record['label']}) has no decay with distance in cluster {cluster!r}.")
-        draws = self.idata["posterior"].to_dataset().isel(cluster=cluster - 1)
-        alpha0, rate, shape = (draws[name].to_numpy().reshape(-1, 1) for name in ("alpha0", "alphaD", "alpha2"))
-        return alpha0 * np.exp(-((rate * np.asarray(distances, float)) ** shape))
-
-    def fall_with_distance(self, cluster: int) -> Fall:
-        """How far a cluster's covariance falls over the sampled distances. Its range can lie far beyond them."""
-        near, far = self._usual_distances
-        curves = self.decay(cluster, np.array([near, far]))
-        lower, middle, upper = np.quantile(curves[:, 0] - curves[:, 1], [0.05, 0.5, 0.95])
-        variance = self.idata["observed_data"]["covariance"].to_numpy().diagonal().mean()
-        return Fall(near, far, lower, middle, upper, bool(upper < _FAINT_DECAY * variance))
-
-    @cached_property
-    def _usual_distances(self) -> np.ndarray:
-        assert self.places is not None
-        distances = self.places.distances()
-        return np.quantile(distances[distances > 0], [0.05, 0.95])
-
-    def half_lives(self) -> np.ndarray:
-        """For each cluster, the 5%, 50% and 95% points of the generations in which covariance is halved."""
-        lags = np.log(2) / self.idata["posterior"]["alphaT"].to_numpy().reshape(-1, self.clusters)
-        return np.quantile(lags, [0.05, 0.5, 0.95], axis=0).T
-
-    def members(self) -> np.ndarray:
-        """How many samples draw over 90% of their ancestry on each cluster."""
-        return (self._mean_ancestry > _NEARLY_PURE).sum(axis=0)
 
     @property
     def comparison(self) -> Any:
@@ -213,7 +106,7 @@ class AdmixtureFit(CovarianceFit):
         frames = {"Modes": modes.rename(columns=lambda name: name.replace("_", " ")), "Ancestry": self.ancestry()}
         if self.groups is not None:
             frames = {"Clusters by group": self.by_group().rename(columns=lambda name: name.replace("_", " "))} | frames
-        own = [ReportTable(title, wording.NOTES[title], frame) for title, frame in frames.items()]
+        own = [ReportTable(title, NOTES[title], frame) for title, frame in frames.items()]
         return own + super().report_tables()
 
     def facts(self) -> dict[str, Any]:
@@ -222,13 +115,11 @@ class AdmixtureFit(CovarianceFit):
         return super().facts() | own | {"set_aside": self.set_aside, "unsure_clusters": self.unsure_clusters}
 
     def _paragraphs(self) -> list[str]:
-        first = " ".join(
-            filter(None, [wording.headline(self), wording.set_aside(self.set_aside, self.clusters), self.failed_check])
-        )
-        return [first, *wording.answer(self), self._adequacy]
+        first = " ".join(filter(None, [headline(self), set_aside(self.set_aside, self.clusters), self.failed_check]))
+        return [first, *answer(self), self._adequacy]
 
     def methods(self) -> tuple[str, list[str]]:
-        return wording.methods(self)
+        return _methods(self)
 
     def figures(self) -> list[Figure]:
         places, mixed = self.places, self.clusters > 1
@@ -239,7 +130,7 @@ class AdmixtureFit(CovarianceFit):
             "predictive": places and self.plot_predictive,
             "residuals": self.plot_residuals,
         }
-        return self._figures(drawn, CHECK_CAPTIONS | wording.captions(self))
+        return self._figures(drawn, CHECK_CAPTIONS | captions(self))
 
     def plot_ancestry(self, **options: Any) -> "Axes":
         """Ancestry bars with intervals; see ``driftscape.plots.ancestry_bars``."""
@@ -258,3 +149,155 @@ class AdmixtureFit(CovarianceFit):
         from driftscape.models.admixture.figures import covariance
 
         return covariance(self, **options)
+
+
+def captions(fit: AdmixtureEstimates) -> dict[str, tuple[str, str]]:
+    if fit.clusters > 1:
+        return _CAPTIONS
+    return _CAPTIONS | {
+        "map": _GRADIENT if fit.record["settings"]["spatial"] and fit.decays(1) else ("Map", "Dots are the sites.")
+    }
+
+
+def headline(fit: AdmixtureEstimates) -> str:
+    """The first words on a model that the user chose."""
+    if fit.clusters > 1:
+        return (
+            f"{_members(fit)} You asked for {fit.clusters} clusters, and a gradient can be cut into clusters too: "
+            "driftscape compare tells whether they are populations."
+        )
+    if not fit.record["settings"]["spatial"]:
+        return "The samples were taken to be one population, alike at any distance. driftscape compare tests that."
+    assert fit.places is not None
+    if not fit.decays(1):
+        return (
+            "No clear isolation by distance: near sites are not clearly more alike than distant ones. The samples were "
+            "taken as one population; driftscape compare tests that."
+        )
+    return (
+        "Taken as one population, near samples are more alike than distant ones: isolation by distance. Distinct "
+        "populations would look like a gradient here too; driftscape compare tells the two apart."
+    )
+
+
+def why_migrant(one: dict[str, str]) -> str:
+    return (
+        f'belongs with distant samples, such as "{one["like"]}". It may be a migrant, or have a wrong label or place.'
+    )
+
+
+def set_aside(aside: list[dict[str, str]], clusters: int) -> str:
+    """Name the samples that did not shape the model."""
+    names = {reason: [one["sample"] for one in aside if one["reason"] == reason] for reason in (*_ASIDE, "unlike")}
+    parts = [
+        f"{counted(len(names[key]), *nouns)} ({listing(names[key], 4)})" for key, nouns in _ASIDE.items() if names[key]
+    ]
+    sentences = []
+    if parts:
+        later = ", and then given their ancestry in it" if clusters > 1 else ""
+        sentences.append(f"Set aside so as not to shape the model{later}: {'; '.join(parts)}.")
+    if unlike := names["unlike"]:
+        verbs = ("is", "it fits") if len(unlike) == 1 else ("are", "each fits")
+        sentences.append(
+            f"{listing(unlike, 4)} {verbs[0]} unlike all other samples, as another species would be: {verbs[1]} no "
+            "cluster, and was set aside."
+        )
+    return " ".join(sentences)
+
+
+def _members(fit: AdmixtureEstimates) -> str:
+    pure, samples = fit.members(), len(fit.samples) - sum(one["reason"] == "unlike" for one in fit.set_aside)
+    if not sum(pure):
+        return f"None of the {samples:,} samples is clearly pure: each may draw on more than one cluster."
+    each = ", ".join(f"{count:,} from cluster {k}" for k, count in enumerate(pure, 1))
+    admixed = counted(samples - sum(pure), "is admixed", "are admixed")
+    return f"Of {samples:,} samples, {sum(pure):,} draw over 90% of their genes on one cluster ({each}), and {admixed}."
+
+
+def answer(fit: AdmixtureEstimates, members: bool = False) -> list[str]:
+    """The details. With ``members``, they say how many samples are pure."""
+    data = fit.record["data"]
+    paragraphs = [
+        f"The model ({fit.record['label']}) was fitted to {counted(len(fit.fitted_rows), 'sample')} and "
+        f"{counted(data['loci'], 'locus', 'loci')}, worth about {fit.effective_loci:,.0f} independent ones."
+    ]
+    if members and fit.clusters > 1:
+        paragraphs[0] += f" {_members(fit)}"
+    if fit.references:
+        paragraphs.append(_relative_to(fit))
+    if fit.record["settings"]["spatial"]:
+        paragraphs.append(" ".join(_decay(fit, k) for k in range(fit.clusters)))
+    if fit.record["settings"]["temporal"]:
+        halves = [f"{b:,.3g} ({a:,.3g} to {c:,.3g})" for a, b, c in fit.half_lives()]
+        paragraphs.append(
+            f"Generations in which the covariance that decays is halved, by cluster: {'; '.join(halves)}."
+        )
+    return paragraphs
+
+
+def _relative_to(fit: AdmixtureEstimates) -> str:
+    """Say what a share of 100% means, and for which clusters that is in doubt."""
+    unsure, sentences = fit.unsure_clusters, []
+    if sure := [f"cluster {k}: {listing(names, 2)}" for k, names in enumerate(fit.references, 1) if k not in unsure]:
+        sentences.append(
+            f"Ancestries are relative to the purest samples of a cluster, which are taken to be nearly pure "
+            f"({'; '.join(sure)})."
+        )
+    if unsure:
+        sentences.append(
+            f"No group of samples stands level at the top of cluster {' or '.join(map(str, unsure))}, so the data "
+            "cannot tell whether any is pure. The intervals allow that the purest are up to a third admixed; the "
+            "order of the samples is much surer than that."
+        )
+    return " ".join(sentences)
+
+
+def _decay(fit: AdmixtureEstimates, k: int) -> str:
+    assert fit.places is not None
+    fall = fit.fall_with_distance(k + 1)
+    where = f"In cluster {k + 1}, covariance" if fit.clusters > 1 else "Covariance"
+    span = f"between {rounded(fall.near)} and {rounded(fall.far)} {fit.places.unit}"
+    if fall.faint:
+        return f"{where} hardly falls {span}: there is little isolation by distance."
+    if not fit.decays(k + 1):
+        return f"{where} does not clearly fall {span}: the data cannot tell whether there is isolation by distance."
+    interval = f" (90% interval {fall.lower:.2g} to {fall.upper:.2g})" if fall.upper > fall.lower else ""
+    return f"{where} falls by {fall.middle:.2g}{interval} {span}."
+
+
+def _methods(fit: AdmixtureFit) -> tuple[str, list[str]]:
+    settings, data = fit.record["settings"], fit.record["data"]
+    text = (
+        f"We fitted the spatial admixture model of Bradburd, Coop and Ralph (2018) to the standardised allelic "
+        f"covariance of {len(fit.fitted_rows):,} samples at {data['loci']:,} loci ({fit.record['label']}; nugget: "
+        f"{settings['nugget']}), with a Wishart likelihood on the contrasts between samples. Its degrees of freedom "
+        f"were {fit.effective_loci:,.0f} effective loci, {counting_in_words(fit)}. Priors, with distances and "
+        f"times divided by their standard deviations, were: {priors_in_words(fit)}."
+    )
+    if fit.references:
+        text += f" The purest samples of each cluster, at least a fifth of it, were held to a mean of {LEAST_PURITY:g}."
+    if fit.unsure_clusters:
+        text += (
+            f" In cluster {' and '.join(map(str, fit.unsure_clusters))}, those samples were then allowed a share from "
+            f"other clusters, with a Beta{IMPURITY} prior."
+        )
+    if fit.set_aside:
+        text += (
+            f" We first set aside {counted(len(fit.set_aside), 'sample')} (close relatives, migrants, and samples that "
+            "were unlike all others or had few calls), and estimated any ancestry of theirs given the fitted model."
+        )
+    if fit.record["purity"]:
+        text += f" The prior's purity was estimated at {fit.record['purity']:g}."
+    if "neighbourhoods" in settings:
+        text += (
+            f" The likelihood was approximated by joining the places into {settings['neighbourhoods']} neighbourhoods."
+        )
+    if "shared" in fit.idata["fitted"]:
+        text += " The covariance between clusters was held at its maximum-likelihood estimate."
+    if of_kind(fit.notices, "heavy_tails"):
+        text += f" Loci were weighted as under a multivariate t with {DEGREES_OF_FREEDOM:g} degrees of freedom."
+    return text, [
+        "Bradburd GS, Coop GM, Ralph PL (2018). Inferring continuous and discrete population genetic structure "
+        "across space. Genetics 210: 33-52.",
+        RIBATET,
+    ]

@@ -20,10 +20,9 @@ from driftscape.clock import Clock
 from driftscape.errors import InputError
 from driftscape.inference.climb import climb
 from driftscape.inference.curvature import newton_step, plus_diagonal
-from driftscape.inference.labels import matching
+from driftscape.inference.target import matching
 from driftscape.kernels.admixture import ALPHA0, MU
-from driftscape.models.admixture.by_place import PlacePrecision
-from driftscape.models.admixture.coordinates import alpha0_limits
+from driftscape.models.admixture.coordinates import PlacePrecision, alpha0_limits
 from driftscape.models.admixture.problem import LAYER_NAMES, AdmixtureProblem, Parameters, reordered
 from driftscape.models.admixture.target import AdmixtureTarget
 from driftscape.stats.adequacy import DensePrecision

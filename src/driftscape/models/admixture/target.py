@@ -8,32 +8,29 @@ With few loci, one individual may well be purely of one cluster or purely of ano
 such corners, and among hundreds of individuals some would never do so.
 """
 
-import threading
-from copy import copy
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
 from driftscape.clock import Clock
-from driftscape.compiled import c_function
 from driftscape.inference.curvature import BySample, Curvature, plus_diagonal
-from driftscape.inference.labels import matching
-from driftscape.inference.target import Leading, Target
+from driftscape.inference.step import Step, StepTarget
+from driftscape.inference.target import Leading, matching
 from driftscape.kernels import admixture_coordinates as coordinate_kernels
-from driftscape.kernels import admixture_posterior as posterior_kernels
-from driftscape.kernels.admixture import ALPHA0, ALPHA2, ALPHAD, ALPHAT, Geometry, Workspace, new_workspace
-from driftscape.kernels.admixture_by_place import score_by_place
-from driftscape.kernels.admixture_jumps import redraw_site
-from driftscape.kernels.admixture_posterior import Terms
-from driftscape.kernels.native import DENSITY_SIGNATURE
-from driftscape.kernels.whitening import Whitening
-from driftscape.models.admixture.by_place import PlacePrecision, information_by_place
-from driftscape.models.admixture.coordinates import box, coordinates_for, dense_tangents, encode
+from driftscape.kernels.admixture import ALPHA0, ALPHA2, ALPHAD, ALPHAT, Geometry, new_workspace, score_by_place
+from driftscape.kernels.admixture_jumps import Terms, redraw_site
+from driftscape.models.admixture.coordinates import (
+    PlacePrecision,
+    box,
+    coordinates_for,
+    dense_tangents,
+    encode,
+    information_by_place,
+)
+from driftscape.models.admixture.estimates import LEAST_PURITY
 from driftscape.models.admixture.problem import LAYER_NAMES, AdmixtureProblem, Parameters, reordered
+from driftscape.models.admixture.pymc_model import POTENTIALS, VARIABLES, admixture_step, model_data, parts_of
 from driftscape.stats.information import Tangents, information
-
-LEAST_PURITY = 0.98
-"""The mean ancestry of a cluster's reference samples, below which the density falls."""
 
 _SHARE_OF_CLUSTER = 0.2
 
@@ -47,7 +44,7 @@ _DECAY_WALLS = {ALPHA0: (1.5, 10.0), ALPHAD: (2.0, 0.003), ALPHA2: (1.0, 0.02), 
 _NEAR_LIMIT = 0.003
 _MOST_DENSE = 500  # coordinates
 # Shares of the loci. More would pull the covariance below that of the data, and with many samples, to zero.
-_MOST_ROOM_AT_MODE, _MOST_ROOM_AT_CENTRE = 0.02, 0.1
+_MOST_VOLUME_AT_MODE, _MOST_VOLUME_AT_CENTRE = 0.02, 0.1
 
 
 def references_of(problem: AdmixtureProblem, w: np.ndarray) -> np.ndarray:
@@ -61,16 +58,6 @@ def references_of(problem: AdmixtureProblem, w: np.ndarray) -> np.ndarray:
         wanted = max(0, max(1, round(_SHARE_OF_CLUSTER * sizes[k])) - chosen[k].sum())
         chosen[k, free[np.argsort(-w[k, free], kind="stable")[:wanted]]] = True
     return chosen
-
-
-def mean_weights(references: np.ndarray) -> np.ndarray:
-    """The weights that average each cluster's ancestry over its reference samples."""
-    return references / references.sum(axis=1, keepdims=True).clip(1)
-
-
-def stiffness(samples: int, loci: float) -> float:
-    """The precision of a shortfall. It outgrows both the likelihood and the room that admixed samples have."""
-    return samples * (500 + loci / 4)
 
 
 def worth_redrawing(problem: AdmixtureProblem, loci: float) -> bool:
@@ -87,7 +74,7 @@ def redrawn(problem: AdmixtureProblem, terms: Terms, flat: np.ndarray, rng: np.r
     # The posterior of each cluster's frequency at each site, given all samples.
     covariance = before.m
     means = covariance @ before.summed_by_site(root)
-    w, shortfalls = parameters.w.T.copy(), terms.least_purity - (terms.references * parameters.w).sum(axis=1)
+    w, shortfalls = parameters.w.T.copy(), LEAST_PURITY - (terms.references * parameters.w).sum(axis=1)
     uniforms = rng.random((problem.n, _MOVES_A_PAIR * clusters * (clusters - 1) // 2, 4))
     for site in rng.permutation(problem.sites.count):
         samples = rng.permutation(np.flatnonzero(problem.sites.index == site))
@@ -106,7 +93,7 @@ def redrawn(problem: AdmixtureProblem, terms: Terms, flat: np.ndarray, rng: np.r
     return parameters._replace(w=w.T).flat()
 
 
-class AdmixtureTarget(Target):
+class AdmixtureTarget(StepTarget):
     """The density of one problem, in coordinates that suit ``draws`` (flat parameters, one row each).
 
     For ``purpose="sample"`` it is the posterior. A joint mode of that shrinks all ancestries towards
@@ -128,93 +115,50 @@ class AdmixtureTarget(Target):
         self.problem, self.loci, self.purpose = problem, loci, purpose
         split = problem.split(np.atleast_2d(draws))
         self.references = references_of(problem, split.w.mean(axis=0)) if references is None else references
-        self.geometry = problem.geometry._replace(shared=split.shared[0].copy())
+        geometry = problem.geometry._replace(shared=split.shared[0].copy())
         self.coordinates, spreads = coordinates_for(problem, split)
         self.lower, self.upper = box(problem, self.coordinates)
         decay = np.reshape([_DECAY_WALLS[row] for row in problem.decay_rows], (-1, 2)).T.repeat(
             problem.clusters, axis=1
         )
         self.leading = Leading(decay[0].copy(), decay[1].copy(), self.coordinates.levels, spreads)
-        priors, searching, optimising = problem.priors, purpose == "mode", purpose in ("mode", "peak")
-        self._own = {name: prior for name, prior in priors.own.items() if not (searching and name == "w")}
-        with_default = {*(LAYER_NAMES[row] for row in problem.rows), "eta"} - set(priors.own)
-        room = 0.0 if purpose == "sample" else problem.n * (problem.clusters - 1) / 2
-        self.terms = posterior_kernels.Terms(
-            float(loci),
-            float(not optimising),
-            min(room, loci * (_MOST_ROOM_AT_MODE if optimising else _MOST_ROOM_AT_CENTRE)),
-            np.array(
-                [priors.default(name).precision if name in with_default else 0.0 for name in (*LAYER_NAMES, "eta")]
-            ),
-            0.0 if searching or "w" in priors.own else float(priors.ancestry.purity),
-            float(priors.ancestry.nearness),
-            mean_weights(self.references),
-            LEAST_PURITY,
-            stiffness(problem.n, loci),
-        )
+        optimising = purpose in ("mode", "peak")
+        weights = {name: float(name in parts_of(problem)) for name in VARIABLES + POTENTIALS}
+        weights["w"] *= purpose != "mode"
+        weights["eta"] *= problem.nuggets / problem.n  # the step gives each sample a copy of a shared one
+        volume = 0.0 if purpose == "sample" else problem.n * (problem.clusters - 1) / 2
+        volume = min(volume, loci * (_MOST_VOLUME_AT_MODE if optimising else _MOST_VOLUME_AT_CENTRE))
+        self.data = model_data(problem, loci, self.references) | {f"{name}_weight": w for name, w in weights.items()}
+        self.data |= {"loci": loci, "volume": volume, "geometry": geometry, "cluster": problem.clusters}
+        self.jacobian = float(not optimising)
         if problem.clusters > 1:
             self.telling = slice(split.layers[0].size + problem.n, None)
         self.heaped, self.jumps = problem.has_references, worth_redrawing(problem, loci)
-        self._threads = threading.local()
+
+    @property
+    def step(self) -> Step:  # type: ignore[override]
+        return admixture_step(frozenset(self.problem.priors.own.items()))
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.data["geometry"]
+
+    @property
+    def terms(self) -> Terms:
+        loci, purity, nearness, stiffness = (float(self.data[n]) for n in ("loci", "purity", "nearness", "stiffness"))
+        return Terms(loci, purity, nearness, self.data["reference_weights"].T.copy(), stiffness)
 
     def with_geometry(self, geometry: Geometry) -> Self:
         """The same density in the same coordinates, of other data or by another route."""
-        other = copy(self)
-        other.geometry, other._threads = geometry._replace(shared=self.geometry.shared), threading.local()
-        return other
+        return self.changed(data={**self.data, "geometry": geometry._replace(shared=self.geometry.shared)})
 
     def score(self, parameters: np.ndarray) -> float:
         """``AdmixtureProblem.score``, by the quickest route."""
         if not self.problem.by_place:
             return self.problem.score(parameters)
         layers, eta, w, _ = self.problem.split(parameters)
-        value = score_by_place(w, layers, eta, self.geometry, self._space)[0]
+        value = score_by_place(w, layers, eta, self.geometry, new_workspace(self.geometry, len(w)))[0]
         return value if np.isfinite(value) else -np.inf
-
-    @property
-    def _space(self) -> Workspace:
-        if not hasattr(self._threads, "space"):
-            self._threads.space = new_workspace(self.geometry, self.problem.clusters)
-        return self._threads.space
-
-    def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        values = coordinate_kernels.decode(point, self.coordinates)
-        own, extra = self._own_priors(values) if self._own else (0.0, np.empty(0))
-        value, gradient = posterior_kernels.density(
-            point, values, extra, self.coordinates, self.terms, self.geometry, self._space
-        )
-        return (value + own if np.isfinite(value + own) else -np.inf), gradient
-
-    def _own_priors(self, values: coordinate_kernels.Decoded) -> tuple[float, np.ndarray]:
-        total, flat = 0.0, np.zeros(values.layers.size + values.eta.size + values.w.size + self.geometry.shared.size)
-        for name, prior in self._own.items():
-            entries, slot = (self._entries(name, p) for p in (values, self.problem.split(flat)))
-            value, slot[...] = prior(entries)
-            total += value
-        return total, flat
-
-    def _entries(self, name: str, parameters: Any) -> np.ndarray:
-        if name == "w":
-            return parameters.w.T
-        return parameters.eta[: self.problem.nuggets] if name == "eta" else parameters.layers[LAYER_NAMES.index(name)]
-
-    @property
-    def has_native(self) -> bool:
-        return not self._own
-
-    def native(self, map_: Whitening) -> tuple[Any, tuple, Any]:
-        arguments = (
-            map_,
-            self.coordinates,
-            self.terms,
-            self.geometry,
-            new_workspace(self.geometry, self.problem.clusters),
-        )
-        return (
-            c_function(posterior_kernels.whitened, DENSITY_SIGNATURE),
-            arguments,
-            posterior_kernels.ARGUMENTS,
-        )
 
     def features(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return coordinate_kernels.features(point, self.coordinates)
@@ -270,7 +214,7 @@ class AdmixtureTarget(Target):
         shared = total.shared if isinstance(total, BySample) else total
         for row in problem.rows:
             shared[:size, :size] += priors.precision(LAYER_NAMES[row]) * slopes[row].T @ slopes[row]
-        pulls = np.sqrt(self.terms.stiffness) * self._reference_slopes(point)
+        pulls = np.sqrt(self.data["stiffness"]) * self._reference_slopes(point)
         if not len(pulls):
             return total
         return total.plus_squares(pulls) if isinstance(total, BySample) else total + pulls.T @ pulls
@@ -278,10 +222,10 @@ class AdmixtureTarget(Target):
     def _reference_slopes(self, point: np.ndarray) -> np.ndarray:
         """The gradient of the reference samples' mean ancestry, for each cluster in which it is near its limit."""
         values, slopes = coordinate_kernels.decode(point, self.coordinates), []
-        for k, weights in enumerate(self.terms.references):
+        for k, weights in enumerate(self.data["reference_weights"].T[: len(self.references)]):
             if weights @ values.w[k] < LEAST_PURITY + _NEAR_LIMIT:
                 d_w = np.zeros(values.w.shape)
                 d_w[k] = weights
                 nothing = np.zeros(values.layers.shape), np.zeros(len(weights))
-                slopes.append(coordinate_kernels.pull(point, self.coordinates, values, d_w, *nothing, 0.0))
+                slopes.append(coordinate_kernels.point_gradient(point, self.coordinates, values, d_w, *nothing, 0.0))
         return np.array(slopes)

@@ -74,7 +74,7 @@ class CustomFit(CovarianceFit):
 
     def plot_estimates(self, **options: Any) -> "Axes":
         """Means and intervals; see ``driftscape.plots.estimates``."""
-        from driftscape.models.custom.figures import estimates
+        from driftscape.results.figures import estimates
 
         return estimates(self, **options)
 

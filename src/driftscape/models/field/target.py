@@ -5,21 +5,18 @@ Gaussian spread of the field, and that is maximised: a small variational fit.
 """
 
 import threading
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import linalg, optimize
 from scipy.special import expit, log_expit, logit, logsumexp
 
 from driftscape.clock import Clock
-from driftscape.compiled import c_function
 from driftscape.inference.target import Leading, Target
 from driftscape.kernels import field_posterior as kernels
 from driftscape.kernels.beta import transform
 from driftscape.kernels.correlation import SurfaceValues
 from driftscape.kernels.field_cells import Anchors
-from driftscape.kernels.native import DENSITY_SIGNATURE
-from driftscape.kernels.whitening import Whitening
 from driftscape.models.field.problem import FieldProblem
 
 _RAREST = 25.0  # as a logit; a rarer allele tells nothing, wherever its anchor is
@@ -124,13 +121,6 @@ class FieldTarget(Target):
             total += value
             gradient[span] += slope
         return (total, gradient) if np.isfinite(total + gradient.sum()) else (-np.inf, np.zeros(len(point)))
-
-    @property
-    def has_native(self) -> bool:
-        return not self._own
-
-    def native(self, map_: Whitening) -> tuple[Any, tuple, Any]:
-        return c_function(kernels.whitened, DENSITY_SIGNATURE), (map_, *self._arguments), kernels.ARGUMENTS
 
     def decode(self, point: np.ndarray) -> np.ndarray:
         logits = kernels.density(np.array(point), *self._arguments, False)[2]

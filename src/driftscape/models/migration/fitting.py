@@ -13,9 +13,8 @@ from scipy.spatial.distance import cdist
 from driftscape.clock import Clock
 from driftscape.geo.cells import HabitatCells
 from driftscape.geo.regions import sites_of
-from driftscape.inference.compiling import CompiledModel, Evidence
 from driftscape.inference.forecast import Forecast
-from driftscape.inference.graph_target import GraphTarget
+from driftscape.inference.graph_target import CompiledModel, Evidence, GraphTarget
 from driftscape.inference.outcome import Outcome
 from driftscape.inference.target import Target
 from driftscape.models.base import Fitting, Found

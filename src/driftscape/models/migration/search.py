@@ -9,9 +9,8 @@ from scipy import linalg
 from scipy.optimize import minimize
 
 from driftscape.clock import Clock
-from driftscape.inference.compiling import Evidence
 from driftscape.inference.graph_search import guided, loci_of_covariance
-from driftscape.inference.graph_target import GraphTarget
+from driftscape.inference.graph_target import Evidence, GraphTarget
 from driftscape.inference.outcome import Outcome, approximated
 from driftscape.inference.priors import Prior
 from driftscape.models.migration.patterns import Grain, Grains, matern_spreads
