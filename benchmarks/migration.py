@@ -199,14 +199,15 @@ def halves():
     sums = ds.covariance(data).blocks
     for half in (0, 1):
         odd = np.arange(len(sums.block_loci)) % 2 == half
-        model = ds.MigrationMap.for_comparison(data, None, None)
-        model.summed = replace(model.summed, blocks=sums.select(odd))
+        model = ds.MigrationMap(data)
+        model.summed = replace(ds.covariance(data), blocks=sums.select(odd))
+        model.problem = replace(model.problem, summed=model.summed, sample_cells=model.cells.of_samples)
         fitting = model._fitting()
         with single_threaded_blas():
             found = fitting.search(1, Clock(), Progress(False))
         precision, log_determinant = contrast_precision(fitting.target(found).covariance(found["mode"]))
         scores.append(-(log_determinant + np.vdot(precision, sums.select(~odd).observed.matrix)) / 2)
-        maps.append(fitting.model.log_migration(fitting.free_variables(found["mode"])))
+        maps.append(fitting.quantities(found["mode"])["log10_migration"])
     return {"cells": len(maps[0]), "score": scores[0], "the other way": scores[1], "r": np.corrcoef(maps)[0, 1]}
 
 

@@ -18,7 +18,7 @@ from driftscape.geo.cells import lay_cells
 from driftscape.geo.paths import with_distances_within
 from driftscape.geo.projection import Projection
 from driftscape.geo.rasters import covariates_of
-from driftscape.models.migration.export import _on_globe
+from driftscape.models.migration.figures import _on_globe
 
 SITES = np.mgrid[20:21.01:0.2, 46:46.81:0.2].reshape(2, -1).T
 CORNERS = [(19.9, 45.9), (21.1, 45.9), (21.1, 46.9), (19.9, 46.9)]

@@ -6,8 +6,8 @@ import shapely
 from scipy.spatial.distance import cdist
 
 import driftscape as ds
-from driftscape.models.migration.features import Expansion
-from driftscape.models.migration.pymc_model import habitat_of
+from driftscape.models.migration.estimates import Expansion
+from driftscape.models.migration.model import habitat_of
 
 SITES = np.indices((7, 7)).reshape(2, -1).T.astype(float)
 NOISE = 0.02 * np.random.default_rng(0).normal(size=len(SITES))
@@ -35,7 +35,7 @@ def test_founders_part_two_places_by_no_more_than_they_have_lost(added, could):
 def test_only_the_margin_of_a_habitat_without_an_outline_can_end():
     data = ds.simulate.migration(shape=(8, 6), sites=48, loci=50, random_seed=1).data
     model = ds.MigrationMap(data)
-    habitat = habitat_of(model.margin @ np.full(model.margin.shape[1], -1.0))
+    habitat = habitat_of(model.problem.margin @ np.full(model.problem.margin.shape[1], -1.0))
     np.testing.assert_allclose(habitat[shapely.intersects_xy(shapely.box(0, 0, 7, 5), *model.cells.centres.T)], 1)
     assert habitat.min() < 0.01
-    assert not ds.MigrationMap(data, within=shapely.box(-1, -1, 8, 6)).margin.size
+    assert not ds.MigrationMap(data, within=shapely.box(-1, -1, 8, 6)).problem.margin.size

@@ -6,7 +6,7 @@ from scipy import stats
 
 import driftscape as ds
 from driftscape.clock import Clock
-from driftscape.models.migration.patterns import Grain, Grains
+from driftscape.models.migration.problem import Grain, Grains
 from driftscape.models.migration.search import PatternEvidence, spreads_at
 
 LINKED = np.log([0.8, 2.0])
@@ -14,7 +14,7 @@ LINKED = np.log([0.8, 2.0])
 
 @pytest.fixture(scope="module")
 def model():
-    return ds.MigrationMap(ds.simulate.migration(shape=(10, 10), sites=30, loci=50, random_seed=1).data)
+    return ds.MigrationMap(ds.simulate.migration(shape=(10, 10), sites=30, loci=50, random_seed=1).data).problem
 
 
 def evidence_of(model, field, rng, error=0.3):

@@ -38,7 +38,7 @@ def test_maps_find_a_barrier_and_invent_none(tmp_path):
     found = fit.barriers().iloc[0]
     assert fit.evenness == "uneven" and found["kind"] == "barrier" and abs(found["x"] - 4.5) < 1
     assert found["upper"] < 0.5 and all_figures_show_data(fit)
-    assert "run one way" in " ".join(fit.record["notices"]) and model.grain.stretch == 1
+    assert "run one way" in " ".join(fit.record["notices"]) and model.problem.grain.stretch == 1
 
     fit.write(tmp_path / "out")
     assert ds.load(tmp_path / "out").answer() == fit.answer()

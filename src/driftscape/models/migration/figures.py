@@ -1,7 +1,9 @@
-"""The map of migration, and the figures that go with it."""
+"""The map of migration drawn: in figures, and in files that a GIS places correctly."""
 
+import json
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from io import BytesIO
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,23 +12,32 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
+from PIL import Image
+from PIL.TiffImagePlugin import ImageFileDirectory_v2
+from PIL.TiffTags import ASCII, DOUBLE, SHORT
 from scipy.spatial import KDTree
+from shapely.affinity import translate
+from shapely.geometry import mapping
+from shapely.geometry.polygon import orient
 
-from driftscape.data.places import Places
+from driftscape.data.places import Places, unwrap_longitudes
 from driftscape.errors import InputError
+from driftscape.files import plain
 from driftscape.geo import hexagons
+from driftscape.models.migration.estimates import MigrationEstimates
 from driftscape.report.maps import base_map
 from driftscape.report.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal, new_figure
 from driftscape.words import rounded
 
-if TYPE_CHECKING:
-    from driftscape.models.migration.result import MigrationFit
-
 _SCALE = LinearSegmentedColormap.from_list("migration", ["#8C3B00", "#E69F00", "#FFFFFF", "#56B4E9", "#003F73"])
 _UNKNOWN, _MOST_PAIRS = "#BDBDBD", 20_000
 
+_PIXELS, _NO_DATA = 600, -9999.0
+_PIXEL_SCALE, _TIE_POINT, _GEO_KEYS, _GDAL_NO_DATA = 33550, 33922, 34735, 42113
+_IN_WGS84 = (1, 1, 0, 3, 1024, 0, 1, 2, 1025, 0, 1, 1, 2048, 0, 1, 4326)
 
-def _canvas(fit: "MigrationFit", ax: Axes | None) -> tuple[Axes, np.ndarray, np.ndarray]:
+
+def _canvas(fit: MigrationEstimates, ax: Axes | None) -> tuple[Axes, np.ndarray, np.ndarray]:
     """A base map, with the corners of the cells and the samples in its coordinates."""
     assert fit.places is not None and fit.places.coordinates is not None
     corners = fit.corners()
@@ -36,7 +47,7 @@ def _canvas(fit: "MigrationFit", ax: Axes | None) -> tuple[Axes, np.ndarray, np.
     return ax, frame.project(corners), points[corners.size // 2 :]
 
 
-def migration_map(fit: "MigrationFit", *, ax: Axes | None = None, fade: bool = True) -> Axes:
+def migration_map(fit: MigrationEstimates, *, ax: Axes | None = None, fade: bool = True) -> Axes:
     """Migration in each cell, with the barriers and corridors ringed. ``fade`` greys what the data leave unknown."""
     ax, corners, samples = _canvas(fit, ax)
     table = fit.migration()
@@ -45,7 +56,7 @@ def migration_map(fit: "MigrationFit", *, ax: Axes | None = None, fade: bool = T
     doubt = (table["upper"] - table["lower"]).fillna(0).to_numpy() / 2
     # Unknown is where the interval is wide both beside the colours and beside the estimate.
     known = np.clip(2 - 2 * doubt / np.maximum(0.9 * limit, 1.5 * table["mean"].abs().to_numpy()), 0.05, 1)
-    if fit._seams:
+    if fit.seams:
         known[~np.isin(table.index, [cell for feature in fit.features for cell in feature.cells])] *= 0.4
     shown = known[:, None] if fade else 1
     colours = shown * scale.to_rgba(table["mean"].to_numpy())[:, :3] + (1 - shown) * np.array(to_rgb(_UNKNOWN))
@@ -70,7 +81,7 @@ def migration_map(fit: "MigrationFit", *, ax: Axes | None = None, fade: bool = T
     return ax
 
 
-def _rims(fit: "MigrationFit", cells: np.ndarray, corners: np.ndarray) -> list[np.ndarray]:
+def _rims(fit: MigrationEstimates, cells: np.ndarray, corners: np.ndarray) -> list[np.ndarray]:
     """The outline of some cells. It is found on the plane, and drawn through the same corners on the map."""
     flat = (fit.centres[cells, None] / fit.record["settings"]["spacing"] + hexagons.CORNERS).round(4)
     tree = KDTree(flat.reshape(-1, 2))
@@ -80,7 +91,7 @@ def _rims(fit: "MigrationFit", cells: np.ndarray, corners: np.ndarray) -> list[n
     return [corners[cells].reshape(-1, 2)[tree.query(shapely.get_coordinates(rim))[1]] for rim in rims]
 
 
-def diversity_map(fit: "MigrationFit", *, ax: Axes | None = None) -> Axes:
+def diversity_map(fit: MigrationEstimates, *, ax: Axes | None = None) -> Axes:
     """The heterozygosity of each sampled cell, over the average of them all."""
     ax, _, samples = _canvas(fit, ax)
     table = pd.DataFrame(samples, columns=["x", "y"]).assign(
@@ -98,7 +109,7 @@ def diversity_map(fit: "MigrationFit", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def migration_effects(fit: "MigrationFit", *, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray:
+def migration_effects(fit: MigrationEstimates, *, ax: Axes | Sequence[Axes] | None = None) -> np.ndarray:
     """The effects of the rasters, and of differences in environment, each on axes of their own."""
     labels = {
         "Change in log migration for one standard deviation of the raster": fit.effects(),
@@ -123,10 +134,10 @@ def migration_effects(fit: "MigrationFit", *, ax: Axes | Sequence[Axes] | None =
     return np.array(as_list(ax), object)
 
 
-def fitted_distances(fit: "MigrationFit", *, ax: Axes | None = None) -> Axes:
+def fitted_distances(fit: MigrationEstimates, *, ax: Axes | None = None) -> Axes:
     """Observed against fitted genetic distances, with the pairs that no map explains."""
     ax = axes_for(ax, 5.5, 5.2)
-    observed, fitted = fit._genetic_distances("observed_data"), fit._genetic_distances("fitted")
+    observed, fitted = fit.genetic_distances("observed_data"), fit.genetic_distances("fitted")
     pairs = np.array(np.tril_indices(len(fitted), -1))
     shown = tuple(pairs[:, np.random.default_rng(0).permutation(pairs.shape[1])[:_MOST_PAIRS]])
     size = float(np.clip(150 / np.sqrt(len(shown[0])), 1.5, 6))
@@ -140,3 +151,67 @@ def fitted_distances(fit: "MigrationFit", *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="Fitted genetic distance", ylabel="Observed genetic distance")
     legend_above(ax, markers=5)
     return ax
+
+
+def geojson(fit: MigrationEstimates) -> bytes:
+    """A hexagon for each cell, with the columns of migration.csv and the ``feature`` that it is part of."""
+    table = fit.migration().drop(columns=fit.axis_names).round(4).assign(feature=None)
+    for feature in fit.features:
+        table.loc[feature.cells, "feature"] = feature.kind
+    on_globe = fit.projection.centre is not None
+    features = [
+        {
+            "type": "Feature",
+            "properties": row,
+            "geometry": mapping(_on_globe(ring) if on_globe else shapely.Polygon(ring)),
+        }
+        for row, ring in zip(table.to_dict("records"), fit.corners().round(7), strict=True)
+    ]
+    return json.dumps(plain({"type": "FeatureCollection", "features": features})).encode()
+
+
+def _on_globe(ring: np.ndarray) -> Any:
+    """A cell in degrees. RFC 7946 wants it anticlockwise, cut at the date line, and closed through a pole in it."""
+    closed = np.vstack([ring, ring[:1]])
+    closed[:, 0] = np.unwrap(closed[:, 0], period=360)
+    if abs(closed[-1, 0] - closed[0, 0]) > 180:
+        pole = 90 * np.sign(ring[0, 1])
+        closed = np.vstack([closed, [closed[-1, 0], pole], [closed[0, 0], pole]])
+    polygon = shapely.Polygon(closed)
+    world = shapely.box(-180, -90, 180, 90)
+    whole = shapely.union_all([translate(polygon, turn) & world for turn in (-360, 0, 360)])
+    parts = shapely.get_parts(whole)
+    wound = [orient(part) for part in parts if part.area > 0]
+    return wound[0] if len(wound) == 1 else shapely.MultiPolygon(wound)
+
+
+def geotiff(fit: MigrationEstimates) -> bytes:
+    """The mean of log10 migration, in longitude and latitude or in the data's x and y."""
+    corners, spacing = fit.corners().reshape(-1, 2), fit.record["settings"]["spacing"]
+    on_globe, tree = fit.projection.centre is not None, KDTree(fit.centres)
+    if on_globe:
+        corners[:, 0] = unwrap_longitudes(corners[:, 0])
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    for pole in (-90.0, 90.0) if on_globe else ():
+        point = fit.projection.flatten(np.array([0.0, pole]))
+        if np.isfinite(point).all() and tree.query(point)[0] < spacing:
+            low, high = np.array([-180, min(low[1], pole)]), np.array([180, max(high[1], pole)])
+    columns, rows = np.ceil(_PIXELS * np.sqrt((high - low) / (high - low).max())).astype(int)
+    step = (high - low) / [columns, rows]
+    across, up = low[0] + step[0] * (np.arange(columns) + 0.5), high[1] - step[1] * (np.arange(rows) + 0.5)
+    gaps, nearest = tree.query(
+        np.nan_to_num(fit.projection.flatten(np.stack(np.meshgrid(across, up), axis=-1)), posinf=1e9)
+    )
+    values = np.where(gaps <= spacing / np.sqrt(3), fit.migration()["mean"].to_numpy()[nearest], _NO_DATA)
+    entries: list[tuple[int, int, Any]] = [
+        (_PIXEL_SCALE, DOUBLE, (*step.tolist(), 0.0)),
+        (_TIE_POINT, DOUBLE, (0.0, 0.0, 0.0, float(low[0]), float(high[1]), 0.0)),
+        (_GDAL_NO_DATA, ASCII, f"{_NO_DATA:g}"),
+    ]
+    if on_globe:
+        entries.append((_GEO_KEYS, SHORT, _IN_WGS84))
+    tags, file = ImageFileDirectory_v2(), BytesIO()
+    for tag, kind, value in entries:
+        tags.tagtype[tag], tags[tag] = kind, value
+    Image.fromarray(values.astype(np.float32)).save(file, "TIFF", tiffinfo=tags)
+    return file.getvalue()

@@ -1,156 +1,79 @@
-"""The map of migration, as users meet it."""
+"""The map of migration: its arguments, its one PyMC model, and the steps of its fit."""
 
 import os
 import zlib
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import shapely
+import xarray as xr
 
 from driftscape.clock import Clock, single_threaded_blas
 from driftscape.data.counts import AlleleCounts, require_counts
-from driftscape.data.groups import after_first_samples, names_of_sets
-from driftscape.data.request import BLANKS, split_names
-from driftscape.data.roles import require_column
-from driftscape.data.rows import cell_text
-from driftscape.data.values import is_number
-from driftscape.errors import InputError
-from driftscape.geo.cells import FEWEST_SAMPLED, lay_cells
+from driftscape.data.request import split_names
+from driftscape.geo.cells import lay_cells
 from driftscape.geo.rasters import covariates_of
 from driftscape.geo.regions import Within, sites_of
-from driftscape.inference.priors import CappedPrior, Prior, chosen_priors
-from driftscape.models.base import Model, require_effective_loci
+from driftscape.inference.forecast import Forecast
+from driftscape.inference.graph_target import GraphTarget
+from driftscape.inference.outcome import Outcome
+from driftscape.inference.priors import chosen_priors
+from driftscape.inference.target import Target
+from driftscape.models.base import Fitting, Found, Model, require_effective_loci
+from driftscape.models.checking import against_data
+from driftscape.models.describing import Description
 from driftscape.models.guide import Guide
-from driftscape.models.migration.patterns import Grain, Grains, SmoothPatterns
+from driftscape.models.migration.estimates import MigrationFacts, unexplained_pairs
+from driftscape.models.migration.problem import (
+    MAX_SAMPLED_CELLS,
+    Grain,
+    MapProblem,
+    as_fitted,
+    default_priors,
+    drift_covariance,
+    environment_columns,
+    likeness,
+    matern_spreads,
+)
 from driftscape.models.migration.result import MigrationFit
+from driftscape.models.migration.search import MapPosterior, MapSearch
+from driftscape.ops.migration import CompactProduct, migration_covariance
+from driftscape.ops.wishart import ProjectedWishart
 from driftscape.progress import Progress
+from driftscape.results.tree import DataSize, places_group
 from driftscape.stats.aside import one_of_each_family
-from driftscape.stats.blocks import require_shared_loci
-from driftscape.stats.covariance import Covariance, data_warnings
-from driftscape.stats.direct import pair_sums
-from driftscape.stats.frequencies import Frequencies
-from driftscape.words import counted, listing, with_unit
-
-if TYPE_CHECKING:
-    import pymc as pm
-
-    from driftscape.models.migration.fitting import MigrationFitting
-
-MAX_SAMPLED_CELLS = 500
-_MOST_APART, _LOCI_EACH = 200, 2
-_MOST_ENVIRONMENTS, _DECAY = 20, 2.0  # in standard deviations of an environment
+from driftscape.stats.covariance import data_warnings
+from driftscape.words import counted, with_unit
 
 MAX_MAP_CELLS = 6000
-MOST_VARIATION = 1.6
-"""Left free, it grows on real data until single cells are cut off to fit single samples."""
+_CELLS_A_SITE, _FEWEST_CELLS, _MOST_CELLS = 9, 250, 1000  # about two cells lie between neighbouring sites
+PER_MIGRANT = 4 / np.sqrt(3)
+"""The conductance of a hexagon's edge at which genes spread as among square demes that each take one migrant."""
+_EDGE = 0.1  # the softness of a nugget's bound at zero, as a share of the least sampling noise
+_MOST_HABITAT = 12.0  # cells: a margin of a tenth of the span then stands for more than a whole span
+_USUAL_CURVATURES, _USUAL_GRADIENTS = 10, 170_000  # of a search, and of the chains with their whitening
 
-_CELLS_A_SITE, _FEWEST_CELLS, _MOST_CELLS = 9, 250, 1000
-_ERRORS_FROM_ZERO = 10
-_SIDES, _SURELY_HABITAT = 12, 0.3  # of the rim; and how far round the sites, in cells, which their blends reach
-_ALL_ROUND, _ONE_SIDE = 3.0, 2.0  # prior standard deviations at the rim: a twentieth of the habitat is as good as none
-
-
-def as_fitted(data: AlleleCounts, cells: np.ndarray, environment: Sequence[str]) -> tuple[AlleleCounts, np.ndarray]:
-    """The samples as they are or, if they are many or hold little, summed by cell; and the cell of each."""
-    count, sampled = len(data.samples), len(np.unique(cells))
-    if sampled < FEWEST_SAMPLED:
-        raise InputError(
-            f"{data.name}: the samples fall in only {counted(sampled, 'cell')}, and a map needs at least "
-            f"{FEWEST_SAMPLED}. Check the coordinates, or use a smaller `--spacing`."
-        )
-    single_copies = (data.census.called_copies <= data.census.typed_loci).all()
-    if sampled == count or (count <= min(_MOST_APART, data.census.free_alleles / _LOCI_EACH) and not single_copies):
-        return data, cells
-    pooled = data.relabelled(samples=data.samples.assign(**{"map cell": cells}), group_column=None).pool_by(
-        ["map cell"]
-    )
-    groups = pd.factorize(cells)[0]
-    names = names_of_sets(data.samples, groups) or after_first_samples(data.samples, groups)
-    samples = pooled.samples.drop(columns="map cell").set_axis(pd.Index(names, name="sample"))
-    for name in environment:
-        column = _environment(data.samples, name).groupby(groups)
-        samples[name] = (
-            column.mean() if pd.api.types.is_numeric_dtype(column.obj) else column.agg(_commonest)
-        ).to_numpy()
-    notice = f"The {count:,} samples were summed within the {sampled:,} cells that they lie in."
-    return pooled.relabelled(samples=samples, notices=(*data.notices, notice)), pd.unique(cells)
-
-
-def _commonest(values: pd.Series) -> str:
-    return values.mode().iloc[0]
-
-
-@dataclass(eq=False, repr=False)
-class DriftCovariance(Covariance):
-    """The covariance on the lattice's scale, on which rare alleles do not bias migration.
-
-    Attributes
-    ----------
-    heterozygosity
-        Each sample's, over that of all samples together; NaN for a single gene copy.
-    """
-
-    heterozygosity: np.ndarray
-
-
-def drift_covariance(data: AlleleCounts) -> DriftCovariance:
-    frequencies = Frequencies(data, np.arange(len(data.samples)))
-    sums = pair_sums(frequencies, frequencies.blocks, list(data.samples.index))
-    require_shared_loci(sums, data.name)
-    each = np.arange(len(sums.names))
-    sums.products[:, each, each] = sums.inverse_sizes  # the sampling noise, which was taken out of the differences
-    with np.errstate(invalid="ignore", divide="ignore"):
-        heterozygosity = np.where(
-            frequencies.unit_pooled > 0, frequencies.unit_within / frequencies.unit_pooled, np.nan
-        )
-    return DriftCovariance(data, sums, [*data.notices, *frequencies.notices], frequencies.warnings, heterozygosity)
-
-
-def environment_columns(data: AlleleCounts, names: Sequence[str]) -> list[str]:
-    """The headings that the user means, checked."""
-    columns = [require_column(name, list(data.samples.columns), "`--environment`") for name in names]
-    if len(set(columns)) < len(columns) or len(columns) > _MOST_ENVIRONMENTS:
-        raise InputError(f"`--environment` takes up to {_MOST_ENVIRONMENTS} different columns; got {listing(columns)}.")
-    return columns
-
-
-def _environment(samples: pd.DataFrame, name: str) -> pd.Series:
-    """A column as numbers, or else as the names of classes."""
-    text = samples[name].map(cell_text)
-    if (blank := text.str.lower().isin(BLANKS)).any():
-        raise InputError(
-            f'`--environment`: "{name}" is blank for {listing(samples.index[blank], 3)}. Fill it in, or leave those '
-            "samples out with `--drop-samples`."
-        )
-    numeric = pd.to_numeric(text, errors="coerce").notna()
-    if text.map(is_number).mean() > 0.5 and not numeric.all():
-        raise InputError(
-            f'`--environment`: "{name}" is not a number for {listing(samples.index[~numeric], 3)}. Correct it.'
-        )
-    return pd.to_numeric(samples[name]).astype(float) if numeric.all() else text
-
-
-def likeness(samples: pd.DataFrame, name: str) -> tuple[np.ndarray, float | None]:
-    """How alike the samples' environments are, and the standard deviation of a numeric one.
-
-    The likeness is one less between samples that differ by that much, or that are in different classes.
-    """
-    column = _environment(samples, name)
-    if column.nunique() < 2:
-        raise InputError(
-            f'`--environment`: "{name}" is the same for every sample, so it can explain nothing. Leave it out.'
-        )
-    values = column.to_numpy()
-    if not pd.api.types.is_numeric_dtype(column):
-        return (values[:, None] == values).astype(float), None
-    return np.exp(-np.abs(values[:, None] - values) / values.std() / _DECAY) / -np.expm1(-1 / _DECAY), float(
-        values.std()
-    )
+_ADVICE = "Strong barriers are slow to sample. A larger `--spacing` gives fewer cells, and `--quick` does not sample."
+_DIMS = {
+    "effect": ("band",),
+    "resemblance": ("band",),
+    "edge": ("edge_part",),
+    "environment": ("environment_column",),
+    "nugget": ("sample",),
+    "variance": ("sample",),
+    "local_drift": ("shared_cell",),
+    "pattern_weight": ("pattern",),
+    "log10_migration": ("cell",),
+}
 
 
 class MigrationMap(Model[MigrationFit]):
@@ -176,7 +99,7 @@ class MigrationMap(Model[MigrationFit]):
     priors
         Unnamed PyMC distributions by parameter, such as ``{"variation": pm.HalfNormal.dist(0.5)}``.
     effective_loci
-        How many independent loci the data are worth. By default it is estimated.
+        How many independent loci the data amount to. By default it is estimated.
 
     Examples
     --------
@@ -188,8 +111,6 @@ class MigrationMap(Model[MigrationFit]):
 
     title = "Migration map"
     outputs = MigrationFit.outputs
-    grain = Grain()
-    """A fit looks for one, in its own copy of the model."""
 
     def __init__(
         self,
@@ -215,12 +136,14 @@ class MigrationMap(Model[MigrationFit]):
         )
         unrelated = one_of_each_family(data)
         their_cells = self.cells.of_samples[data.samples.index.isin(unrelated.samples.index)]
-        fitted, self.sample_cells = as_fitted(unrelated, their_cells, self.environment)
-        alike = [likeness(fitted.samples, name) for name in self.environment]
-        self.likeness, self.environment_spreads = np.array([matrix for matrix, _ in alike]), [sd for _, sd in alike]
+        fitted, sample_cells = as_fitted(unrelated, their_cells, self.environment)
+        alike = {name: likeness(fitted.samples, name) for name in self.environment}
+        self.environment_spreads = {name: spread for name, (_, spread) in alike.items()}
         with single_threaded_blas():
-            self.summed: Covariance = drift_covariance(fitted)
-            self._choose_priors(priors)
+            self.summed = summed = drift_covariance(fitted)
+        bands, matrices = self.covariates.values, {name: matrix for name, (matrix, _) in alike.items()}
+        self.priors = chosen_priors(default_priors(summed.matrix, bool(bands), bool(alike)), priors)
+        self.problem = MapProblem(self.cells, summed, sample_cells, bands, matrices, self.priors, effective_loci)
         self.notices = [*self.summed.notices, *self._layout_notices(spacing), *self.covariates.notices, *counting]
         self.warnings = [*self.cells.warnings, *self.covariates.warnings, *data_warnings(self.summed.blocks)]
 
@@ -248,112 +171,6 @@ class MigrationMap(Model[MigrationFit]):
             notices.append("The map uses the coordinates, not your own distances.")
         return notices
 
-    def _choose_priors(self, given: Mapping[str, Any] | None) -> None:
-        matrix = self.summed.matrix
-        self.own_scale = float(f"{2 * matrix.diagonal().mean():.2g}")
-        defaults = {
-            "Nm": Prior("log", 1.0, 2.5),
-            "Nm_inf_total": Prior("log", 2.0, 2.5),
-            "variation": CappedPrior("log", 0.0, 1.0, cap=MOST_VARIATION),
-            "extra_length": Prior("log", 0.7, 1.0),
-        }
-        if self.covariates.values:
-            defaults["effect"] = Prior("identity", 0.0, 1.0)
-        if self.environment:
-            structure = np.sqrt(np.mean(matrix[np.triu_indices(len(matrix), 1)] ** 2))
-            defaults["environment"] = Prior("identity", 0.0, float(f"{4 * structure:.2g}"))
-        self.priors = chosen_priors(defaults, given)
-
-    @cached_property
-    def patterns(self) -> SmoothPatterns:
-        """The smooth patterns of the cells, whose weighted sum is the unexplained part of the map."""
-        with single_threaded_blas():
-            return SmoothPatterns.of(self.cells.adjacency)
-
-    @cached_property
-    def allowances(self) -> np.ndarray:
-        """For each raster, how far something unmapped may pass for its effect. A fit sets them in its own copy."""
-        return np.zeros(len(self.covariates.values))
-
-    def with_grain(self, grain: Grain) -> Self:
-        """The model whose patterns follow a grain. This one has none."""
-        other = copy(self)
-        with single_threaded_blas():
-            other.grain, other.patterns = grain, Grains(self.patterns, self.cells).patterns(grain)
-        return other
-
-    @property
-    def points(self) -> np.ndarray:
-        """The samples on the plane of the cells."""
-        return self.cells.projection.flatten(sites_of(self.summed.data).coordinates)  # type: ignore[arg-type]
-
-    @cached_property
-    def margin(self) -> np.ndarray:
-        """What each weight in ``edge`` adds to the log of how much habitat a cell stands for; shape (cells, weights).
-
-        Beyond the sites, the habitat may end at once or go on past the last cell. One weight acts all round, and each
-        of the others on one side. With an outline there are none.
-        """
-        cells = self.cells
-        depth = (cells.beyond - _SURELY_HABITAT * cells.spacing).clip(0)
-        if not depth.any():
-            return np.empty((len(cells), 0))
-        rim = shapely.MultiPoint(cells.centres).convex_hull.buffer(cells.spacing).exterior
-        side = _SIDES * shapely.line_locate_point(rim, shapely.points(cells.centres), normalized=True)
-        tents = (1 - np.abs((side[:, None] - np.arange(_SIDES) + 1) % _SIDES - 1)).clip(0)
-        return (depth / depth.max())[:, None] * np.column_stack([np.full(len(cells), _ALL_ROUND), _ONE_SIDE * tents])
-
-    @property
-    def shares(self) -> np.ndarray:
-        """Each sample as a blend of the cells around it. Moving it to the nearest centre would invent barriers."""
-        points = self.points
-        if len(np.unique(points, axis=0)) > MAX_SAMPLED_CELLS:
-            points = pd.DataFrame(points).groupby(self.sample_cells).transform("mean").to_numpy()
-        return self.cells.shares(points, self.sample_cells)
-
-    @property
-    def own_variable(self) -> str:
-        """What is free for each sample: its ``nugget``, or its whole ``variance``.
-
-        Many loci fix the variance closely, and a nugget would have to follow every change of the map around its
-        sample, along a thin, bent ridge. With few, a nugget may be near zero, and that wall would be the bent one.
-        """
-        errors = self.summed.matrix.diagonal().clip(1e-9) * np.sqrt(2 / self.summed.loci)
-        return "variance" if np.median(self.summed.noise / errors) > _ERRORS_FROM_ZERO else "nugget"
-
-    @property
-    def design(self) -> np.ndarray:
-        """The standardised rasters, shape (cells, effects)."""
-        return np.reshape(list(self.covariates.values.values()), (-1, len(self.cells))).T.copy()
-
-    @property
-    def coords(self) -> dict[str, Any]:
-        """The labels of each dimension of the model's variables."""
-        sampled, sizes = np.unique(self.sample_cells, return_counts=True)
-        return {
-            "sample": self.summed.names,
-            "other_sample": self.summed.names,
-            "cell": np.arange(len(self.cells)),
-            "shared_cell": sampled[sizes > 1],
-            "pattern": np.arange(len(self.patterns.roughness)),
-            "edge_part": np.arange(self.margin.shape[1]),
-            "band": list(self.covariates.values),
-            "environment_column": self.environment,
-        }
-
-    def axes(self, name: str) -> tuple[tuple[int, ...], tuple[str, ...] | None]:
-        """The shape and the dimensions of a parameter that has a prior."""
-        dim = {"effect": "band", "environment": "environment_column"}.get(name)
-        return ((len(self.coords[dim]),), (dim,)) if dim else ((), None)
-
-    def log_migration(self, free: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Each cell's log10 migration over the map's average, from values of the free variables with leading axes."""
-        spreads = self.patterns.spreads(free["variation"][..., None], 1 + free["extra_length"][..., None])
-        field = (spreads * free["pattern_weight"]) @ self.patterns.vectors.T
-        if "effect" in free:
-            field = field + (free["effect"] + self.allowances * free["resemblance"]) @ self.design.T
-        return field / np.log(10)
-
     @property
     def label(self) -> str:
         """A short name, such as ``540 cells``."""
@@ -362,15 +179,15 @@ class MigrationMap(Model[MigrationFit]):
     @property
     def settings(self) -> dict[str, Any]:
         """All that defines the model, beside its data."""
-        priors = {name: prior.text for name, prior in self.priors.items()}
-        wide = f"HalfNormal({self.own_scale:g})"
+        problem, priors = self.problem, {name: prior.text for name, prior in self.priors.items()}
+        wide = f"HalfNormal({problem.own_scale:g})"
         priors["pattern_weight"] = "Normal(0, 1)"
-        priors[self.own_variable] = wide if self.own_variable == "nugget" else f"that of drift + {wide}"
-        if self.margin.size:
+        priors[problem.own_variable] = wide if problem.own_variable == "nugget" else f"that of drift + {wide}"
+        if problem.margin.size:
             priors["edge"] = "Normal(0, 1)"
         if "effect" in priors:
             priors["resemblance"] = "Normal(0, 1)"
-        if len(set(self.sample_cells)) < len(self.sample_cells):
+        if len(set(problem.sample_cells)) < len(problem.sample_cells):
             priors["local_drift"] = wide
         return {
             "within": self.cells.region and self.cells.region.identity,
@@ -384,15 +201,14 @@ class MigrationMap(Model[MigrationFit]):
             "priors": priors,
         }
 
-    def to_pymc(self) -> "pm.Model":
+    def to_pymc(self) -> pm.Model:
         """The PyMC model that ``fit`` samples. A search for its mode gives the effective loci and the grain."""
-        from driftscape.models.migration.pymc_model import pymc_model
-
         fitting = self._fitting()
         with single_threaded_blas():
             found = fitting.search(0, Clock(), Progress(False))
-        loci, typical = float(fitting.target(found).evidence.weights[0]), fitting.free_variables(found["centre"])
-        return Guide(self.summed, typical, loci).attached_to(pymc_model(fitting.model, loci))
+        target, loci = fitting.target(found), float(found["loci"])
+        guide = Guide(self.summed, target.compiled.values(found["centre"]), loci)
+        return guide.attached_to(pymc_model(fitting.posterior.problem, loci))
 
     @property
     def _size(self) -> str:
@@ -403,6 +219,203 @@ class MigrationMap(Model[MigrationFit]):
         return self.summed.blocks.fingerprint
 
     def _fitting(self) -> "MigrationFitting":
-        from driftscape.models.migration.fitting import MigrationFitting
+        return MigrationFitting(self)
 
-        return MigrationFitting(copy(self))  # it keeps the patterns on the model
+
+def habitat_of(linked: Any) -> Any:
+    """How many cells of habitat a cell stands for: one at zero."""
+    return _MOST_HABITAT / (1 + (_MOST_HABITAT - 1) * np.e**-linked)
+
+
+def pymc_model(problem: MapProblem, loci: float) -> pm.Model:
+    cells, summed, patterns = problem.cells, problem.summed, problem.patterns
+    shares = problem.shares
+    with pm.Model(coords={name: labels for name, labels in problem.coords.items() if len(labels)}) as model:
+        given = {name: prior.to_pymc(name, *problem.axes(name)) for name, prior in problem.priors.items()}
+        own_scale = pm.Data("own_scale", problem.own_scale)
+        weights = pm.Normal("pattern_weight", dims="pattern")
+        spreads = matern_spreads(
+            pm.Data("roughness", patterns.roughness), given["variation"], 1 + given["extra_length"]
+        )
+        # Reading the patterns is much of a step's cost. pm.Data would double their size.
+        vectors = pytensor.shared(patterns.vectors.astype(np.float32), name="patterns")
+        model.register_data_var(vectors)
+        u = pt.log(PER_MIGRANT * given["Nm"]) + CompactProduct()(vectors, spreads * weights)
+        if "effect" in given:
+            unmapped = pm.Data("allowances", problem.allowances) * pm.Normal("resemblance", dims="band")
+            u += pt.dot(problem.design, given["effect"] + unmapped)
+        # Nm_inf is given for the whole habitat, so that its prior suits any size of cell.
+        leak = 16 * given["Nm_inf_total"] / pm.Data("cells", float(len(cells))) * np.ones(len(cells))
+        if problem.margin.size:
+            habitat = habitat_of(pt.dot(problem.margin, pm.Normal("edge", dims="edge_part")))
+            u, leak = u + pt.log(habitat), leak * habitat
+
+        # Cells may be smaller than the real demes, and would then differ too much from their neighbours. So half of
+        # the variance that a cell has given its neighbours is taken out, and the free terms put back what is there.
+        touched = np.flatnonzero(shares.any(axis=0))
+        own = -0.5 / (leak[touched] + _total_conductance(u, cells.adjacency[touched], touched))
+        drift = migration_covariance(cells.edges, u, leak, shares)
+        drift += _shared_out(own, shares[:, touched])
+        if len(shared := problem.coords["shared_cell"]):
+            members = (problem.sample_cells[:, None] == shared).astype(float)
+            drift += pt.dot(members * pm.HalfNormal("local_drift", own_scale, dims="shared_cell"), members.T)
+        if "environment" in given:
+            alike = np.array([matrix.ravel() for matrix in problem.likeness.values()])
+            drift += pt.dot(given["environment"], alike / 4).reshape(summed.matrix.shape)
+        if problem.own_variable == "nugget":
+            nuggets = pm.HalfNormal("nugget", own_scale, dims="sample")
+        else:
+            nuggets = _nuggets_from_variances(drift, own_scale, summed.noise.clip(1e-3 * problem.own_scale))
+        ProjectedWishart(
+            "covariance",
+            drift + np.eye(len(shares)) * nuggets,
+            loci,
+            observed=summed.matrix,
+            dims=("sample", "other_sample"),
+        )
+    return model
+
+
+def _shared_out(variances: Any, shares: np.ndarray) -> Any:
+    """``shares @ diag(variances) @ shares.T``, from the few pairs of samples that have a cell in common."""
+    pairs = [(a, b, cell) for cell, own in enumerate(shares.T) for a, b in product(np.flatnonzero(own), repeat=2)]
+    (first, second, cells), count = np.array(pairs).T, len(shares)
+    terms = variances[cells] * (shares[first, cells] * shares[second, cells])
+    return pt.zeros(count**2)[first * count + second].inc(terms).reshape((count, count))
+
+
+def _nuggets_from_variances(drift: Any, scale: Any, noise: np.ndarray) -> Any:
+    """The nuggets are half-normal, with a soft edge that lies below the sampling noise."""
+    # As data, these numbers are no part of the compiled code, which then serves other samples too.
+    count, edge = pm.Data("samples", float(len(noise))), pm.Data("nugget_edge", _EDGE * noise.min())
+    explained = (drift * (np.eye(len(noise)) - 2 / count)).sum(axis=0) + drift.sum() / count**2
+    return (
+        pm.SkewNormal("variance", alpha=scale / edge, mu=explained + 3 * edge, sigma=scale, dims="sample") - explained
+    )
+
+
+def _total_conductance(u: Any, neighbours: Any, sampled: np.ndarray) -> Any:
+    """Summed over the edges of each sampled cell. ``neighbours`` holds their rows of the adjacency matrix."""
+    counts = np.diff(neighbours.indptr)
+    present = np.arange(counts.max()) < counts[:, None]
+    table = np.zeros(present.shape, int)
+    table[present] = neighbours.indices
+    root = pt.exp(u / 2)
+    return root[sampled] * (root[table] * present).sum(axis=1)
+
+
+class MigrationFitting(Fitting[MigrationFit]):
+    kernels = "driftscape.kernels.migration"
+    result = MigrationFit
+    local = frozenset({"log10_migration", "nugget", "variance"})
+
+    def __init__(self, model: MigrationMap) -> None:
+        self.model = model
+
+    @cached_property
+    def posterior(self) -> MapPosterior:
+        problem = copy(self.model.problem)  # the search changes it
+        return MapPosterior(problem, pymc_model(problem, problem.summed.loci))
+
+    def trial(self) -> tuple[GraphTarget, np.ndarray]:
+        return self.posterior.target(self.model.summed.loci), self.posterior.start
+
+    def compile(self, progress: Progress) -> None:
+        with progress.working("Compiling the model (up to a minute, the first time)"):
+            super().compile(Progress(False))
+
+    def forecast(self, cores: int, quick: bool) -> Forecast:
+        cheaper = "Cheaper: `--quick`, which does not sample; or a larger `--spacing`."
+        return replace(super().forecast(cores, quick), cheaper=cheaper)
+
+    def usual_gradients(self, target: Target, cores: int) -> tuple[float, float]:
+        return _USUAL_CURVATURES * len(target.lower) / cores, _USUAL_GRADIENTS
+
+    def search(self, seed: int, clock: Clock, progress: Progress) -> Found:
+        loci, posterior = self.model.summed.loci, self.posterior
+        with progress.working(f"Searching for the map ({self.model.label})"):
+            middle = posterior.middle(clock)
+        progress.step(f"{loci:,} loci count as {middle.loci:,.0f}")
+        found = {"mode": middle.point, "centre": middle.point, "loci": np.array(middle.loci)}
+        search = MapSearch(posterior.problem, posterior.target(loci), clock)
+        allowances = search.allowances(middle) if posterior.problem.bands else np.empty(0)
+        return found | {"grain": np.array(posterior.problem.grain), "allowances": allowances}
+
+    def target(self, found: Found) -> GraphTarget:
+        self.posterior.follow(Grain(*found["grain"].tolist()))
+        self.posterior.allow(found["allowances"])
+        return self.posterior.target(float(found["loci"]))
+
+    def quick_outcome(self, target: Target, found: Found, seed: int, clock: Clock) -> Outcome:
+        target = self.target(found)
+        return MapSearch(self.posterior.problem, target, clock).approximated(found["centre"], seed)
+
+    def quantities(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
+        free, problem = self.posterior.compiled.values(parameters), self.posterior.problem
+        names = [name for name in ("Nm", "variation", "effect", "environment", problem.own_variable) if name in free]
+        return {name: free[name] for name in names} | {"log10_migration": problem.log_migration(free)}
+
+    def describe(self, found: Found, outcome: Outcome, seed: int, clock: Clock) -> Description:
+        target, model, problem = self.target(found), self.model, self.posterior.problem
+        free, quantities = target.compiled.values(outcome.draws.parameters), self.quantities(outcome.draws.parameters)
+        summed, cells, places = model.summed, model.cells, sites_of(model.summed.data)
+        groups, checked, odd = against_data(
+            target, outcome, summed.data.relabelled(distances=None), summed.blocks, seed, clock
+        )
+        fitted = groups["fitted"]["covariance"].to_numpy()
+        groups["observed_data"]["heterozygosity"] = "sample", summed.heterozygosity
+        groups["observed_data"]["noise"] = "sample", summed.noise
+        groups["cells"] = _cells_group(problem, free)
+        pairs = (
+            unexplained_pairs(fitted, summed.blocks, problem.sample_cells, cells, places.distances())
+            if outcome.finished
+            else []
+        )
+        own = MigrationFacts(
+            **checked,
+            habitat=cells.habitat,
+            projection=cells.projection.centre and list(cells.projection.centre),
+            band_spreads=model.covariates.spreads,
+            environment_spreads=model.environment_spreads,
+            unexplained_pairs=pairs,
+        )
+        return Description(
+            family="migration",
+            label=model.label,
+            data=DataSize(
+                name=model.data.name,
+                samples=len(model.data.samples),
+                loci=summed.loci,
+                blocks=len(summed.blocks.block_loci),
+                demes=len(np.unique(problem.sample_cells)),
+            ),
+            settings=model.settings,
+            samples=summed.data.samples,
+            effective_loci=float(target.evidence.weights[0]),
+            notices=[*model.notices, *problem.grain.notices(cells)],
+            warnings=[*model.warnings, *odd],
+            own_record=own,
+            quantities=quantities,
+            unreported={name: values for name, values in free.items() if name not in quantities},
+            dims={name: _DIMS.get(name, ()) for name in (*quantities, *free)},
+            coords=problem.coords,
+            advice=dict.fromkeys(quantities, _ADVICE),
+            groups={**groups, **places_group(places, summed.names)},
+            engine="pymc",
+        )
+
+
+def _cells_group(problem: MapProblem, free: dict[str, np.ndarray]) -> xr.Dataset:
+    cells, sampled = problem.cells, np.unique(problem.sample_cells)
+    around = shapely.MultiPoint(cells.centres[sampled]).convex_hull.buffer(0.3 * cells.spacing)
+    edge = np.median(free["edge"], axis=(0, 1)) if "edge" in free else np.empty(0)
+    return xr.Dataset(
+        {
+            "centre": (("cell", "axis"), cells.centres),
+            "edges": (("edge", "end"), cells.edges),
+            "among_samples": ("cell", shapely.intersects_xy(around, *cells.centres.T).astype(np.int8)),
+            "habitat": ("cell", habitat_of(problem.margin @ edge).clip(max=1)),
+            "cell_of_sample": ("sample", problem.sample_cells),
+        },
+        {"cell": np.arange(len(cells)), "sample": problem.summed.names},
+    )

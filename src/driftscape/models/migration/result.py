@@ -1,40 +1,56 @@
-"""The result of a migration map."""
+"""The result of a migration map, in words, tables and figures."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import shapely
 
-from driftscape.geo import hexagons
-from driftscape.geo.projection import Projection
-from driftscape.models.migration import wording
-from driftscape.models.migration.features import Expansion, Feature, features_of
+from driftscape.models.migration.estimates import MigrationEstimates
 from driftscape.report.parts import Figure, ReportTable
-from driftscape.results.fit import CHECK_CAPTIONS, CovarianceFit, Fit
-from driftscape.results.tree import Checked, CovarianceRecord
+from driftscape.results.fit import CHECK_CAPTIONS, RIBATET, Fit, counting_in_words, priors_in_words
+from driftscape.words import counted, degrees, listing, rounded, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_EVEN = np.log10(1.5)  # a standard deviation in log10
-_PAIR_COLUMNS = ["sample", "other_sample", "distance", "excess", "se"]
+_MOST_SAID, _FEW_LOCI = 3, 100
+_OTHER_CAUSES = (
+    "The map counts migrants, so a place where few individuals live also looks like a barrier. So can flow in one "
+    "direction, or two populations that met only lately. Set it beside the map of diversity."
+)
+_CAPTIONS = {
+    "migration": (
+        "Where genes flow, and where they do not",
+        "Migration as a multiple of the map's average: orange is less, and blue is more. The map fades to grey where "
+        "the data say little, and ends where the habitat seems to. Solid lines ring the barriers that the data "
+        "support, and dashed lines the corridors. Dots are the samples.",
+    ),
+    "diversity": (
+        "Diversity",
+        "Heterozygosity in each sampled cell, as a multiple of the average. Low diversity where migration looks low "
+        "suggests a small or isolated population there. Equal diversity on both sides suggests a barrier.",
+    ),
+    "effects": (
+        "What makes the difference?",
+        "Means with 90% intervals. A filled point has an interval clear of no effect. About one in ten that have no "
+        "effect will look so by chance.",
+    ),
+    "distances": (
+        "Does the map reproduce the data?",
+        "Each point is a pair of samples: how much their allele frequencies differ, with sampling noise taken out, on "
+        "about the scale of FST / (1 - FST). Marked pairs are more alike than any map explains.",
+    ),
+}
+_NOTES = {
+    "Barriers and corridors": "Each is a patch of cells among the samples. The factor is its migration over that of a "
+    "typical cell, with its 90% interval; the length is in km or map units.",
+    "Pairs that no map explains": "The excess is the correlation between what the map leaves unexplained at the two "
+    "places, and se is its standard error.",
+}
 
 
-class MigrationFacts(Checked):
-    habitat: str
-    projection: list[float] | None
-    band_spreads: dict[str, float]
-    environment_spreads: dict[str, float | None]
-    unexplained_pairs: list[dict[str, Any]]
-
-
-class MigrationRecord(CovarianceRecord, MigrationFacts):
-    pass
-
-
-class MigrationFit(CovarianceFit):
+class MigrationFit(MigrationEstimates):
     """The map, its barriers and corridors, and what makes them, from ``MigrationMap.fit``."""
 
     outputs = (
@@ -45,159 +61,6 @@ class MigrationFit(CovarianceFit):
         "migration.geojson",
         "migration.tif",
     )
-    record: MigrationRecord
-
-    @property
-    def parameter_names(self) -> list[str]:
-        return [name for name in super().parameter_names if name != "log10_migration"]
-
-    @property
-    def projection(self) -> Projection:
-        """The equal-area plane on which the cells lie."""
-        centre = self.record["projection"]
-        return Projection((centre[0], centre[1]) if centre else None)
-
-    @property
-    def axis_names(self) -> list[str]:
-        """The headings of the coordinates."""
-        return ["longitude", "latitude"] if self.record["projection"] else ["x", "y"]
-
-    @property
-    def centres(self) -> np.ndarray:
-        """The centres of the cells on the plane, shape (cells, 2)."""
-        return self.idata["cells"]["centre"].to_numpy()
-
-    def corners(self) -> np.ndarray:
-        """The corners of the cells in the data's coordinates, shape (cells, 6, 2)."""
-        return self.projection.restore(self.centres[:, None] + self.record["settings"]["spacing"] * hexagons.CORNERS)
-
-    @property
-    def _draws(self) -> np.ndarray:
-        return self.idata["posterior"]["log10_migration"].to_numpy().reshape(-1, len(self.centres))
-
-    @property
-    def _among_samples(self) -> np.ndarray:
-        return self.idata["cells"]["among_samples"].to_numpy() > 0
-
-    @property
-    def has_intervals(self) -> bool:
-        """False if the run was stopped before it had any draws."""
-        return self.record["source"] != "mode"
-
-    def migration(self) -> pd.DataFrame:
-        """A row a cell: its centre; the mean and 90% interval of log10 migration over the map's average; the
-        probability that it is below that average; and how far it counts as ``habitat``, from 0 to 1."""
-        draws, table = self._draws, pd.DataFrame(self.projection.restore(self.centres), columns=self.axis_names)
-        spread = np.vstack([np.quantile(draws, [0.05, 0.95], axis=0), (draws < 0).mean(axis=0)])
-        lower, upper, below = spread if self.has_intervals else spread * np.nan
-        habitat = self.idata["cells"]["habitat"].to_numpy()
-        return table.assign(mean=draws.mean(axis=0), lower=lower, upper=upper, below_average=below, habitat=habitat)
-
-    @cached_property
-    def features(self) -> list[Feature]:
-        """The barriers and corridors that the data support, largest first, each with its ``kind`` and ``cells``."""
-        return [patch for patch in self._patches if patch not in self._seams]
-
-    @cached_property
-    def _patches(self) -> list[Feature]:
-        if not self.has_intervals:
-            return []
-        return features_of(self._draws, self.idata["cells"]["edges"].to_numpy(), self._among_samples)
-
-    @cached_property
-    def _seams(self) -> list[Feature]:
-        """The patches that a range expansion could have left."""
-        if self._expansion is None:
-            return []
-        members, reach = self._members, 0.55 * self.record["settings"]["spacing"]
-        differences = 2 * members @ self._genetic_distances("observed_data") @ members.T
-        return [
-            patch
-            for patch in self._patches
-            if self._expansion.could_leave(shapely.MultiPoint(self.centres[patch.cells]).buffer(reach), differences)
-        ]
-
-    @cached_property
-    def _members(self) -> np.ndarray:
-        """What averages over the samples of each cell. Single gene copies have no diversity, and take no part."""
-        cells, known = self.idata["cells"]["cell_of_sample"].to_numpy(), np.isfinite(self._heterozygosity)
-        members = (np.unique(cells[known])[:, None] == cells) & known
-        return members / members.sum(axis=1, keepdims=True)
-
-    @property
-    def _heterozygosity(self) -> np.ndarray:
-        """Each sample's, over the mean."""
-        own, noise = (self.idata["observed_data"][name].to_numpy() for name in ("heterozygosity", "noise"))
-        known = np.isfinite(own)
-        return own / np.average(own[known], weights=1 / noise[known]) if known.any() else own
-
-    @cached_property
-    def _expansion(self) -> Expansion | None:
-        diversity, noise = np.nan_to_num(self._heterozygosity), self.idata["observed_data"]["noise"].to_numpy()
-        # At equilibrium, a sample lacks in diversity just what the map gives it in drift.
-        unexplained = diversity + 4 * (self.idata["fitted"]["covariance"].to_numpy().diagonal() - noise * diversity)
-        sites = self._members @ self.centres[self.idata["cells"]["cell_of_sample"].to_numpy()]
-        return Expansion.shown_by(sites, self._members @ diversity, self._members @ unexplained)
-
-    def _genetic_distances(self, group: str) -> np.ndarray:
-        """Between samples, as observed or as fitted. One with little diversity has that much less sampling noise."""
-        covariance, noise = self.idata[group]["covariance"].to_numpy(), self.idata["observed_data"]["noise"].to_numpy()
-        own = covariance.diagonal() - noise * np.nan_to_num(self._heterozygosity, nan=1)
-        return 2 * (own[:, None] + own - 2 * covariance)
-
-    def barriers(self) -> pd.DataFrame:
-        """A row for each barrier or corridor: its middle, its length, the nearest sample, and its migration as a
-        ``factor`` of a typical cell's, with the 90% interval."""
-        assert self.places is not None and self.places.coordinates is not None
-        samples, spacing, rows = (
-            self.projection.flatten(self.places.coordinates),
-            self.record["settings"]["spacing"],
-            [],
-        )
-        for feature in self.features:
-            points = self.centres[feature.cells]
-            middle = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
-            along = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][0]
-            nearest = self.samples.index[np.linalg.norm(samples - middle, axis=1).argmin()]
-            lower, factor, upper = feature.factor
-            place, length = self.projection.restore(middle), np.ptp(points @ along) + spacing
-            rows.append([feature.kind, *place, len(points), length, nearest, factor, lower, upper])
-        columns = ["kind", *self.axis_names, "cells", "length", "nearest_sample", "factor", "lower", "upper"]
-        return pd.DataFrame(rows, columns=columns)
-
-    def effects(self, name: Literal["effect", "environment"] = "effect") -> pd.DataFrame:
-        """By raster or by environment: the mean, the 90% interval, and whether that is ``clear`` of zero."""
-        if name not in self.parameter_names:
-            return pd.DataFrame(columns=["mean", "lower", "upper", "clear"])
-        labels = self.record["band_spreads"] if name == "effect" else self.record["environment_spreads"]
-        table = self.summary(name)[["mean", "lower", "upper"]].set_axis(list(labels))
-        return table.assign(clear=(table["lower"] > 0) | ((table["upper"] < 0) & (name == "effect")))
-
-    def interval(self, name: str) -> tuple[float, float, float]:
-        """The 5%, 50% and 95% points of a quantity."""
-        lower, middle, upper = np.quantile(self.idata["posterior"][name], [0.05, 0.5, 0.95]).tolist()
-        return lower, middle, upper
-
-    @cached_property
-    def typical_factor(self) -> tuple[float, float, float]:
-        """The factor by which migration in a cell among the samples typically differs from their average."""
-        lower, middle, upper = np.quantile(
-            10 ** self._draws[:, self._among_samples].std(axis=1), [0.05, 0.5, 0.95]
-        ).tolist()
-        return lower, middle, upper
-
-    @property
-    def evenness(self) -> Literal["uneven", "even", "undecided"]:
-        """Whether migration varies among the samples. Even: a typical cell is surely within 1.5 times the average."""
-        if not self.has_intervals:
-            return "undecided"
-        if self.features or self.effects()["clear"].any():
-            return "uneven"
-        return "even" if not self._seams and self.typical_factor[2] < 10**_EVEN else "undecided"
-
-    def unexplained_pairs(self) -> pd.DataFrame:
-        """Distant samples that are more alike than the map allows, with the ``excess`` correlation and its error."""
-        return pd.DataFrame(self.record["unexplained_pairs"], columns=_PAIR_COLUMNS)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         own = {
@@ -208,14 +71,14 @@ class MigrationFit(CovarianceFit):
         return super().tables() | {f"{name}.csv": table for name, table in own.items()}
 
     def files(self) -> dict[str, bytes]:
-        from driftscape.models.migration.export import geojson, geotiff
+        from driftscape.models.migration.figures import geojson, geotiff
 
         return {"migration.geojson": geojson(self), "migration.tif": geotiff(self)}
 
     def report_tables(self) -> list[ReportTable]:
         frames = {"Barriers and corridors": self.barriers(), "Pairs that no map explains": self.unexplained_pairs()}
         own = [
-            ReportTable(title, wording.NOTES[title], frame.rename(columns=lambda name: name.replace("_", " ")))
+            ReportTable(title, _NOTES[title], frame.rename(columns=lambda name: name.replace("_", " ")))
             for title, frame in frames.items()
             if len(frame)
         ]
@@ -230,19 +93,19 @@ class MigrationFit(CovarianceFit):
         return super().facts() | {
             "evenness": self.evenness,
             **own,
-            "possible_expansion": bool(self._seams),
+            "possible_expansion": bool(self.seams),
             "unexplained_pairs": self.record["unexplained_pairs"],
         }
 
     def _paragraphs(self) -> list[str]:
-        headline, *rest = wording.answer(self)
+        headline, *rest = _answer(self)
         return [f"{headline} {self.failed_check}".strip(), *rest, self._adequacy]
 
     def _doubts(self) -> list[str]:
-        return wording.doubts(self)
+        return _doubts(self)
 
     def methods(self) -> tuple[str, list[str]]:
-        return wording.methods(self)
+        return _methods(self)
 
     def figures(self) -> list[Figure]:
         drawn = {
@@ -252,7 +115,7 @@ class MigrationFit(CovarianceFit):
             "distances": self.plot_distances,
             "residuals": self.plot_residuals,
         }
-        return self._figures(drawn, CHECK_CAPTIONS | wording.CAPTIONS)
+        return self._figures(drawn, CHECK_CAPTIONS | _CAPTIONS)
 
     def plot_map(self, **options: Any) -> "Axes":
         """The map; see ``driftscape.plots.migration_map``."""
@@ -277,3 +140,182 @@ class MigrationFit(CovarianceFit):
         from driftscape.models.migration.figures import fitted_distances
 
         return fitted_distances(self, **options)
+
+
+def _estimate(lower: float, middle: float, upper: float) -> str:
+    return f"{rounded(middle, 2)} (90% interval {rounded(lower, 2)} to {rounded(upper, 2)})"
+
+
+def _answer(fit: MigrationEstimates) -> list[str]:
+    if not fit.has_intervals:
+        return ["The run stopped before it could judge whether migration is uneven. The map is only a first outline."]
+    paragraphs = [
+        _headline(fit),
+        _features(fit, "barrier"),
+        _features(fit, "corridor"),
+        _expansion(fit),
+        _rasters(fit),
+        _environment(fit),
+    ]
+    paragraphs.append(
+        f"On average, a deme takes Nm = {_estimate(*fit.interval('Nm'))} migrants a generation from its neighbours."
+    )
+    if fit.evenness == "uneven":
+        paragraphs[-1] += f" {_OTHER_CAUSES}"
+    return [text for text in (*paragraphs, _pairs(fit)) if text]
+
+
+def _headline(fit: MigrationEstimates) -> str:
+    kinds, (_, typical, most) = [feature.kind for feature in fit.features], fit.typical_factor
+    if fit.evenness == "even":
+        return (
+            "Migration is about even: the data show no barrier or corridor. In a typical place among the samples it is "
+            f"within {most - 1:.0%} of the average."
+        )
+    if fit.evenness == "undecided" and fit.seams:
+        return (
+            "The data cannot tell whether migration is uneven: diversity falls across the range as it does after an "
+            "expansion, and that could have left all the differences between places. They support no barrier."
+        )
+    if fit.evenness == "undecided":
+        loci = fit.effective_loci
+        cure = f"These loci amount to only about {loci:,.0f} independent ones, and a map needs hundreds."
+        return (
+            "The data cannot tell whether migration is uneven: they support no barrier or corridor, but cannot rule "
+            f"out that it varies by a factor of {rounded(most, 2)}. "
+            f"{cure if loci < _FEW_LOCI else 'More sites or more loci would decide it.'}"
+        )
+    found = " and ".join(counted(kinds.count(kind), kind) for kind in ("barrier", "corridor") if kind in kinds)
+    support = f"the data support {found}" if found else "the data cannot place any one barrier or corridor"
+    return f"Migration is uneven: {support}. From place to place it varies by a factor of about {rounded(typical, 2)}."
+
+
+def _features(fit: MigrationEstimates, kind: str) -> str:
+    assert fit.places is not None
+    table = fit.barriers()
+    rows = table[table["kind"] == kind].to_dict("records")
+    sentences = [
+        f"A {kind} {with_unit(rounded(row['length'], 2), fit.places.unit)} long lies around {_place(row)}, near "
+        f'"{row["nearest_sample"]}": migration there is {_estimate(row["lower"], row["factor"], row["upper"])} '
+        "times the typical."
+        for row in rows[:_MOST_SAID]
+    ]
+    if len(rows) > _MOST_SAID:
+        sentences.append(f"barriers.csv has {len(rows) - _MOST_SAID} more.")
+    return " ".join(sentences)
+
+
+def _expansion(fit: MigrationEstimates) -> str:
+    if not fit.seams or (expansion := fit.expansion) is None:
+        return ""
+    richest = fit.samples.index[fit.members[expansion.richest].argmax()]
+    return (
+        f'Diversity falls steadily away from "{richest}", by {expansion.fall:.0%} in all, as when a range has expanded '
+        f"or thins out. The drift behind that is enough to explain {counted(len(fit.seams), 'patch', 'patches')} "
+        "of the map where migration looks low or high. Such patches are greyed, and are not called barriers or "
+        "corridors."
+    )
+
+
+def _place(row: dict[Any, Any]) -> str:
+    if "x" in row:
+        step = 10 ** math.floor(math.log10(row["length"] / 2))
+        return ", ".join(f"{axis} = {round(row[axis] / step) * step:,.10g}" for axis in "xy")
+    digits = max(0, math.ceil(math.log10(300 / row["length"])))
+    return f"{degrees(round(row['latitude'], digits), 'SN')} {degrees(round(row['longitude'], digits), 'WE')}"
+
+
+def _rasters(fit: MigrationEstimates) -> str:
+    table, sentences = fit.effects(), []
+    for name, row in table[table["clear"]].iterrows():
+        factors = (math.exp(row[key]) for key in ("lower", "mean", "upper"))
+        spread = fit.record["band_spreads"][str(name)]
+        step = f"a further {spread:.0%} of a cell" if "=" in str(name) else rounded(spread, 2)
+        sentences.append(
+            f'Migration {"rises" if row["mean"] > 0 else "falls"} with "{name}": one standard deviation more of it '
+            f"({step}) multiplies migration by {_estimate(*factors)}."
+        )
+    if len(unclear := table.index[~table["clear"].astype(bool)]):
+        sentences.append(f"No clear effect on migration was found for {listing(unclear, 12)}.")
+    return " ".join(sentences)
+
+
+def _environment(fit: MigrationEstimates) -> str:
+    table, sentences = fit.effects("environment"), []
+    for name, row in table[table["clear"]].iterrows():
+        spread = fit.record["environment_spreads"][str(name)]
+        how = f'in "{name}"' if spread is None else f'by {rounded(spread, 2)} in "{name}" (one standard deviation)'
+        sentences.append(
+            f"Places that differ {how} are further apart than the map explains, by an FST of about "
+            f"{_estimate(row['lower'], row['mean'], row['upper'])}."
+        )
+    if len(unclear := table.index[~table["clear"].astype(bool)]):
+        sentences.append(f"A difference in {listing(unclear, 12)} adds nothing clear to the map.")
+    return " ".join(sentences)
+
+
+def _pairs(fit: MigrationEstimates) -> str:
+    assert fit.places is not None
+    if not (pairs := fit.record["unexplained_pairs"]):
+        return ""
+    named = "; ".join(
+        f'"{pair["sample"]}" and "{pair["other_sample"]}" ({rounded(pair["distance"], 2)} {fit.places.unit} apart)'
+        for pair in pairs[:_MOST_SAID]
+    )
+    return (
+        f"{counted(len(pairs), 'pair of distant places is', 'pairs of distant places are')} more alike than any map "
+        f"explains{', most of all' if len(pairs) > _MOST_SAID else ''}: {named}. Look there for a long-range migrant, "
+        "or a wrong label or place."
+    )
+
+
+def _doubts(fit: MigrationEstimates) -> list[str]:
+    """What in the fit itself should hold a user back."""
+    found, tried = [], len(fit.effects()) + len(fit.effects("environment"))
+    if fit.has_intervals and fit.effective_loci < _FEW_LOCI:
+        found.append(
+            f"With only about {fit.effective_loci:,.0f} independent loci the data show little of the map. Finding no "
+            "barrier or effect is then no evidence that there is none."
+        )
+    if tried > _MOST_SAID and any(fit.effects(name)["clear"].any() for name in ("effect", "environment")):
+        found.append(f"Of {tried} rasters and environments, about {tried / 10:.1f} would look clear by chance alone.")
+    return found
+
+
+def _methods(fit: MigrationEstimates) -> tuple[str, list[str]]:
+    assert fit.places is not None
+    record, settings = fit.record, fit.record["settings"]
+    sentences = [
+        f"We covered {record['habitat']} with {settings['cells']:,} equal hexagonal cells, "
+        f"{with_unit(rounded(settings['spacing']), fit.places.unit)} apart, and modelled the allele frequencies of "
+        f"{record['data']['samples']:,} samples as a Gaussian field with a conductance on each edge, as in Petkova, "
+        "Novembre and Stephens (2016) and Marcus and others (2021). Log conductance was a Matern field, whose "
+        "variation and length were estimated, and which was stretched along one line if the data called for it."
+    ]
+    if "edge" in settings["priors"]:
+        sentences.append("How far the habitat goes on beyond the outermost sites was estimated for each side.")
+    if fit.seams:
+        sentences.append(
+            "Heterozygosity fell steadily with distance from one place, so a patch was named only if it changed the "
+            "genetic distances across it by more than the heterozygosity lost."
+        )
+    if settings["rasters"]:
+        sentences.append(
+            f"To it were added linear effects of {listing(settings['rasters'], 40)}, each standardised. Their "
+            "intervals were widened by about a quarter, for unmapped variation that resembles them."
+        )
+    if settings["environment"]:
+        sentences.append(
+            f"Covariance also fell exponentially with differences in {listing(settings['environment'], 20)}."
+        )
+    sentences.append(
+        f"The likelihood was a Wishart on the contrasts between samples, in which the {record['data']['loci']:,} loci "
+        f"counted as {fit.effective_loci:,.0f}, {counting_in_words(fit)}. The priors were: {priors_in_words(fit)}."
+    )
+    return " ".join(sentences), [
+        "Marcus J, Ha W, Barber RF, Novembre J (2021). Fast and flexible estimation of effective migration surfaces. "
+        "eLife 10: e61927.",
+        "Petkova D, Novembre J, Stephens M (2016). Visualizing spatial population structure with estimated effective "
+        "migration surfaces. Nature Genetics 48: 94-100.",
+        RIBATET,
+    ]

@@ -2,27 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 from scipy import linalg
 from scipy.optimize import minimize
 
 from driftscape.clock import Clock
 from driftscape.inference.graph_search import guided, loci_of_covariance
-from driftscape.inference.graph_target import Evidence, GraphTarget
+from driftscape.inference.graph_target import CompiledModel, Evidence, GraphTarget
 from driftscape.inference.outcome import Outcome, approximated
 from driftscape.inference.priors import Prior
-from driftscape.models.migration.patterns import Grain, Grains, matern_spreads
-
-if TYPE_CHECKING:
-    from driftscape.models.migration.model import MigrationMap
+from driftscape.models.migration.problem import Grain, Grains, MapProblem, matern_spreads
 
 _DIRECTIONS, _FIRST_STRETCH, _STRETCHES = 6, 2.0, (3.0, 5.0)
-_WORTH_A_GRAIN = 4.0  # in log evidence, which also pays for the choice among directions
+_EVIDENCE_FOR_GRAIN = 4.0  # in log evidence, which also pays for the choice among directions
 
 _MOST_ROUNDS, _SETTLED = 6, 0.12
 _STEPS_A_ROUND, _STEPS_TO_MODE = 60, 400
+_FIRST_VARIATION = 0.5
 _SMOOTHING = ("variation", "extra_length")
 _ALLOWANCE = 0.75
 """It widens an effect's interval by a quarter. Without it, those of smooth rasters miss 17% of the time, not 10%."""
@@ -41,10 +41,10 @@ def spreads_at(roughness: np.ndarray, linked: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class PatternEvidence:
-    """The log-likelihood of the patterns' coefficients ``c`` is ``pull @ c - c @ precision @ c / 2``."""
+    """The log-likelihood of the patterns' coefficients ``c`` is ``gradient @ c - c @ precision @ c / 2``."""
 
     precision: np.ndarray
-    pull: np.ndarray
+    gradient: np.ndarray
     roughness: np.ndarray
     priors: Sequence[Prior]
 
@@ -54,14 +54,14 @@ class PatternEvidence:
 
     def loss(self, linked: np.ndarray) -> float:
         factor = self._factor(spreads := spreads_at(self.roughness, linked))
-        explained = linalg.solve_triangular(factor, spreads * self.pull, lower=True, check_finite=False)
+        explained = linalg.solve_triangular(factor, spreads * self.gradient, lower=True, check_finite=False)
         prior = sum(prior.density(value)[0] for prior, value in zip(self.priors, linked, strict=True))
         return float(np.log(factor.diagonal()).sum() - explained @ explained / 2 - prior)
 
     def weights(self, linked: np.ndarray) -> np.ndarray:
         """The likeliest coefficients, each over its spread."""
         spreads = spreads_at(self.roughness, linked)
-        return linalg.cho_solve((self._factor(spreads), True), spreads * self.pull)
+        return linalg.cho_solve((self._factor(spreads), True), spreads * self.gradient)
 
     def best_smoothing(self, near: np.ndarray) -> Smoothing:
         bounds = [
@@ -75,7 +75,7 @@ class PatternEvidence:
     def along(self, grains: Grains, grain: Grain) -> "PatternEvidence":
         """The same, for the patterns of a grain."""
         roughness, mixtures = grains.mixtures(grain)
-        return PatternEvidence(mixtures.T @ self.precision @ mixtures, self.pull @ mixtures, roughness, self.priors)
+        return PatternEvidence(mixtures.T @ self.precision @ mixtures, self.gradient @ mixtures, roughness, self.priors)
 
     def best_grain(self, grains: Grains, near: np.ndarray, clock: Clock) -> tuple[Grain, Smoothing] | None:
         """None unless one is far likelier than no grain."""
@@ -89,7 +89,7 @@ class PatternEvidence:
             if found.loss > best[1].loss - 1:
                 break
             best = Grain(stretch, angle), found
-        return best if plain.loss - best[1].loss > _WORTH_A_GRAIN else None
+        return best if plain.loss - best[1].loss > _EVIDENCE_FOR_GRAIN else None
 
 
 class Middle(NamedTuple):
@@ -103,8 +103,8 @@ class Middle(NamedTuple):
 class MapSearch:
     """A joint mode would take the roughest map it could, so the evidence sets the smoothing between climbs."""
 
-    def __init__(self, model: "MigrationMap", target: GraphTarget, clock: Clock) -> None:
-        self.model, self.target, self.clock = model, target, clock
+    def __init__(self, problem: MapProblem, target: GraphTarget, clock: Clock) -> None:
+        self.problem, self.target, self.clock = problem, target, clock
         self.spans = {variable.name: variable.span for variable in target.compiled.variables}
         self.smoothing = np.array([self.spans[name].start for name in _SMOOTHING])
         self.free = np.setdiff1d(np.arange(len(target.lower)), self.smoothing)
@@ -121,17 +121,17 @@ class MapSearch:
         return guided(target, middle.point, curvature, self.free, steps, self.clock)
 
     def run(self, start: np.ndarray, loci: float | None = None) -> Middle:
-        sums = self.model.summed.blocks
+        sums = self.problem.summed.blocks
         # Few at first, so that the first climb is gentle.
-        loci = loci or self.model.effective_loci or min(sums.loci, 1000.0)
+        loci = loci or self.problem.effective_loci or min(sums.loci, 1000.0)
         middle = Middle(start, loci, self._counted_as(1.0).information(start, self.clock))
         for _ in range(_MOST_ROUNDS):
             point = self.climbed(middle, steps=_STEPS_A_ROUND)
             if self.clock.stopped:
                 return middle._replace(point=point)
             information = self._counted_as(1.0).information(point, self.clock)
-            loci = self.model.effective_loci or loci_of_covariance(
-                self.target, point, sums, self.spans[self.model.own_variable], information
+            loci = self.problem.effective_loci or loci_of_covariance(
+                self.target, point, sums, self.spans[self.problem.own_variable], information
             )
             before, middle = middle, self._resmoothed(Middle(point, loci, information))
             if np.abs(self._watched(middle) - self._watched(before)).max() < _SETTLED:
@@ -144,7 +144,7 @@ class MapSearch:
         return np.log([variation, np.sqrt(1 + extra_length), np.sqrt(middle.loci)])
 
     def _spreads(self, linked: np.ndarray) -> np.ndarray:
-        return spreads_at(self.model.patterns.roughness, linked)
+        return spreads_at(self.problem.patterns.roughness, linked)
 
     def _linked(self, point: np.ndarray) -> np.ndarray:
         values = self.target.compiled.values(point)
@@ -169,8 +169,8 @@ class MapSearch:
 
     def _precision(self, middle: Middle) -> np.ndarray:
         lower = self.target.lower
-        walls = np.where(np.isfinite(lower), (middle.point - lower) ** -2.0, 0)
-        return middle.loci * middle.information + self.target.prior_curvature(middle.point) + np.diag(walls)
+        bounds = np.where(np.isfinite(lower), (middle.point - lower) ** -2.0, 0)
+        return middle.loci * middle.information + self.target.prior_curvature(middle.point) + np.diag(bounds)
 
     def _evidence(self, middle: Middle) -> PatternEvidence:
         point, weights = middle.point, self.spans["pattern_weight"]
@@ -179,10 +179,12 @@ class MapSearch:
         rest = self._precision(middle)[np.ix_(others, others)]
         cross, spreads = information[others, weights], self._spreads(linked)
         precision = information[weights, weights] - cross.T @ linalg.solve(rest, cross, assume_a="sym")
-        # At the mode the likelihood pulls as hard as the prior. Its own gradient would mislead, short of the mode.
-        pull = (precision @ point[weights] + point[weights]) / spreads
-        priors = [self.model.priors[name] for name in _SMOOTHING]
-        return PatternEvidence(precision / np.outer(spreads, spreads), pull, self.model.patterns.roughness, priors)
+        # At the mode the likelihood's slope cancels the prior's. Its own gradient would mislead, short of the mode.
+        gradient = (precision @ point[weights] + point[weights]) / spreads
+        priors = [self.problem.priors[name] for name in _SMOOTHING]
+        return PatternEvidence(
+            precision / np.outer(spreads, spreads), gradient, self.problem.patterns.roughness, priors
+        )
 
     def _smoothed_as(self, point: np.ndarray, linked: np.ndarray) -> np.ndarray:
         given, moved = dict(zip(_SMOOTHING, np.exp(linked), strict=True)), point.copy()
@@ -206,10 +208,79 @@ class MapSearch:
 
     def grain(self, middle: Middle) -> tuple[Grain, np.ndarray] | None:
         """A grain that the data call for, and a start for the model that has it."""
-        grains, evidence = Grains(self.model.patterns, self.model.cells), self._evidence(middle)
+        grains, evidence = Grains(self.problem.patterns, self.problem.cells), self._evidence(middle)
         if (found := evidence.best_grain(grains, self._linked(middle.point), self.clock)) is None:
             return None
         grain, smoothing = found
         start = self._smoothed_as(middle.point, smoothing.linked)
         start[self.spans["pattern_weight"]] = evidence.along(grains, grain).weights(smoothing.linked)
         return grain, start
+
+
+class MapPosterior:
+    """The compiled model of a map, whose patterns and allowances a search sets as it goes."""
+
+    def __init__(self, problem: MapProblem, model: pm.Model) -> None:
+        self.problem = problem
+        changing = [name for name in ("patterns", "roughness", "allowances") if name in model.named_vars]
+        local = (problem.own_variable, "local_drift")
+        self.compiled = CompiledModel(model, model["covariance"], local=local, changing=changing)
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """A flat map, with as much drift as the samples show."""
+        problem, variances = self.problem, self.problem.summed.matrix.diagonal()
+        total = variances.mean()
+        drift = np.clip(total - problem.summed.noise.mean(), 0.05 * total, 0.7 * total)
+        guesses = {"Nm": 0.1 / drift, "Nm_inf_total": 0.3 / drift, "variation": _FIRST_VARIATION, "extra_length": 2.0}
+        start: dict[str, np.ndarray | float] = {}
+        for name, prior in problem.priors.items():
+            if name in guesses:
+                start[name] = prior.own.median if prior.own else guesses[name]
+        if len(shared := problem.coords["shared_cell"]):
+            start["local_drift"] = np.full(len(shared), 0.3 * drift)
+        if problem.own_variable == "nugget":
+            return self.compiled.flat(start | {"nugget": (variances - drift).clip(0.3 * drift) + 0.2 * drift})
+        flat = self.compiled.flat(start)
+        flat[self._own] = np.maximum(variances, self._explained(flat) + 0.3 * drift)
+        return flat
+
+    @property
+    def _own(self) -> slice:
+        return next(variable.span for variable in self.compiled.variables if variable.name == self.problem.own_variable)
+
+    def _explained(self, point: np.ndarray) -> np.ndarray | float:
+        """How much of each sample's own variable the map accounts for. The rest is its nugget."""
+        if self.problem.own_variable == "nugget":
+            return 0.0
+        others = {name: values for name, values in self.compiled.values(point).items() if name != "variance"}
+        # PyMC starts at the mean of the prior.
+        return self.compiled.flat(others)[self._own] - np.sqrt(2 / np.pi) * self.problem.own_scale
+
+    def follow(self, grain: Grain) -> None:
+        if grain != self.problem.grain:
+            self.problem = self.problem.with_grain(grain)
+            self.compiled.model["patterns"].set_value(self.problem.patterns.vectors.astype(np.float32))
+            self.compiled.model.set_data("roughness", self.problem.patterns.roughness)
+
+    def middle(self, clock: Clock) -> Middle:
+        loci = self.problem.summed.loci
+        search = MapSearch(self.problem, self.target(loci), clock)
+        middle = search.run(self.start)
+        if clock.stopped or (found := search.grain(middle)) is None:
+            return middle
+        grain, start = found
+        nuggets = middle.point[self._own] - self._explained(middle.point)
+        self.follow(grain)
+        start[self._own] = self._explained(start) + nuggets  # the old variances may be too small for the new map
+        return MapSearch(self.problem, self.target(loci), clock).run(start, middle.loci)
+
+    def target(self, loci: float) -> GraphTarget:
+        target = GraphTarget(self.compiled, Evidence(self.problem.summed.matrix, np.array([float(loci)])), self.start)
+        # That a patch of the map may lie either way is part of the answer, and is no rival mode.
+        return target.changed(telling=slice(target.leading.others), leading=target.leading._replace(stretched=False))
+
+    def allow(self, allowances: np.ndarray) -> None:
+        if len(allowances):
+            self.problem.allowances = allowances
+            self.compiled.model.set_data("allowances", allowances)
