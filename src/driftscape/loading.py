@@ -24,7 +24,7 @@ FAMILIES = {
 }
 
 # The entries that the record has gained, each with the value that held before it.
-_ADDED = {"findings": [], "engine": "tuned", "groups": None, "time_scale": {}, "blur": None, "analysis": None}
+_ADDED = {"findings": [], "engine": "tuned", "time_scale": {}, **dict.fromkeys(("groups", "blur", "analysis"))}
 _ADDED_BY_FAMILY: dict[str, dict[str, Any]] = {
     "admixture": {
         **dict.fromkeys(("predictive_check", "purity", "approximation_shift")),
@@ -75,7 +75,7 @@ def upgrade(tree: xr.DataTree) -> None:
     if family == "field":
         record["settings"].setdefault("trend", False)
     if family == "migration" and "habitat" not in tree["cells"]:
-        tree["cells"]["habitat"] = xr.ones_like(tree["cells"]["cell"], float)
+        tree["cells"]["habitat"] = xr.DataArray(np.ones(tree["cells"].sizes["cell"]), dims="cell")
     if "distances" in tree.children.get("constant_data", ()):
         tree["constant_data"].attrs.setdefault("distance_unit", OWN_UNIT)
     if "basics" in tree.children:

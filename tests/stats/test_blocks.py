@@ -40,7 +40,7 @@ def test_matches_a_slow_sum_with_gaps_and_many_alleles(seed, samples, loci, alle
     covariance, noise = slow_covariance(counts)
     np.testing.assert_allclose(sums.covariance, covariance, atol=1e-12)
     np.testing.assert_allclose(sums.noise, noise, atol=1e-12)
-    np.testing.assert_allclose(sum(sums.pulls()), 0, atol=1e-12)
+    np.testing.assert_allclose(sum(sums.influences()), 0, atol=1e-12)
 
 
 def test_a_fixed_locus_and_the_counted_allele_change_nothing():

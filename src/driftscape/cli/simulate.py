@@ -1,16 +1,14 @@
 """``driftscape simulate``: data with known truth."""
 
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from driftscape.errors import InputError
 from driftscape.report.folder import require_writable
-
-if TYPE_CHECKING:
-    from driftscape.simulate.simulation import Simulation
 
 
 @click.group(short_help="Simulate allele counts with known truth.")
@@ -18,8 +16,8 @@ def simulate() -> None:
     """Simulate allele counts under a MODEL; write counts.csv and truth.json."""
 
 
-def simulator(make: Callable[..., "Simulation"]) -> click.Command:
-    """Add a model to ``simulate``. ``make`` gets ``random_seed``, and those of its own options that were given."""
+def simulator(declared: Callable[[], None]) -> click.Command:
+    """Add the command for the function of this name in ``driftscape.simulate``, with the help and options declared."""
 
     @click.option(
         "--out", type=Path, metavar="DIR", default="driftscape-simulated", show_default=True, help="The output folder."
@@ -29,6 +27,7 @@ def simulator(make: Callable[..., "Simulation"]) -> click.Command:
     @click.option("--quiet", is_flag=True, help="Print nothing.")
     def run(out: Path, overwrite: bool, seed: int, quiet: bool, **settings: Any) -> None:
         require_writable(out)
+        make = getattr(import_module("driftscape.simulate"), declared.__name__)
         simulation = make(random_seed=seed, **{name: value for name, value in settings.items() if value is not None})
         if not overwrite and simulation.would_replace(out):
             raise InputError(f"{out} holds other data. Choose another folder with --out, or add --overwrite.")
@@ -36,7 +35,7 @@ def simulator(make: Callable[..., "Simulation"]) -> click.Command:
         if not quiet:
             click.echo(f"Wrote {out / 'counts.csv'} and {out / 'truth.json'}")
 
-    own = click.command()(make)
+    own = click.command()(declared)
     return simulate.command(own.name, help=own.help, params=own.params)(run)
 
 
@@ -52,11 +51,8 @@ def simulator(make: Callable[..., "Simulation"]) -> click.Command:
 @click.option("--sharpness", type=float, help="How fast ancestry turns over across the grid.")
 @click.option("--linkage", type=click.IntRange(1), help="Mean length of a run of linked loci.")
 @click.option("--missing", type=float, help="Share of cells left untyped.")
-def admixture(**settings: Any) -> "Simulation":
+def admixture() -> None:
     """Admixed stepping-stone populations. By default: 2 clusters, 36 sites, 4,000 loci."""
-    from driftscape.simulate import admixture
-
-    return admixture(**settings)
 
 
 class Numbers(click.ParamType):
@@ -76,7 +72,7 @@ class Numbers(click.ParamType):
             self.fail(f"give {kind} with commas between them; got {value!r}.", param, ctx)
 
 
-def grid_options(command: Callable[..., "Simulation"]) -> Callable[..., "Simulation"]:
+def grid_options(command: Callable[[], None]) -> Callable[[], None]:
     """Add the options that all simulations of one grid of demes take."""
     for name, kind, metavar, text in reversed(
         [
@@ -97,11 +93,8 @@ def grid_options(command: Callable[..., "Simulation"]) -> Callable[..., "Simulat
 @simulator
 @click.option("--habitat", type=click.Choice(["bounded", "torus", "island", "window"]), help="The grid's edges.")
 @grid_options
-def lattice(**settings: Any) -> "Simulation":
+def lattice() -> None:
     """One map of a stepping-stone population. By default: a bounded 10 x 10 grid, 1,000 loci."""
-    from driftscape.simulate import lattice
-
-    return lattice(**settings)
 
 
 @simulator
@@ -114,11 +107,8 @@ def lattice(**settings: Any) -> "Simulation":
     "--flow", type=Numbers(float), metavar="X[,Y]", help="How lopsided migration is, from -1 to 1 (all towards +x, +y)."
 )
 @click.option("--dormancy", type=float, help="Share of a deme from two generations back.")
-def star(**settings: Any) -> "Simulation":
+def star() -> None:
     """A stepping-stone population sampled repeatedly. By default: a bounded 8 x 8 grid, 6 times, 1,000 loci."""
-    from driftscape.simulate import star
-
-    return star(**settings)
 
 
 @simulator
@@ -136,11 +126,8 @@ def star(**settings: Any) -> "Simulation":
 @click.option("--inbreeding", type=float, help="Sample diploid individuals with this inbreeding.")
 @click.option("--missing", type=float, help="Share of cells left untyped.")
 @click.option("--construction", type=click.Choice(["copula", "dirichlet", "mosaic"]), help="Of the joint law.")
-def field(**settings: Any) -> "Simulation":
+def field() -> None:
     """Beta surfaces at scattered sites. By default: 30 sites, 10 loci, F 0.15, range 25."""
-    from driftscape.simulate import field
-
-    return field(**settings)
 
 
 @simulator
@@ -153,8 +140,5 @@ def field(**settings: Any) -> "Simulation":
 @click.option("--m-inf", type=float, help="Share of a deme from the outside pool, each generation.")
 @click.option("--loci", type=click.IntRange(1, 1_000_000), help="Number of loci.")
 @click.option("--copies", type=click.IntRange(1), help="Gene copies in a sample.")
-def migration(**settings: Any) -> "Simulation":
+def migration() -> None:
     """Migration that varies over the map. By default: a barrier across 16 x 12 demes, 60 sampled, 3,000 loci."""
-    from driftscape.simulate import migration
-
-    return migration(**settings)

@@ -21,7 +21,7 @@ _ZONE = re.compile(rf"(?:UTM)?\W*(?:ZONE)?\W*(0?[1-9]|[1-5]\d|60) ?(NORTH|SOUTH|
 _SOUTHERN = (*_BANDS[: _BANDS.index("N")], "SOUTH")
 _BAND_S = (3_530_000, 4_440_000)
 """The northings of 32 to 40 degrees north."""
-_END_OF_BAND_N = 890_000
+_END_OF_BAND_N = 890_000  # metres north: 8 degrees
 _MARGIN = 5
 """Degrees by which a place may lie outside the area that its projection is meant for."""
 

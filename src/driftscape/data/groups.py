@@ -27,7 +27,7 @@ _SITE_HEADINGS = (
     "plot",
 )
 _MEASURED = (*COORDINATES, "time", "ploidy", "pool_size", "pooled_samples")
-_MOST_JOINED = 3
+_MOST_JOINED = 3  # labels in the name of one site; more make no readable name
 
 
 def groups_of(samples: pd.DataFrame, column: str | None) -> pd.Series | None:

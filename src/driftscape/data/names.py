@@ -12,7 +12,7 @@ _FILE_ENDINGS = re.compile(
     r"|realigned|merged|filtered|trimmed))+$"
 )
 _PUNCTUATION = re.compile(r"[\W_]+")
-_MOST_ENDINGS = 6
+_MOST_ENDINGS = 6  # as in a.trimmed.sorted.dedup.bam
 
 type Spelling = Callable[[str], str]
 

@@ -10,9 +10,9 @@ from scipy.special import betaincinv
 from driftscape.data.chunk import Chunk, are_fractions
 from driftscape.data.counts import AlleleCounts
 
-_MOST_CELLS, _MOST_ALLELES, _FEWEST_ALLELES = 6_000_000, 10_000, 500
+_MOST_CELLS, _MOST_ALLELES, _FEWEST_ALLELES = 6_000_000, 10_000, 500  # 24 MB in single precision
 _MOST_PROBES, _MOST_SAMPLES_FOR_LINKAGE, _FEWEST_SAMPLES_FOR_LINKAGE = 1000, 500, 12
-_COMMON = 0.08
+_COMMON = 0.08  # rarer alleles are correlated by chance
 _NEARLY_TWO = 1.75
 """From four reads up, a diploid's call shows at least seven in eight heterozygotes, which is enough for a screen."""
 
@@ -46,8 +46,8 @@ class Panel:
     def of(cls, data: AlleleCounts) -> "Panel":
         """Take as many loci as keep time and memory small, whatever the size of the data."""
         census = data.census
-        room = np.clip(_MOST_CELLS // len(data.samples), _FEWEST_ALLELES, _MOST_ALLELES)
-        step = max(1, math.ceil((census.free_alleles + census.multiallelic_loci) / room))
+        most = np.clip(_MOST_CELLS // len(data.samples), _FEWEST_ALLELES, _MOST_ALLELES)
+        step = max(1, math.ceil((census.free_alleles + census.multiallelic_loci) / most))
         parts, loci_before, variable_before = [], 0, 0
         for chunk in data.chunks():
             variable = np.flatnonzero(chunk.observed_alleles > 1)

@@ -20,7 +20,7 @@ FEWEST_SAMPLED = 4  # cells: fewer have too few pairs to tell one way from anoth
 
 _MOST_ACROSS = 2000  # cells along the box round a habitat, all of which are listed
 _FAR_OUTSIDE, _COAST_ERROR_KM = 1.5, 10.0  # in cells; and how far a shore may be misplaced or a sample rounded
-_SMALLEST_COASTED_KM = 5.0
+_SMALLEST_COASTED_KM = 5.0  # the coastlines are good to about a kilometre
 _GAPS_OUTSIDE, _NARROWEST, _WIDEST = 1.25, 0.04, 0.15  # the margin: in gaps between sites, and as shares of their span
 _OUTLINE_KEPT = 0.5  # spans beyond the sites: what lies further off has little effect on them
 _OWN_CELL = 0.25  # of a hexagon: a smaller piece is counted with a cell beside it
@@ -183,8 +183,8 @@ class _Habitat:
                 "Give an outline to `--within`, or leave it out."
             )
         # Genes may also travel outside the outermost sites.
-        room = _WIDEST * span if wide else float(np.clip(_GAPS_OUTSIDE * gap, _NARROWEST * span, _WIDEST * span))
-        margin = max(0.5 * gap, room, 0.6 * (spacing or 0))
+        beyond = _WIDEST * span if wide else float(np.clip(_GAPS_OUTSIDE * gap, _NARROWEST * span, _WIDEST * span))
+        margin = max(0.5 * gap, beyond, 0.6 * (spacing or 0))
         reach = max(margin, _OUTLINE_KEPT * span) if self.is_drawn else margin
         self.among_sites = shapely.MultiPoint(sites).convex_hull
         area, self.notices = self.among_sites.buffer(reach), list(region.notices) if region else []

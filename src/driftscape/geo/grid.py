@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 _OFF_LATTICE = 0.2  # of a step, at which a site no longer counts as on a node
 _FEW_SITES = 10  # fewer lie near some lattice by chance, so they must lie on it
-_JUMP, _MOST_LINKED = 20, 5000
+_JUMP, _MOST_LINKED = 20, 5000  # a ratio of gaps that few sampling designs give; and sites, for memory
 _SPARSEST = 25  # cells for each site, in a lattice that the sites are found to lie on
 _THIN = 0.02  # width over length, below which sites form a straight line
 _FEWEST_ON_CURVE = 6  # fewer sites lie along some curve by chance

@@ -25,8 +25,8 @@ from driftscape.geo.regions import Within
 from driftscape.io.any_table import load_table
 from driftscape.words import counted, listing, with_unit
 
-_FEWEST = 3
-_GPS_ERROR_KM = 0.1
+_FEWEST = 3  # demes: two give one distance, and so no decay
+_GPS_ERROR_KM = 0.1  # generous for a handheld receiver under trees
 
 
 def gabriel_edges(distances: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from driftscape.geo.regions import Within, region_of, sites_of
 MAX_PLACES_WITHIN = 1500
 _CELLS, _DIMENSIONS, _ROUNDS = 20_000, 8, 100
 _LONGEST_STEP = np.sqrt(7)  # in cells: paths then run in 24 directions, and are under 2% too long
-_GRID_ERROR = 1.02
+_GRID_ERROR = 1.02  # a path through cells is a little longer than the straight line
 
 _measured: WeakKeyDictionary[AlleleCounts, dict[str, AlleleCounts]] = WeakKeyDictionary()
 
@@ -86,6 +86,6 @@ def embedded(distances: np.ndarray) -> np.ndarray:
     weights = np.divide(1, distances.clip(1e-3 * distances.max()) ** 2, where=distances > 0, out=np.zeros((size, size)))
     inverse = linalg.inv(np.diag(weights.sum(axis=1)) - weights + weights.mean())
     for _ in range(_ROUNDS):  # de Leeuw's majorisation of the stress
-        pulls = weights * distances / squareform(pdist(points)).clip(1e-12)
-        points = inverse @ (pulls.sum(axis=1)[:, None] * points - pulls @ points)
+        ratios = weights * distances / squareform(pdist(points)).clip(1e-12)
+        points = inverse @ (ratios.sum(axis=1)[:, None] * points - ratios @ points)
     return squareform(pdist(points))

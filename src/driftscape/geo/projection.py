@@ -87,8 +87,7 @@ class Projection:
     def _projected(self) -> Proj:
         assert self.centre is not None
         east, north = self.centre
-        true_at = {"lat_ts": north} if self.kind == "eqc" else {}
-        return Proj(proj=self.kind, lon_0=east, lat_0=north, R=1000 * EARTH_RADIUS_KM, units="km", **true_at)
+        return Proj(proj=self.kind, lon_0=east, lat_0=north, R=1000 * EARTH_RADIUS_KM, units="km", lat_ts=north)
 
     def flatten(self, coordinates: np.ndarray) -> np.ndarray:
         """From the data's coordinates, on the last axis, to the plane."""

@@ -31,7 +31,7 @@ from driftscape.geo.projection import DEGREES, Projection, assumed_system, exist
 from driftscape.io.any_table import load_table
 from driftscape.words import listing
 
-_ANTARCTICA = 5
+_ANTARCTICA = 5  # GSHHG's level for its ice front
 
 type Within = str | os.PathLike[str] | np.ndarray | shapely.Geometry | Any
 

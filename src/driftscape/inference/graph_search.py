@@ -137,7 +137,7 @@ def loci_of_covariance(
     point = target.encode(parameters)
     overall = _gradient(target, point, sums.observed.matrix, nominal)
     pulls = np.array(
-        [_gradient(target, point, sums.observed.matrix + pull, nominal) - overall for pull in sums.pulls()]
+        [_gradient(target, point, sums.observed.matrix + pull, nominal) - overall for pull in sums.influences()]
     )
     if nuggets is None:
         by_sample = (variable.span for variable in target.compiled.variables if variable.shape == (len(sums.names),))
@@ -162,7 +162,7 @@ def loci_of_maps(target: GraphTarget, parameters: np.ndarray, maps: Maps) -> flo
     of_squares = pulls.sum(axis=0) - _gradient(target, point, zeros, every)
     for pull, block in zip(pulls, blocks, strict=True):
         pull += _gradient(target, point, zeros, (maps.blocks == block) * (maps.weights - 1))
-        pull -= maps.pulls[block] * of_squares
+        pull -= maps.influences[block] * of_squares
     pulls = pulls[:, shared] - pulls[:, shared].mean(axis=0)
     fisher, square = target.information(point), np.ix_(shared, shared)
     return effective_loci(maps.loci, fisher[square], (fisher + target.prior_curvature(point))[square], pulls)

@@ -32,7 +32,7 @@ _CODES = {"23", "24", "25", "26", "90", "91"}
 _CODED_FORMATS = ("plink", "ped", "pgen", "eigenstrat")
 _SEXES = {"m": 1, "male": 1, "1": 1, "f": 0, "female": 0, "2": 0, "0": np.nan}
 
-_FEWEST_OF_A_SEX, _FEWEST_LOCI = 5, 100
+_FEWEST_OF_A_SEX, _FEWEST_LOCI = 5, 100  # with fewer, loci follow a sex by chance
 _FALSE_ALARM = 0.01  # for all loci together
 _SHARE_OF_CONTIG = 0.1
 """With so many of its loci following sex, the whole contig does. Fewer may be a small region of an autosome."""

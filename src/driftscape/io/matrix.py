@@ -34,7 +34,7 @@ _LOCUS = re.compile(r"(rs|ss|ax-)\d+(_\w+)?|.*(snp|chr|scaffold|contig|locus|mar
 _PERHAPS_LOCUS = re.compile(r"(l|loc|m|mk|ms|sat|msat|ssr)[\W_]?\d+.*|.*\d_\d{3,}", re.IGNORECASE)
 _INDIVIDUAL = re.compile(r".*(sample|indiv|specimen|plant|tree|animal|bird|fish|line|strain|accession|taxa).*")
 _MOST_COMPARED = 2000
-_USUAL_SAMPLES = 300
+_USUAL_SAMPLES = 300  # more rows than this, and than the columns, are more likely loci
 _TURN = "`--loci-in-rows` or `--loci-in-columns`"
 
 _LEADS_LOCI = re.compile(r"pos|position|bp|cm|\(c\)m|ref|alt|alleles|major|minor|counted|strand|id|name|qccode")

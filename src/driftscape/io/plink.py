@@ -27,7 +27,7 @@ _PED_LEADING = 6
 _BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 
 _PACKED_HEADER = re.compile(rb"(T?)GENO +(\d{1,30}) +(\d{1,30}) ")
-_LEAST_RECORD_BYTES = 48
+_LEAST_RECORD_BYTES = 48  # EIGENSOFT pads each record to the size of its header
 
 
 def is_bed(file: InputFile) -> bool:

@@ -36,7 +36,7 @@ _PARTS = {
     "coordinates": ("xy", "coords", "coordinates", "latlong", "latlon", "lonlat", "longlat"),
     "distances": ("geodist", "geodistance", "d", "distances"),
 }
-_LARGEST_INFERRED_SIZE = 1000
+_LARGEST_INFERRED_SIZE = 1000  # past this, some size fits any rounded frequency
 
 
 def _part(value: Any, kind: str) -> Any:

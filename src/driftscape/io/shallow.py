@@ -30,7 +30,7 @@ ENOUGH, SEVERAL = 0, -1
 WRONG_READS = 0.001
 """The share of reads taken to show the other allele by mistake, where the file does not say: a base quality of 30."""
 
-_MOST_READS = 127
+_MOST_READS = 127  # what a signed byte holds
 _NEGLIGIBLE = 0.02
 """A sample whose calls miss a smaller share of heterozygotes, which is their bias in FIS, is counted as called."""
 _SURE, _DOUBTFUL = 0.1, 0.2
@@ -89,9 +89,9 @@ def weighed(
         f"about {missed[shallow].mean():.0%} of heterozygotes look homozygous. That is allowed for: a genotype counts "
         "as the copies that its reads are worth, from one for a single read to all for many."
     )
-    worth = 2 / (2 - _shows_with_mistakes(genotypes, heterozygous, wrong_reads))
-    worth = np.column_stack([worth, (worth * several).sum(axis=1)])
-    return data.transformed(partial(_weigh, worth=worth, shallow=shallow))
+    effective = 2 / (2 - _shows_with_mistakes(genotypes, heterozygous, wrong_reads))
+    effective = np.column_stack([effective, (effective * several).sum(axis=1)])
+    return data.transformed(partial(_weigh, effective=effective, shallow=shallow))
 
 
 def _tally(chunks: Iterable[Chunk], samples: int) -> tuple[np.ndarray, ...]:
@@ -131,11 +131,11 @@ def _polyploid_shows(ploidy: int) -> np.ndarray:
     return shows.clip(max=1)
 
 
-def _weigh(both: Chunk, worth: np.ndarray, shallow: np.ndarray) -> Chunk:
+def _weigh(both: Chunk, effective: np.ndarray, shallow: np.ndarray) -> Chunk:
     chunk, reads = _apart(both)
     reads, ploidy = reads * shallow, np.maximum(chunk.sizes, 1)
     diploid = ploidy == 2
-    shares = np.where(diploid, worth[np.arange(len(worth)), reads * diploid] / 2, 1)
+    shares = np.where(diploid, effective[np.arange(len(effective)), reads * diploid] / 2, 1)
     for copies in np.unique(ploidy[(ploidy > 2) & (reads > 0)]).tolist():
         own = (ploidy == copies) & (reads > 0)
         shares[own] = 1 / (copies - (copies - 1) * _polyploid_shows(copies)[reads[own]])

@@ -26,10 +26,10 @@ from driftscape.words import counted
 _INTEGER = re.compile(r"-?\d{1,9}", re.ASCII)
 _SUFFIXES = (".str", ".stru", ".struct", ".structure", ".ustr")
 _LEADING = ("label", "population")
-_MOST_EXTRA = 12
+_MOST_EXTRA = 12  # columns before the alleles: STRUCTURE's own five, and some of the user's
 _MOST_ROWS = 12
-_SLIPS = 2
-_SHORTEST_FRAGMENT = 50
+_SLIPS = 2  # odd rows that are blamed on typing, not on another layout
+_SHORTEST_FRAGMENT = 50  # base pairs; smaller numbers are codes or repeats
 _ENOUGH_TO_TELL = 12
 """With this many individuals, a locus is seldom sorted into blocks by chance."""
 _SETTLE = "Give `--extra-columns N`, the number of columns before the first allele, the label included."

@@ -36,9 +36,7 @@ from driftscape.words import counted, rounded
 
 if TYPE_CHECKING:
     import pymc as pm
-    import xarray as xr
 
-    from driftscape.data.counts import AlleleCounts
 
 type Found = dict[str, np.ndarray]
 """What a search learnt, as arrays that a checkpoint can hold: ``mode``, ``centre``, and the family's own."""
@@ -143,7 +141,7 @@ class Model[Result: Fit](ABC):
         clock = Clock(max_minutes, cores)
         return self._fitting().run(self.data, lambda: self.identity, plan, clock, Progress.of(progress), quick, path)
 
-    def prior_predictive(self, draws: int = 100, *, random_seed: int | None = None) -> "xr.DataTree":
+    def prior_predictive(self, draws: int = 100, *, random_seed: int | None = None) -> xr.DataTree:
         """Draws of the parameters from their priors, and of the data given those, by ``pm.sample_prior_predictive``.
 
         PyMC leaves out any ``pm.Potential``, such as that which keeps reference samples pure.
@@ -275,7 +273,7 @@ class Fitting[Result: Fit](ABC):
 
     def run(
         self,
-        data: "AlleleCounts",
+        data: AlleleCounts,
         identity: Callable[[], dict[str, Any]],
         plan: Plan,
         clock: Clock,

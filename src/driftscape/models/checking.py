@@ -26,7 +26,7 @@ from driftscape.stats.blocks import BlockSums
 from driftscape.stats.information import Tangents
 from driftscape.stats.screening import families_of
 
-_MOST_TANGENT_VALUES = 3e7
+_MOST_TANGENT_VALUES = 3e7  # 240 MB; past that there is no predictive check
 
 
 class Checks(NamedTuple):

@@ -21,7 +21,7 @@ from driftscape.stats.observed import centred
 
 type Partition = Literal["site", "group"]
 
-INTERVAL = 0.9
+INTERVAL = 0.9  # its ends are steadier than those of 95% at an ESS of 400
 UNSAVED = "unused_columns"  # in the tree's encoding, which xarray does not write
 
 

@@ -20,7 +20,7 @@ from driftscape.results.basics import GROUPS, Basics
 from driftscape.results.estimates import UNSAVED, CovarianceEstimates, Estimates
 from driftscape.results.result import Result
 from driftscape.results.tree import sample_columns, saved_notes
-from driftscape.stats.adequacy import LEVEL, WORTH_SAYING
+from driftscape.stats.adequacy import LEVEL, NEGLIGIBLE
 from driftscape.words import counted, rounded
 
 if TYPE_CHECKING:
@@ -312,7 +312,7 @@ class CovarianceFit(CovarianceEstimates, Fit):
             return f"{text} No predictive check was made: it needs more pairs of samples than parameters, and 5 loci."
         reading = "so it passes the predictive check" if check["passed"] else "so some structure is left unexplained"
         if check["passed"] and check["p_value"] < LEVEL:
-            reading = f"but under {WORTH_SAYING:.0%} of the structure is unexplained, so it passes the predictive check"
+            reading = f"but under {NEGLIGIBLE:.0%} of the structure is unexplained, so it passes the predictive check"
         return f"{text} Its squared residuals are {check['ratio']:.2f} times what chance gives, {reading}."
 
     def facts(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-FOLDS = 5
+FOLDS = 5  # each fit then has four fifths of the loci
 STANDARD_ERRORS = 2.0
 """By which one model must lead to beat another."""
 

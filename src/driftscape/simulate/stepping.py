@@ -17,7 +17,7 @@ from driftscape.theory.rates import Stencil, nearest_neighbours
 _DEFAULT_M = 0.1
 
 PATTERNS = ("barrier", "corridor", "smooth", "uniform")
-_MOST_DEMES, _GENERATIONS = 2500, 60
+_MOST_DEMES, _GENERATIONS = 2500, 60  # the start is already near equilibrium
 
 _SPLIT_GENERATIONS = 20
 _LINKED_SHARE = 0.9
@@ -349,6 +349,6 @@ def admixture(
 def _ancestry(places: np.ndarray, clusters: int, sharpness: float, rng: np.random.Generator) -> np.ndarray:
     """Each cluster is strongest towards its own point on the rim of the unit square."""
     angles = 2 * np.pi * (rng.random() + np.arange(clusters) / clusters)
-    pull = (places - 0.5) @ np.array([np.cos(angles), np.sin(angles)])
-    weights = np.exp(sharpness * (pull - pull.max(axis=1, keepdims=True)))
+    height = (places - 0.5) @ np.array([np.cos(angles), np.sin(angles)])
+    weights = np.exp(sharpness * (height - height.max(axis=1, keepdims=True)))
     return weights / weights.sum(axis=1, keepdims=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -15,18 +15,15 @@ from driftscape.stats.information import MIN_BLOCKS, Tangents, information
 from driftscape.stats.observed import centred, contrast_precision
 from driftscape.words import counted
 
-if TYPE_CHECKING:
-    pass
+_CLASSES = 10  # of distance, each with as many pairs
 
-_CLASSES = 10
-
-LEVEL = 0.05
-WORTH_SAYING = 0.02
+LEVEL = 0.05  # the usual level of a test
+NEGLIGIBLE = 0.02
 """The share of the structure that may be left. With enough loci any model misses something, if only a map's edges."""
 
-_LEAST_MISFIT, _TIMES_TYPICAL = 3.0, 3.0
+_LEAST_MISFIT, _TIMES_TYPICAL = 3.0, 3.0  # it must stand out both from chance and from the other samples
 _NEIGHBOURS, _NAMED = 4, 5
-_FOREIGN, _AGREEING = 0.6, 0.3
+_FOREIGN, _AGREEING = 0.6, 0.3  # shares of ancestry: mostly unlike neighbours that are like each other
 
 
 class Precision(Protocol):
@@ -69,7 +66,7 @@ def replicate_loci(sums: BlockSums) -> float:
     if blocks < MIN_BLOCKS:
         return float(sums.loci)
     below = np.tril_indices(len(observed), -1)
-    found = sum(np.sum(centred(pull)[below] ** 2) for pull in sums.pulls()) * blocks / (blocks - 1)
+    found = sum(np.sum(centred(influence)[below] ** 2) for influence in sums.influences()) * blocks / (blocks - 1)
     for_one_locus = np.sum((np.outer(observed.diagonal(), observed.diagonal()) + observed**2)[below])
     return float(min(for_one_locus / max(found, 1e-300), 100 * sums.loci))
 
@@ -127,7 +124,7 @@ def sample_misfit(precision: Precision, covariance: np.ndarray, sums: BlockSums)
     blocks = len(sums.block_loci)
     chance = np.full(len(covariance), len(covariance) / sums.loci)
     if blocks >= MIN_BLOCKS:
-        chance = np.sum([explained(pull) for pull in sums.pulls()], axis=0) * blocks / (blocks - 1)
+        chance = np.sum([explained(influence) for influence in sums.influences()], axis=0) * blocks / (blocks - 1)
     return explained(sums.observed.matrix - covariance) / chance.clip(1e-300)
 
 
@@ -168,7 +165,7 @@ def check_fit(tangents: Tangents, sums: BlockSums) -> Check | None:
     below = np.tril_indices(n - 1)
     doubled = np.where(below[0] == below[1], 1.0, np.sqrt(2))
     whitened, gradients = np.empty((blocks + 1, len(doubled))), np.empty((blocks + 1, len(fisher)))
-    for index, gap in enumerate([sums.covariance - tangents.covariance, *sums.pulls()]):
+    for index, gap in enumerate([sums.covariance - tangents.covariance, *sums.influences()]):
         inner = root.T @ gap @ root
         whitened[index], gradients[index] = inner[below] * doubled, tangents.contract(root @ inner @ root.T) / 2
     ridge = np.diag(1e-8 * fisher.diagonal() + 1e-12)
@@ -189,7 +186,7 @@ def check_fit(tangents: Tangents, sums: BlockSums) -> Check | None:
         return float(left / max(left + gain, 1e-12))
 
     unexplained, at_least = share_beyond(chance), share_beyond(chance * stats.chi2.isf(LEVEL, freedom) / freedom)
-    return Check(float(found / chance), p_value, unexplained, at_least, p_value > LEVEL or unexplained < WORTH_SAYING)
+    return Check(float(found / chance), p_value, unexplained, at_least, p_value > LEVEL or unexplained < NEGLIGIBLE)
 
 
 def _gain(covariance: np.ndarray, sums: BlockSums) -> float:

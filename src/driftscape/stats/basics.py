@@ -19,15 +19,15 @@ from driftscape.data.places import Places
 from driftscape.notes import Note
 from driftscape.words import counted
 
-FEWEST_BLOCKS = 5
+FEWEST_BLOCKS = 5  # with fewer, a jackknife's error is itself too uncertain
 _MOST_COPIES_OF_ONE = 2
 
 _COMPONENTS, _MOST_DECOMPOSED = 4, 500
 _LEAST_COVERED = 0.05
 """A sample with fewer of the calls is left nearer the middle, since its noise could make a component."""
 
-MAX_SETS = 400
-_BLOCKS = 20
+MAX_SETS = 400  # the sums grow as their square
+_BLOCKS = 20  # Student's t is then within 6% of the normal, and the sums stay small
 
 
 class Ratio(NamedTuple):
@@ -209,7 +209,7 @@ def _evened(panel: Panel, deviations: np.ndarray, spread: np.ndarray) -> tuple[n
     # Gaps come together at some loci, so two samples share more calls than chance would give them.
     together = np.mean(weights.mean(axis=0) ** 2) / weights.mean() ** 2
     scaled = deviations * weights / (covered.clip(_LEAST_COVERED)[:, None] * np.sqrt(together))
-    # A call that is worth m copies has the variance p (1 - p) / m.
+    # A call of m effective copies has the variance p (1 - p) / m.
     of_reads = shallow * (panel.means * (1 - panel.means) / spread**2 @ (panel.typed - weights.T)) / 2
     whole = (((weights * deviations**2).sum(axis=1) - of_reads) / covered).clip(0)
     return scaled, np.square(scaled).sum(axis=1) - whole, float(whole.sum(dtype=float))

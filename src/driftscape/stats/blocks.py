@@ -16,11 +16,11 @@ from driftscape.kernels.wishart import standardise
 from driftscape.stats.observed import Observed, contrast_precision
 from driftscape.words import counted, listing
 
-BLOCKS = 40
+BLOCKS = 40  # their spread then gives a standard error to about 11%, and each is long enough to hold linked loci
 MAX_COVARIANCE_SAMPLES = 5000
 """Memory grows as the square of the samples."""
 
-_MOST_IN_DOUBLE_PRECISION = 500
+_MOST_IN_DOUBLE_PRECISION = 500  # samples; beyond them the sums are halved in size
 _FEWEST_BLOCKS, _MOST_BYTES = 12, 1.8e9
 
 
@@ -79,15 +79,15 @@ class BlockSums:
             digest.update((array.round(8) + 0.0).tobytes())
         return digest.hexdigest()[:16]
 
-    def pulls(self) -> Iterator[np.ndarray]:
-        """How far each block pulls the covariance. Defined even where a pair shares no locus in it."""
+    def influences(self) -> Iterator[np.ndarray]:
+        """Each block's influence on the covariance. Defined even where a pair shares no locus in it."""
         covariance, pair_loci = (
             part.astype(self.products.dtype, copy=False) for part in (self.covariance, self.pair_loci)
         )
         for products, pairs in zip(self.products, self.pairs, strict=True):
-            pull = products - pairs * covariance
-            pull /= pair_loci
-            yield pull
+            influence = products - pairs * covariance
+            influence /= pair_loci
+            yield influence
 
     def select(self, blocks: np.ndarray) -> "BlockSums":
         """Keep some blocks, given by index or mask."""
@@ -261,8 +261,8 @@ def require_shared_loci(sums: BlockSums, source: str) -> None:
 class BlockScores:
     """Scores the blocks of ``sums`` at their nominal numbers of loci, up to a constant.
 
-    A block's covariance is that of all the blocks plus its own pull, so that no pair is divided by zero loci. A pair
-    with no locus in any of them takes its covariance from ``others``, which is the same for every model.
+    A block's covariance is that of all the blocks plus its own influence, so that no pair is divided by zero loci. A
+    pair with no locus in any of them takes its covariance from ``others``, which is the same for every model.
     """
 
     def __init__(self, sums: BlockSums, others: BlockSums | None = None) -> None:
@@ -271,8 +271,8 @@ class BlockScores:
         overall = np.where(typed, sums.products.sum(axis=0, dtype=float) / pairs, (others or sums).covariance)
         self._sums = np.empty((len(sums.block_loci), overall.size))
         for block, (products, counts) in enumerate(zip(sums.products, sums.pairs, strict=True)):
-            pull = (products - counts * overall) / pairs
-            self._sums[block] = (sums.block_loci[block] * overall + sums.loci * pull).ravel()
+            influence = (products - counts * overall) / pairs
+            self._sums[block] = (sums.block_loci[block] * overall + sums.loci * influence).ravel()
 
     def __call__(self, covariance: np.ndarray) -> np.ndarray:
         precision, log_determinant = contrast_precision(covariance)

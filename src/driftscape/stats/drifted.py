@@ -11,9 +11,9 @@ from driftscape.data.places import ONE_SITE, Places, unit_vectors
 from driftscape.notes import Finding
 from driftscape.words import listing
 
-_NEIGHBOURS, _FEWEST_SITES, _FEWEST_LOCI, _BLOCKS = 5, 4, 5, 30
+_NEIGHBOURS, _FEWEST_SITES, _FEWEST_LOCI, _BLOCKS = 5, 4, 5, 30  # a median of five bears two odd ones
 _LEAST_LOSS, _LEAST_LOSS_OF_ONE = 0.15, 0.45  # of diversity; one individual may only be inbred
-_LEAST_FST, _TIMES_THEIRS, _STANDARD_ERRORS = 0.1, 2.0, 4.0
+_LEAST_FST, _TIMES_THEIRS, _STANDARD_ERRORS = 0.1, 2.0, 4.0  # every site is tested, so the bar is high
 
 
 def drifted_sites(data: AlleleCounts, kept: np.ndarray, panel: Panel, poor: np.ndarray) -> list[Finding]:

@@ -26,7 +26,7 @@ from driftscape.words import counted
 
 SCALES = ("standardised", "arcsine", "logit", "probit")
 
-_BINS, _FEWEST_SNPS, _MOST_EXCESS = 500, 100, 0.2
+_BINS, _FEWEST_SNPS, _MOST_EXCESS = 500, 100, 0.2  # the excess is first order, so it is capped
 _STRAYS = 0.01  # the share of SNPs that may lie under a threshold, as when samples were dropped after the filter
 _EDGE, _SHARP = 50, 0.75  # bins above a threshold, and the least heterozygosity in them as a share of a neutral one
 
@@ -34,7 +34,7 @@ _EDGE, _SHARP = 50, 0.75  # bins above a threshold, and the least heterozygosity
 IN_MEMORY = 30_000_000
 """Rows are kept while they hold at most so many values; beyond that they are read afresh."""
 _SAMPLE_ROWS, _SAMPLE_VALUES = 2000, 4_000_000
-_FEW_COPIES, _MOSTLY_SNPS = 3, 0.8
+_FEW_COPIES, _MOSTLY_SNPS = 3, 0.8  # a transform fails with fewer; and a share of the rows
 INBRED = 0.05
 """The inbreeding coefficient from which it is worth a word. Any is allowed for."""
 _MOST_COPIES = 8  # in an individual; a sample with more is taken for a population
@@ -237,11 +237,11 @@ class Frequencies:
     block_weights
         The summed weight of the rows in each block of loci. Weights average one.
     evenness
-        What independent rows with these weights are worth, as a share of as many equal ones.
+        The effective number of independent rows with these weights, as a share of their number.
     filter_excess
         The share by which a filter on frequency has raised the variance of drift. The scale takes it out.
-    pulls
-        How far each block of loci pulls the heterozygosity, as a share of it.
+    influences
+        Each block's influence on the heterozygosity, as a share of it.
     """
 
     def __init__(
@@ -289,7 +289,7 @@ class Frequencies:
             raise InputError(f"{data.name}: no variable locus is typed in two demes. Check the file and any filters.")
         self.missing = float(1 - typed.mean() / self.loci)
         self.heterozygosity = self.evenness = self._row_diversity = 1.0
-        self.block_weights, self.pulls = self.block_loci.astype(float), np.zeros(self.blocks)
+        self.block_weights, self.influences = self.block_loci.astype(float), np.zeros(self.blocks)
         if transform is None:
             self._standardise(*diversities)
         self.filter_excess = 0.0
@@ -305,7 +305,7 @@ class Frequencies:
                 "from sampling. Put more samples in each deme, with `--pool-by` or a larger `--spacing`."
             )
         self.heterozygosity = float(within.sum() / pooled.sum())
-        self.pulls = within / within.sum() - pooled / pooled.sum()
+        self.influences = within / within.sum() - pooled / pooled.sum()
         self._row_diversity = float(diversity.sum() / self.loci)
         self.block_weights = diversity / self._row_diversity
         self.evenness = min(1.0, float(diversity.sum() ** 2 / squares.sum() / self.loci))
@@ -488,8 +488,8 @@ class Maps(Reduction):
         The generations that were sampled, if there is such an axis.
     blocks, weights
         For each locus: its block of neighbouring loci; and how much it varies, as a multiple of the average.
-    pulls
-        How far each block pulls the heterozygosity by which all values are divided, as a share of it.
+    influences
+        Each block's influence on the heterozygosity by which all values are divided, as a share of it.
     """
 
     data: AlleleCounts
@@ -499,7 +499,7 @@ class Maps(Reduction):
     times: np.ndarray | None
     blocks: np.ndarray
     weights: np.ndarray
-    pulls: np.ndarray
+    influences: np.ndarray
     notices: list[str]
     warnings: list[str]
 

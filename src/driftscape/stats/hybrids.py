@@ -18,7 +18,7 @@ from driftscape.words import counted, listing
 _FEWEST_SAMPLES, _FEWEST_LOCI, _MOST_AXES = 12, 5, 7
 _BLOCKS, _LINKED_ROWS = 100, 7
 _INTERMEDIATE, _EVEN = 0.15, 0.35  # shares of ancestry from the lesser source
-_FALSE_ALARM = 0.03
+_FALSE_ALARM = 0.03  # the chance of naming any sample, shared among those tested
 _WRONGLY_NAMED = 0.6  # samples, on average, once there surely are hybrids
 _OUTSIDE, _MOST_ALLOWANCE = 4.5, 1.5  # in standard deviations
 _LEAST_EXCESS = 0.15  # of what one pure parent would give

@@ -53,9 +53,9 @@ def information(tangents: Tangents) -> np.ndarray:
 
 
 def block_gradients(tangents: Tangents, sums: BlockSums) -> np.ndarray:
-    """Each block's pull on the gradient of the score, shape (blocks, parameters)."""
+    """Each block's part of the gradient of the score, shape (blocks, parameters)."""
     precision, _ = contrast_precision(tangents.covariance)
-    return np.array([tangents.contract(precision @ pull @ precision) / 2 for pull in sums.pulls()])
+    return np.array([tangents.contract(precision @ influence @ precision) / 2 for influence in sums.influences()])
 
 
 def loci_without_a_model(sums: BlockSums) -> float:
@@ -64,5 +64,5 @@ def loci_without_a_model(sums: BlockSums) -> float:
         return float(sums.loci)
     covariance = centred(sums.covariance)
     of_one_locus = np.trace(covariance) ** 2 + np.square(covariance).sum()
-    found = sum(np.square(centred(pull)).sum() for pull in sums.pulls()) * blocks / (blocks - 1)
+    found = sum(np.square(centred(influence)).sum() for influence in sums.influences()) * blocks / (blocks - 1)
     return float(min(sums.loci, of_one_locus / found)) if found > 0 else float(sums.loci)

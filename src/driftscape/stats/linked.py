@@ -11,7 +11,7 @@ from driftscape.words import listing
 
 _FEWEST_LOCI, _MOST_TRIES, _NEIGHBOURS = 40, 25, 3
 _FEWEST_CARRIERS = 4  # a pattern that rests on fewer samples is their own drift
-_MOST_CHOSEN_LOCI = 500
+_MOST_CHOSEN_LOCI = 500  # so few are often a panel that was chosen to tell populations apart
 _LARGEST_SHARE = 1 / 3  # of the loci; more than that is the genome's own story
 _CLOSELY, _LOOSELY = 0.7, 0.45  # squared correlations
 _ECHOED = 0.7  # a correlation, above which a pattern is that of the other loci, or of missing calls

@@ -23,8 +23,8 @@ from driftscape.words import counted, listing
 _MOST_AXES = 8
 
 _FEWEST_SAMPLES, _FEWEST_LOCI, _AXES = 10, 30, 4
-_LEAST_CORRELATION, _FALSE_ALARM = 0.6, 0.002
-_LEAST_GAP_IN_MISSING, _LEAST_FOLD_IN_DEPTH, _LEAST_LOSS = 0.05, 1.5, 0.15
+_LEAST_CORRELATION, _FALSE_ALARM = 0.6, 0.002  # two causes are each tried against five signs
+_LEAST_GAP_IN_MISSING, _LEAST_FOLD_IN_DEPTH, _LEAST_LOSS = 0.05, 1.5, 0.15  # less is usual within one batch
 
 _IN_FULL = 3
 _screened: WeakKeyDictionary[AlleleCounts, tuple[tuple[Finding, ...], list[Block]]] = WeakKeyDictionary()

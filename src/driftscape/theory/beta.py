@@ -12,7 +12,7 @@ from scipy import special
 
 from driftscape.errors import InputError, require_choice
 
-SMOOTHNESS_LIMITS = (0.25, 5.0)
+SMOOTHNESS_LIMITS = (0.25, 5.0)  # rougher is like a nugget, and smoother like the Gaussian limit
 _HERMITE_TERMS = 40
 _NODES = np.linspace(-9, 9, 241)
 

@@ -10,7 +10,7 @@ from driftscape.errors import InputError
 from driftscape.theory.beta import shapes
 from driftscape.words import counted
 
-MAX_SUBSET_SITES = 14
+MAX_SUBSET_SITES = 14  # 16,384 subsets
 
 
 class InfeasibleError(InputError):

@@ -15,8 +15,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from driftscape.errors import InputError
-from driftscape.theory.modes import MAX_TIME_LAG, Modes, earlier_cells, partials
-from driftscape.theory.rates import Stencil, axis_rates, nearest_neighbours, require_deme_size, whole_lags
+from driftscape.theory.rates import (
+    MAX_TIME_LAG,
+    Modes,
+    Stencil,
+    axis_rates,
+    earlier_cells,
+    nearest_neighbours,
+    partials,
+    require_deme_size,
+    whole_lags,
+)
 
 if TYPE_CHECKING:
     import xarray as xr

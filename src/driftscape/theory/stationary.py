@@ -9,8 +9,7 @@ from scipy import linalg, sparse, special, stats
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from driftscape.errors import InputError, require_at_most, require_choice
-from driftscape.theory.modes import Modes
-from driftscape.theory.rates import Stencil, axis_rates, require_deme_size, symmetric_steps, whole_lags
+from driftscape.theory.rates import Modes, Stencil, axis_rates, require_deme_size, symmetric_steps, whole_lags
 
 MAX_SITES = 2_000
 MAX_WINDOW = 300_000

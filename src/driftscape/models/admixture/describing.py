@@ -164,7 +164,7 @@ def decay_evidence(problem: AdmixtureProblem, w: np.ndarray) -> np.ndarray:
     for _ in range(_PROJECTIONS):
         contrasts = contrasts - basis @ (basis.T @ contrasts)
         contrasts = (contrasts - contrasts @ basis @ basis.T) * elsewhere
-    pulls = np.array([np.tensordot(contrasts, pull) for pull in part.sums.pulls()])
+    pulls = np.array([np.tensordot(contrasts, pull) for pull in part.sums.influences()])
     errors = np.sqrt((pulls**2).sum(axis=0) * len(pulls) / max(len(pulls) - 1, 1))
     testable = (np.linalg.norm(contrasts, axis=(1, 2)) > 1e-3 * np.linalg.norm(whole, axis=(1, 2))) & (errors > 0)
     evidence = np.tensordot(contrasts, part.sums.covariance) / np.where(testable, errors, np.inf)

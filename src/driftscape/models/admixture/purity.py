@@ -164,7 +164,7 @@ def _block_pulls(target: AdmixtureTarget, point: np.ndarray) -> np.ndarray:
         return target.with_geometry(geometry).density(point)[1]
 
     # The gradient is linear in the observed covariance, and the pulls sum to nothing.
-    gradients = np.array([gradient_given(pull) for pull in sums.pulls()])
+    gradients = np.array([gradient_given(pull) for pull in sums.influences()])
     return gradients - gradients.mean(axis=0)
 
 

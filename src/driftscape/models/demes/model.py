@@ -114,7 +114,7 @@ class DemeModel[Result: Fit](Model[Result]):
         arrays[..., places] = rows.values, rows.noise
         values, noise = arrays.reshape(2, -1, *shape)
         told = self.notices, self.warnings
-        return Maps(self.data, values, noise, habitat, times, rows.blocks, rows.weights, frequencies.pulls, *told)
+        return Maps(self.data, values, noise, habitat, times, rows.blocks, rows.weights, frequencies.influences, *told)
 
     @abstractmethod
     def target(self, weight: float = 1.0) -> RateTarget:

@@ -164,7 +164,7 @@ def locus_weight(
     Linkage and rare alleles make the blocks' gradients vary more than the Gaussian model expects (Ribatet, Cooley
     and Davison 2012). The blocks also pull on the heterozygosity, by which every sum of squares is divided.
     """
-    block_loci, pulls = frequencies.block_weights, frequencies.pulls
+    block_loci, pulls = frequencies.block_weights, frequencies.influences
     blocks = np.count_nonzero(block_loci)
     if blocks < MIN_BLOCKS:
         return frequencies.evenness

@@ -31,7 +31,7 @@ _MOST_PAIRS = 20_000
 
 _EVEN = np.log10(1.5)  # a standard deviation in log10
 _CHANCE, _LEAST_CORRELATION = 0.05, 0.08  # of naming any pair under a true model; and an excess large enough to name
-_NEAR_CELLS, _NEIGHBOURS, _MOST_NAMED = 2.5, 3, 50
+_NEAR_CELLS, _NEIGHBOURS, _MOST_NAMED = 2.5, 3, 50  # near pairs are left to the map, which cannot resolve them
 _PAIR_COLUMNS = ["sample", "other_sample", "distance", "excess", "se"]
 
 
@@ -127,7 +127,7 @@ def unexplained_pairs(
     weights = members @ precision
     spreads = np.sqrt((weights * members).sum(axis=1))
     excess = weights @ (sums.covariance - fitted) @ weights.T / np.outer(spreads, spreads)
-    variances = sum((weights @ gradient @ weights.T / np.outer(spreads, spreads)) ** 2 for gradient in sums.pulls())
+    variances = sum((weights @ part @ weights.T / np.outer(spreads, spreads)) ** 2 for part in sums.influences())
     errors = np.sqrt(np.maximum(variances * blocks / (blocks - 1), 1 / sums.loci))
     apart = cdist(*[cells.centres[sampled]] * 2)
     near = np.maximum(np.sort(apart, axis=1)[:, min(_NEIGHBOURS, len(apart) - 2)], _NEAR_CELLS * cells.spacing)

@@ -33,13 +33,13 @@ from driftscape.words import counted, listing
 _MOST_DECOMPOSED = 2500
 _MOST_ENTRIES, _FEWEST_PATTERNS = 1_100_000, 400  # so that a map of the usual size has every pattern
 
-MAX_SAMPLED_CELLS = 500
+MAX_SAMPLED_CELLS = 500  # a step costs their cube
 MOST_VARIATION = 1.6
 """Left free, it grows on real data until single cells are cut off to fit single samples."""
 
 _MOST_APART, _LOCI_EACH = 200, 2  # more samples cost their cube, and with fewer loci each a nugget is barely known
 _MOST_ENVIRONMENTS, _DECAY = 20, 2.0  # in standard deviations of an environment
-_ERRORS_FROM_ZERO = 10
+_ERRORS_FROM_ZERO = 10  # see own_variable
 _SIDES, _SURELY_HABITAT = 12, 0.3  # of the rim; and how far round the sites, in cells, which their blends reach
 _ALL_ROUND, _ONE_SIDE = 3.0, 2.0  # prior standard deviations at the rim: a twentieth of the habitat is as good as none
 

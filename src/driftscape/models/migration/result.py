@@ -14,7 +14,7 @@ from driftscape.words import counted, degrees, listing, rounded, with_unit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_SAID, _FEW_LOCI = 3, 100
+_MOST_SAID, _FEW_LOCI = 3, 100  # sentences; and effective loci, under which finding nothing is no evidence
 _OTHER_CAUSES = (
     "The map counts migrants, so a place where few individuals live also looks like a barrier. So can flow in one "
     "direction, or two populations that met only lately. Set it beside the map of diversity."

@@ -17,10 +17,10 @@ from driftscape.inference.outcome import Outcome, approximated
 from driftscape.inference.priors import Prior
 from driftscape.models.migration.problem import Grain, Grains, MapProblem, matern_spreads
 
-_DIRECTIONS, _FIRST_STRETCH, _STRETCHES = 6, 2.0, (3.0, 5.0)
+_DIRECTIONS, _FIRST_STRETCH, _STRETCHES = 6, 2.0, (3.0, 5.0)  # 30 degrees apart; a wave is fitted through them
 _EVIDENCE_FOR_GRAIN = 4.0  # in log evidence, which also pays for the choice among directions
 
-_MOST_ROUNDS, _SETTLED = 6, 0.12
+_MOST_ROUNDS, _SETTLED = 6, 0.12  # in logarithms; the search only has to start the chains
 _STEPS_A_ROUND, _STEPS_TO_MODE = 60, 400
 _FIRST_VARIATION = 0.5
 _SMOOTHING = ("variation", "extra_length")

@@ -11,8 +11,7 @@ from scipy import optimize, signal, sparse
 
 from driftscape.errors import InputError, require_at_most, require_choice
 from driftscape.models.star.correlograms import Series, locus_sums, look_up, mean_of, ready_correlogram, tabulate
-from driftscape.theory.modes import Modes, earlier_cells, partials
-from driftscape.theory.rates import Stencil, nearest_neighbours, stencil_arrays
+from driftscape.theory.rates import Modes, Stencil, earlier_cells, nearest_neighbours, partials, stencil_arrays
 
 METHODS = ("subtracted", "shifted", "plain")
 MAX_GAP = 200
