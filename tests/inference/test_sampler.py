@@ -19,7 +19,7 @@ CENTRE = np.array([0.6, 0.5, 0.0])
 
 
 class CutGaussian(Target):
-    """One wall, two walls and none."""
+    """One bound, two bounds and none."""
 
     lower, upper = np.array([0, 0, -np.inf]), np.array([np.inf, 1, np.inf])
 
@@ -40,15 +40,15 @@ def exact_draws():
     return draws[((draws > CutGaussian.lower) & (draws < CutGaussian.upper)).all(axis=1)]
 
 
-@pytest.mark.parametrize("fence", [np.inf, pytest.param(1.2, marks=pytest.mark.slow)])
-def test_draws_match_rejection_sampling_with_and_without_a_fence(fence):
+@pytest.mark.parametrize("boundary", [np.inf, pytest.param(1.2, marks=pytest.mark.slow)])
+def test_draws_match_rejection_sampling_with_and_without_a_fence(boundary):
     sampler = sampler_of(draws=600)
     run = sampler.start(CENTRE - [0, 0, 2])
-    run.fences = np.array([[0, 0, 1, fence]])
+    run.boundaries = np.array([[0, 0, 1, boundary]])
     sampler.finish(run)
     exact = exact_draws()
     assert sampler.diagnose(run.kept).converged
-    for ours, theirs in zip(run.kept.parameters[:, ::5].reshape(-1, 3).T, exact[exact[:, 2] < fence].T, strict=True):
+    for ours, theirs in zip(run.kept.parameters[:, ::5].reshape(-1, 3).T, exact[exact[:, 2] < boundary].T, strict=True):
         assert stats.ks_2samp(ours, theirs).pvalue > 0.001
 
 

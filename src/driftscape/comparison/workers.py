@@ -23,7 +23,7 @@ from driftscape.files import plain, write_text
 from driftscape.inference.held_out import HeldOut, added_noise, with_noise
 from driftscape.models.admixture.model import Admixture
 from driftscape.models.admixture.problem import AdmixtureProblem
-from driftscape.models.admixture.purity import count_loci, purified, unchecked_draws, with_heap, with_learnt_purity
+from driftscape.models.admixture.purity import count_loci, purified, unchecked_draws, with_learnt_purity, with_spike
 from driftscape.models.admixture.search import Mode, anchored, ascend, find_modes, fresh_start
 from driftscape.progress import Progress
 from driftscape.stats.blocks import BlockSums
@@ -86,7 +86,7 @@ def score_fold(
     """
     held_out = HeldOut(sums, held, noisy)
     training = held_out.training
-    problem, clock = with_heap(AdmixtureProblem(training, **form), purity=found["purity"]), _until(deadline)
+    problem, clock = with_spike(AdmixtureProblem(training, **form), purity=found["purity"]), _until(deadline)
     with single_threaded_blas():
         mode = _refitted(problem, modes_of(found)[0], np.random.default_rng(seed), clock)
         problem, mode, _ = anchored(problem, mode, clock)

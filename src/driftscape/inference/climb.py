@@ -9,7 +9,7 @@ from driftscape.clock import Clock
 from driftscape.inference.curvature import Curvature, first_coordinates, log_determinant, newton_step, plus_diagonal
 from driftscape.inference.target import Target
 
-_STRIDES = (1.0, 0.4)
+_STRIDES = (1.0, 0.4)  # a second gradient is far cheaper than a second factorisation with more damping
 
 
 def _with_barrier(target: Target, point: np.ndarray, weight: float) -> tuple[float, np.ndarray]:
@@ -22,7 +22,7 @@ def _with_barrier(target: Target, point: np.ndarray, weight: float) -> tuple[flo
 
 
 def climb(target: Target, point: np.ndarray, stages: Sequence[tuple[float, int, float]], clock: Clock) -> np.ndarray:
-    """Maximise the density plus a barrier that keeps off the walls.
+    """Maximise the density plus a barrier that keeps off the bounds.
 
     Each stage is (barrier weight, most steps, gain in log-density at which to stop). A weight of one
     leads to the middle of the posterior; a weight near zero, to its mode.
@@ -49,11 +49,11 @@ def _step(
 ) -> tuple[np.ndarray, float, np.ndarray, float] | None:
     below, above = point - target.lower, target.upper - point
     curvature = target.curvature(point)
-    # Coleman and Li's scaling: a coordinate pushed towards a near wall takes a short step.
-    walls = (-gradient).clip(0) / below + gradient.clip(0) / above + weight * (below**-2 + above**-2)
+    # Coleman and Li's scaling: a coordinate pushed towards a near bound takes a short step.
+    barrier = (-gradient).clip(0) / below + gradient.clip(0) / above + weight * (below**-2 + above**-2)
     for _ in range(10):
         try:
-            direction = newton_step(plus_diagonal(curvature, damping * curvature.diagonal() + walls), gradient)
+            direction = newton_step(plus_diagonal(curvature, damping * curvature.diagonal() + barrier), gradient)
         except linalg.LinAlgError:
             damping *= 8
             continue
@@ -83,5 +83,5 @@ class Conditional(Target):
 
 def log_mass(target: Target, point: np.ndarray) -> float:
     """Laplace's estimate, up to a constant, of the log of the mass about a typical point."""
-    walls = (point - target.lower) ** -2 + (target.upper - point) ** -2
-    return float(target.density(point)[0] - log_determinant(plus_diagonal(target.curvature(point), walls)) / 2)
+    barrier = (point - target.lower) ** -2 + (target.upper - point) ** -2
+    return float(target.density(point)[0] - log_determinant(plus_diagonal(target.curvature(point), barrier)) / 2)

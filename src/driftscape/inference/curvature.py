@@ -13,9 +13,9 @@ from driftscape.kernels.whitening import NO_TIES, Ties, eliminate, tied_means
 
 type Product = Callable[[np.ndarray], np.ndarray]
 
-_MOST_ITERATIONS = 150
+_MOST_ITERATIONS = 150  # of conjugate gradients; stopping early costs only another step of the climb
 
-_LANCZOS_STEPS, _MOST_DIRECTIONS = 200, 48
+_LANCZOS_STEPS, _MOST_DIRECTIONS = 200, 48  # each direction costs every step of a chain; a lack only slows mixing
 _WORTH_A_DIRECTION = 0.4  # the log of the factor by which it changes a variance
 
 ALLOWANCE = 0.75
@@ -146,9 +146,9 @@ class Conditionals(NamedTuple):
 
 
 def conditionals(precision: Curvature, leading: int, gaps: np.ndarray) -> Conditionals:
-    """The ``leading`` coordinates come first. Then come those nearest a wall, so that the others can follow them.
+    """The ``leading`` coordinates come first. Then come those nearest a bound, so that the others can follow them.
 
-    ``gaps`` is each coordinate's distance from its nearer wall.
+    ``gaps`` is each coordinate's distance from its nearer bound.
     """
     if isinstance(precision, BySample):
         return _by_sample(precision, gaps)
@@ -253,17 +253,17 @@ def effective_loci(
     parameters alone account for is left out.
 
     ``fisher`` is the information of all the ``loci``, ``curvature`` adds the priors', and ``gradients`` has each
-    block's pull.
+    block's, less their mean.
     """
     blocks = len(gradients)
     if isinstance(fisher, BySample) and isinstance(curvature, BySample):
         # The expected size is about one for each coordinate that the data fix, which the blocks show well enough.
         samples, rows, _ = fisher.blocks.shape
-        pulls = gradients[:, len(fisher.shared) :].reshape(blocks, rows, samples).T
-        expected = len(fisher.shared) + _spreads(fisher.blocks, curvature.blocks, pulls)[0]
-        whole = np.array([expected, sum(pull @ newton_step(curvature, pull, 0.02) for pull in gradients)])
+        by_block = gradients[:, len(fisher.shared) :].reshape(blocks, rows, samples).T
+        expected = len(fisher.shared) + _spreads(fisher.blocks, curvature.blocks, by_block)[0]
+        whole = np.array([expected, sum(own @ newton_step(curvature, own, 0.02) for own in gradients)])
         first = slice(len(range(gradients.shape[1])[nuisance]) // samples)
-        left_out = _spreads(fisher.blocks[:, first, first], curvature.blocks[:, first, first], pulls[:, first])
+        left_out = _spreads(fisher.blocks[:, first, first], curvature.blocks[:, first, first], by_block[:, first])
     else:
         assert isinstance(fisher, np.ndarray) and isinstance(curvature, np.ndarray)
         whole = _spreads(fisher, curvature, gradients.T)
@@ -272,7 +272,7 @@ def effective_loci(
     return float(loci * min(1.0, expected / found)) if min(expected, found) > 0 else float(loci)
 
 
-def _spreads(fisher: np.ndarray, curvature: np.ndarray, pulls: np.ndarray) -> np.ndarray:
-    """The squared size that the pulls should have in the metric of the curvature, and the size that they have."""
+def _spreads(fisher: np.ndarray, curvature: np.ndarray, by_block: np.ndarray) -> np.ndarray:
+    """The squared size of the blocks' gradients in the metric of the curvature: as expected, and as found."""
     inverse = np.linalg.inv(curvature + 1e-10 * fisher * np.eye(fisher.shape[-1]))
-    return np.array([np.vdot(inverse, fisher), np.vdot(pulls, inverse @ pulls)])
+    return np.array([np.vdot(inverse, fisher), np.vdot(by_block, inverse @ by_block)])

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from arviz_stats.base import array_stats
 
-MIN_CHAINS = 4
+MIN_CHAINS = 4  # with the next two, the advice of Vehtari and others (2021)
 MIN_ESS = 400
 MAX_R_HAT = 1.01
 MAX_LOCAL_R_HAT = 1.05
 """For quantities with a value for each sample or cell: among hundreds, chance alone passes 1.01."""
-MAX_DIVERGENT_SHARE = 0.01
-MIN_DRAWS = 8
-_SCREENED, _STRETCHES = 40, 20
+MAX_DIVERGENT_SHARE = 0.01  # what so few miss is small beside the 5% in each tail of an interval
+MIN_DRAWS = 8  # ArviZ needs four in each half of a chain
+_SCREENED, _STRETCHES = 40, 20  # entries and stretches of a first look, which can only put off the whole check
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ from driftscape.stats.blocks import BlockSums
 from driftscape.stats.frequencies import Maps
 from driftscape.stats.information import MIN_BLOCKS
 
-_ROUGH_STEPS = 300
+_ROUGH_STEPS = 300  # enough to rank the starts; Fisher scoring finishes the best
+# The stages of ``climb``, to the middle of the posterior and to its mode.
 SETTLE = ((1.0, 25, 0.05),)
 TO_MODE = ((0.3, 8, 0.3), (0.03, 15, 0.05))
 
@@ -59,8 +60,8 @@ def _roughly_climbed(target: GraphTarget, point: np.ndarray, clock: Clock) -> tu
 def _unbounded(target: GraphTarget, point: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         gap = point - target.lower
-        walled = np.where(np.isinf(target.upper), np.log(gap), logit(gap / (target.upper - target.lower)))
-    return np.where(np.isinf(target.lower), point, walled)
+        bounded = np.where(np.isinf(target.upper), np.log(gap), logit(gap / (target.upper - target.lower)))
+    return np.where(np.isinf(target.lower), point, bounded)
 
 
 def _bounded(target: GraphTarget, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -123,7 +124,7 @@ def loci_of_covariance(
     nuggets: slice | None = None,
     information: np.ndarray | None = None,
 ) -> float:
-    """For a projected Wishart. Its gradient is linear in the observed value, so a block's pull is a difference of two.
+    """For a projected Wishart. Its gradient is linear in the observed value, so a block's is a difference of two.
 
     Rare alleles make each sample's own variance noisier than its covariances. So the ``nuggets`` are left out of the
     count: by default, in a model of ancestry, the first variable with an entry for each sample. ``information`` is
@@ -136,14 +137,14 @@ def loci_of_covariance(
     target = target.adapted(parameters[None]).changed(evidence=Evidence(sums.observed.matrix, nominal))
     point = target.encode(parameters)
     overall = _gradient(target, point, sums.observed.matrix, nominal)
-    pulls = np.array(
-        [_gradient(target, point, sums.observed.matrix + pull, nominal) - overall for pull in sums.influences()]
+    gradients = np.array(
+        [_gradient(target, point, sums.observed.matrix + own, nominal) - overall for own in sums.influences()]
     )
     if nuggets is None:
         by_sample = (variable.span for variable in target.compiled.variables if variable.shape == (len(sums.names),))
         nuggets = next(by_sample, slice(0)) if target.shares else slice(0)
     fisher = target.information(point) if information is None else information * loci
-    counted = effective_loci(sums.loci, fisher, fisher + target.prior_curvature(point), pulls, nuggets)
+    counted = effective_loci(sums.loci, fisher, fisher + target.prior_curvature(point), gradients, nuggets)
     return ALLOWANCE * counted if target.shares else counted
 
 
@@ -154,15 +155,15 @@ def loci_of_maps(target: GraphTarget, parameters: np.ndarray, maps: Maps) -> flo
         return float(maps.loci)
     target = target.changed(evidence=Evidence(maps.values, every))
     point, zeros = target.encode(parameters), np.zeros_like(maps.values)
-    pulls = np.array([_gradient(target, point, maps.values, (maps.blocks == block) * 1.0) for block in blocks])
-    shared = (pulls != 0).mean(axis=0) > 0.5
+    gradients = np.array([_gradient(target, point, maps.values, (maps.blocks == block) * 1.0) for block in blocks])
+    shared = (gradients != 0).mean(axis=0) > 0.5
     if not shared.any():
         return float(maps.loci)
-    # A locus that varies more counts for more loci, and the blocks also pull on the heterozygosity that scales all.
-    of_squares = pulls.sum(axis=0) - _gradient(target, point, zeros, every)
-    for pull, block in zip(pulls, blocks, strict=True):
-        pull += _gradient(target, point, zeros, (maps.blocks == block) * (maps.weights - 1))
-        pull -= maps.influences[block] * of_squares
-    pulls = pulls[:, shared] - pulls[:, shared].mean(axis=0)
+    # A locus that varies more counts for more loci, and the blocks also move the heterozygosity that scales all.
+    of_squares = gradients.sum(axis=0) - _gradient(target, point, zeros, every)
+    for own, block in zip(gradients, blocks, strict=True):
+        own += _gradient(target, point, zeros, (maps.blocks == block) * (maps.weights - 1))
+        own -= maps.influences[block] * of_squares
+    gradients = gradients[:, shared] - gradients[:, shared].mean(axis=0)
     fisher, square = target.information(point), np.ix_(shared, shared)
-    return effective_loci(maps.loci, fisher[square], (fisher + target.prior_curvature(point))[square], pulls)
+    return effective_loci(maps.loci, fisher[square], (fisher + target.prior_curvature(point))[square], gradients)

@@ -40,8 +40,8 @@ _MOST_REPORTED = 20_000  # entries of a deterministic
 type OwnCurvature = Callable[[np.ndarray, float], np.ndarray]
 """From flat parameters and the number of loci, the Fisher information of the likelihood."""
 
-_NUDGE = 1e-5
-_MOST_LEADING, _FEW_COORDINATES = 24, 12
+_NUDGE = 1e-5  # near the root of the rounding error in a gradient, where forward differences do best
+_MOST_LEADING, _FEW_COORDINATES = 24, 12  # each leading one costs a regression; with few, the curvature alone whitens
 _FEWEST_GRADIENTS, _GRADIENTS_A_DRAW, _MOST_GRADIENTS = 2000, 20, 8000  # spent on an averaged curvature
 
 
@@ -50,12 +50,12 @@ class FreeVariable:
     """One variable and its place in the vector.
 
     Most are ``transformed`` as PyMC does it. But a logarithm gives a long tail to a value that may well be zero, so
-    some are left as they are, ``walled`` in by their bounds. So are ``shares``, which sum to one.
+    some are left as they are, ``bounded``. So are ``shares``, which sum to one.
     One that ``is_local`` has an entry for each sample or place, and a prior that is wide beside what the data say.
     """
 
     rv: Any
-    kind: Literal["transformed", "walled", "shares"]
+    kind: Literal["transformed", "bounded", "shares"]
     shape: tuple[int, ...]
     span: slice
     bounds: tuple[float, float]
@@ -94,7 +94,7 @@ def free_variables(model: pm.Model, as_pymc: bool, local: Collection[str] = ()) 
         if not as_pymc and isinstance(transform, SimplexTransform):
             listed.append(FreeVariable(rv, "shares", (*shape[:-1], shape[-1] + 1), slice(0, 0), (0.0, 1.0)))
         elif not as_pymc and transform is not None and (np.prod(shape) > _FEW or rv.name in local) and _may_be_zero(rv):
-            listed.append(FreeVariable(rv, "walled", shape, slice(0, 0), _bounds(rv)))
+            listed.append(FreeVariable(rv, "bounded", shape, slice(0, 0), _bounds(rv)))
         else:
             listed.append(FreeVariable(rv, "transformed", shape, slice(0, 0), (-np.inf, np.inf)))
     listed = [replace(variable, is_local=variable.name in local) for variable in listed]
@@ -102,7 +102,7 @@ def free_variables(model: pm.Model, as_pymc: bool, local: Collection[str] = ()) 
         listed.sort(
             key=lambda variable: (
                 variable.kind == "shares",
-                np.prod(variable.shape) > _FEW or variable.kind == "walled" or variable.is_local,
+                np.prod(variable.shape) > _FEW or variable.kind == "bounded" or variable.is_local,
             )
         )
     ends = np.cumsum([0, *(int(np.prod(variable.shape)) for variable in listed)]).tolist()
@@ -358,7 +358,7 @@ class GraphTarget(Target):
         return self.compiled(np.array(parameters), self.evidence).covariance
 
     def nudges(self, point: np.ndarray) -> np.ndarray:
-        """For each coordinate, a small step that stays inside the walls."""
+        """For each coordinate, a small step that stays inside the bounds."""
         return np.where(self.upper - point > 2 * _NUDGE, _NUDGE, -_NUDGE)
 
     def _hessian(
@@ -390,7 +390,7 @@ class GraphTarget(Target):
         return expected._hessian(point, 0.0, np.arange(len(point)), clock)
 
     def prior_curvature(self, point: np.ndarray) -> np.ndarray:
-        """Of the coordinates without walls. The sampler allows for walls itself."""
+        """Of the coordinates without bounds. The sampler allows for bounds itself."""
         standard, wide = np.zeros((2, len(point)), bool)
         for variable in self.compiled.variables:
             wide[variable.span] = variable.is_local

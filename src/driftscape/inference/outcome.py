@@ -14,7 +14,7 @@ from driftscape.inference.whitening import fit_whitening
 type Status = Literal["converged", "out of time", "interrupted", "too few chains", "quick"]
 type Source = Literal["chains", "warm-up", "mode", "laplace"]
 
-_LAPLACE_DRAWS = 1000
+_LAPLACE_DRAWS = 1000  # the end of a 90% interval then errs by 0.07 standard deviations
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def sampled(sampler: Sampler, run: Run, mode: np.ndarray) -> Outcome:
 
 
 def approximated(target: Target, centre: np.ndarray, seed: int) -> Outcome:
-    """Independent draws from the Laplace approximation at a typical point, bent to stay inside the walls."""
+    """Independent draws from the Laplace approximation at a typical point, bent to stay inside the bounds."""
     point = target.encode(centre)
     map_ = fit_whitening(target, point[None], target.curvature(point))
     normals = np.random.default_rng([seed, 2]).normal(size=(_LAPLACE_DRAWS, len(point)))

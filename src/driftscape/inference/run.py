@@ -93,7 +93,7 @@ class Run:
     positions: np.ndarray  # of the chains, whitened
     kept: Draws
     earlier: Draws  # the last draws of warm-up: better than nothing if the run is stopped
-    fences: np.ndarray  # one row for each rival mode that the chains are kept from
+    boundaries: np.ndarray  # one row for each rival mode that the chains are kept from
     rivals: np.ndarray  # the mean parameters of each of those
     stage: int = 0
     stretches: int = 0
@@ -130,7 +130,7 @@ def load_checkpoint(path: Path, key: str) -> tuple[Run, dict[str, np.ndarray]] |
                 for name in ("kept", "earlier")
             )
             plain = json.loads(str(saved["plain"]))
-            arrays = {name: saved[name] for name in ("reference", "material", "positions", "fences", "rivals")}
+            arrays = {name: saved[name] for name in ("reference", "material", "positions", "boundaries", "rivals")}
             run = Run(kept=kept, earlier=earlier, **arrays, **plain)
             return run, {name.removeprefix("found."): saved[name] for name in saved if name.startswith("found.")}
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):

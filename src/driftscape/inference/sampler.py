@@ -20,18 +20,20 @@ from driftscape.progress import Progress
 
 _STEP_JITTER = 0.3  # an occasional short step frees a chain from a narrow place
 
-_BLOCK, _ENOUGH_DRAWS = 10, 40
+_BLOCK, _ENOUGH_DRAWS = 10, 40  # draws that are about one independent one; and the most that a rival must have
 _LEAST_GAP = 2.5  # between the two modes, in the sum of their standard deviations
 _RARE_CROSSING = 150  # draws for each one
-_CLEARLY_HIGHER = 5.0
+_CLEARLY_HIGHER = 5.0  # in log density: odds of about 150
 
 _WARM_UP = ((30, 4), (60, 5), (120, 6))  # draws a chain, and tree depth
 _SHORT_WARM_UP, _FEW = ((20, 3), (40, 4)), 12  # for so few coordinates, the curvature leaves little to learn
+# Draws to settle the step size, between its changes, and between calls of nutpie; and the tree depth, ample once
+# whitened.
 _SETTLE_DRAWS, _TUNE_STRETCH, _STRETCH, _DEPTH = 40, 10, 50, 8
-_WITHIN_FENCES = 10  # draws at a time, since those after a crossing are thrown away
+_WITHIN_BOUNDARIES = 10  # draws at a time, since those after a crossing are thrown away
 _BETWEEN_JUMPS = 3  # draws
-_MATERIAL_DRAWS, _MATERIAL_VALUES = 4000, 6e6
-_USUAL_DRAWS = 750
+_MATERIAL_DRAWS, _MATERIAL_VALUES = 4000, 6e6  # the most to which coordinates are fitted, for memory
+_USUAL_DRAWS = 750  # for the progress bar alone
 _WORTH_REFITTING = 8  # times too few effective draws
 _UNTHINNED_DRAWS, _KEPT_VALUES = 4000, 1e7  # a chain
 
@@ -110,9 +112,9 @@ def run_stretch(
 
 
 class Rival(NamedTuple):
-    """A second mode in some draws. ``fence`` is a plane: its normal in the parameters, then its offset."""
+    """A second mode in some draws. ``boundary`` is a plane: its normal in the parameters, then its offset."""
 
-    fence: np.ndarray
+    boundary: np.ndarray
     beyond: np.ndarray  # (chains, draws)
     lower_by: float  # in mean log density
 
@@ -125,9 +127,9 @@ class Rival(NamedTuple):
         )
 
 
-def beyond(fences: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """Which draws lie on the far side of any fence."""
-    return (parameters @ fences[:, :-1].T > fences[:, -1]).any(axis=-1)
+def beyond(boundaries: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    """Which draws lie on the far side of any boundary."""
+    return (parameters @ boundaries[:, :-1].T > boundaries[:, -1]).any(axis=-1)
 
 
 def find_rival(found: Draws, telling: slice = slice(None)) -> Rival | None:
@@ -171,8 +173,8 @@ def find_rival(found: Draws, telling: slice = slice(None)) -> Rival | None:
     # The chains' own time in each mode decides, unless one is clearly higher.
     error = log_density.std() * np.sqrt(_BLOCK / min(far.sum(), (~far).sum()))
     keep_near = lower_by > 0 if abs(lower_by) > _CLEARLY_HIGHER + error or far.mean() == 0.5 else far.mean() < 0.5
-    fence = np.append(normal, offset)
-    return Rival(fence, far, lower_by) if keep_near else Rival(-fence, ~far, -lower_by)
+    boundary = np.append(normal, offset)
+    return Rival(boundary, far, lower_by) if keep_near else Rival(-boundary, ~far, -lower_by)
 
 
 class Sampler:
@@ -269,7 +271,7 @@ class Sampler:
         """Where one chain ends, with its parameters and statistics on the way."""
         rng = np.random.default_rng([self.plan.seed, 1, run.stretches, chain])
         jumping = self.target.jumps and run.stage > 0
-        piece = _BETWEEN_JUMPS if jumping else _WITHIN_FENCES if len(run.fences) else draws
+        piece = _BETWEEN_JUMPS if jumping else _WITHIN_BOUNDARIES if len(run.boundaries) else draws
         position, parts, left = run.positions[chain], [], draws
         while left:
             stretch = run_stretch(
@@ -287,13 +289,13 @@ class Sampler:
             path, statistics = np.vstack([position, stretch.draws[:left]]), stretch.statistics[:left]
             points = (to_point(self.target, self.map, x)[0].point for x in path)
             parameters = self.target.aligned(np.array([self.target.decode(p) for p in points]), run.reference)
-            # A move across a fence is refused, and the chain stays: that samples this side exactly.
-            if len(crossed := np.flatnonzero(beyond(run.fences, parameters[1:]))):
+            # A move across a boundary is refused, and the chain stays: that samples this side exactly.
+            if len(crossed := np.flatnonzero(beyond(run.boundaries, parameters[1:]))):
                 steps = np.r_[: crossed[0] + 1, crossed[0]]
                 path, parameters, statistics = path[steps], parameters[steps], statistics[: crossed[0] + 1]
             parts.append((parameters[1:], statistics))
             position, left = path[-1], left - len(statistics)
-            if jumping and not beyond(run.fences, landed := self.target.jump(parameters[-1], rng)):
+            if jumping and not beyond(run.boundaries, landed := self.target.jump(parameters[-1], rng)):
                 position = to_whitened(self.target, self.map, self.target.encode(landed)[None])[0]
         return position, np.concatenate([p for p, _ in parts]), np.concatenate([s for _, s in parts])
 
@@ -317,14 +319,14 @@ class Sampler:
         draws, renewed = found.parameters, replace(run, stage=run.stage + 1, next_check=0, earlier=found)
         away = np.zeros(draws.shape[:2], bool) if rival is None else rival.beyond
         if rival is not None and run.stage >= len(self._warm_up) - 1:  # earlier, chains are only on their way
-            renewed.fences = np.vstack([run.fences, rival.fence])
+            renewed.boundaries = np.vstack([run.boundaries, rival.boundary])
             renewed.rivals = np.vstack([run.rivals, draws[away].mean(axis=0)])
             renewed.notes = [*run.notes, rival.describe()]
         pooled, ends = draws[~away], draws[:, -1].copy()
         for chain in np.flatnonzero(away[:, -1]):
             ends[chain] = pooled[len(pooled) * chain // len(ends)]
         if run.stage > len(self._warm_up):  # slow chains show only a part of the posterior at a time
-            before = run.material[~beyond(renewed.fences, run.material)]
+            before = run.material[~beyond(renewed.boundaries, run.material)]
             pooled = np.concatenate([before, pooled[:: math.ceil(2 * len(pooled) / self._most_material)]])
         renewed.material = pooled[:: math.ceil(len(pooled) / self._most_material)]
         renewed.tuned += run.kept.made

@@ -23,7 +23,7 @@ class Leading(NamedTuple):
     Attributes
     ----------
     softness, log_floors
-        For each positive one, its wall width; and what is added to it before its logarithm is taken.
+        For each positive one, the scale of its softplus; and what is added to it before its logarithm is taken.
     others
         How many leading coordinates follow those.
     feature_scales
@@ -48,15 +48,15 @@ class Target(ABC):
     Attributes
     ----------
     lower, upper
-        The walls of the box. Either both are infinite, or the lower one is finite.
+        The bounds of the box. Either both are infinite, or the lower one is finite.
     leading
         The coordinates, if any, of which ``features`` are functions.
     telling
         The parameters by which a rival mode is known. Others may have long tails that look like one.
     nearly_gaussian
         Whether a short warm-up usually does. If it does not, the sampler fits its coordinates again.
-    heaped
-        Whether the prior heaps coordinates at their walls.
+    spiked
+        Whether the prior has a spike at the bounds.
     jumps
         Whether chains should ``jump`` after every few draws.
     """
@@ -66,7 +66,7 @@ class Target(ABC):
     leading: Leading = Leading()
     telling = slice(None)
     nearly_gaussian = False
-    heaped = False
+    spiked = False
     jumps = False
 
     @abstractmethod
@@ -112,7 +112,7 @@ class Target(ABC):
         raise NotImplementedError
 
     def inside(self, point: np.ndarray, margin: float = 1e-9) -> np.ndarray:
-        """Move a point off the walls."""
+        """Move a point off the bounds."""
         margins = margin * np.minimum(self.upper - self.lower, 1.0)
         return np.clip(point, self.lower + margins, self.upper - margins)
 

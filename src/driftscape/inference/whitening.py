@@ -9,18 +9,18 @@ from driftscape.inference.curvature import Curvature, conditionals, plus_diagona
 from driftscape.inference.target import Leading, Target
 from driftscape.kernels.whitening import Ties, Whitening, tied_means
 
-_WALL_WIDTH = 1.2  # in conditional standard deviations
-_HEAP_WIDTH = 0.75  # of the standard deviation that a coordinate would have away from its wall
-_GRADIENT_DRAWS = 200
+_SOFTPLUS_SCALE = 1.2  # in conditional standard deviations
+_SPIKE_SCALE = 0.75  # of the standard deviation that a coordinate would have away from its bound
+_GRADIENT_DRAWS = 200  # they give each scale to about 5%
 _LEADING_ERROR = 0.25  # the variance of the energy error from the leading coordinates, over that from all
 _PRIOR_DRAWS, _SHRINKAGE = 20, 0.05  # of a regression: at least so many draws, or this share of them
-_REGRESSED_AT_ONCE = 500
+_REGRESSED_AT_ONCE = 500  # coordinates, for memory
 _STANDS_OUT = 3.0  # times the variance of its error
 
 
 def to_whitened(target: Target, map_: Whitening, points: np.ndarray) -> np.ndarray:
     """The sampler's coordinates of points, one row each."""
-    z = _unwalled(points[:, map_.order], map_.lower, map_.upper, map_.softness)
+    z = _unsoftened(points[:, map_.order], map_.lower, map_.upper, map_.softness)
     inputs = _inputs(target, points, map_.order) - map_.centre
     return (z - map_.offset - _followed(inputs, map_.weights, map_.ties)) / map_.spread
 
@@ -34,10 +34,10 @@ def _followed(inputs: np.ndarray, weights: np.ndarray, ties: Ties, skipped: int 
     return means
 
 
-def _unwalled(values: np.ndarray, lower: np.ndarray, upper: np.ndarray, softness: np.ndarray) -> np.ndarray:
+def _unsoftened(values: np.ndarray, lower: np.ndarray, upper: np.ndarray, softness: np.ndarray) -> np.ndarray:
     below, above = ((values - lower) / softness).clip(1e-300), ((upper - values) / softness).clip(1e-300)
-    walled = below + np.log(-np.expm1(-below)) - np.log(-np.expm1(-above))
-    return np.where(np.isinf(lower), values / softness, walled)
+    bounded = below + np.log(-np.expm1(-below)) - np.log(-np.expm1(-above))
+    return np.where(np.isinf(lower), values / softness, bounded)
 
 
 def _inputs(target: Target, points: np.ndarray, order: np.ndarray) -> np.ndarray:
@@ -56,21 +56,21 @@ def fit_whitening(target: Target, points: np.ndarray, curvature: Curvature) -> W
     positive = len(leading.softness)
     phases = np.array([0, positive, positive + leading.others, len(centre)], np.int64)
     gaps = np.array([centre - target.lower, target.upper - centre])
-    # A wall at distance g narrows a coordinate about as much as a precision of 1 / g^2 would.
-    walls = (1 / np.maximum(gaps**2, variance)).sum(axis=0)
-    precision = plus_diagonal(curvature, walls + 1e-9 * (curvature.diagonal() + walls))
+    # A bound at distance g narrows a coordinate about as much as a precision of 1 / g^2 would.
+    barrier = (1 / np.maximum(gaps**2, variance)).sum(axis=0)
+    precision = plus_diagonal(curvature, barrier + 1e-9 * (curvature.diagonal() + barrier))
     order, conditional, on_earlier, ties = conditionals(precision, phases[2], gaps.min(axis=0))
     lower, upper = target.lower[order], target.upper[order]
     widths = conditional.copy()
-    if target.heaped:
-        # One that has lain in a heap at its wall may yet leave it, and must not then find the way long.
-        away = _HEAP_WIDTH * np.minimum(curvature.diagonal()[order] ** -0.5, (upper - lower) / 4)
+    if target.spiked:
+        # One that has lain in a spike at its bound may yet leave it, and must not then find the way long.
+        away = _SPIKE_SCALE * np.minimum(curvature.diagonal()[order] ** -0.5, (upper - lower) / 4)
         widths[phases[2] :] = np.maximum(widths, away)[phases[2] :]
-    softness = np.concatenate([leading.softness, _WALL_WIDTH * widths[positive:]])
+    softness = np.concatenate([leading.softness, _SOFTPLUS_SCALE * widths[positive:]])
 
-    middle = _unwalled(centre[order], lower, upper, softness)
+    middle = _unsoftened(centre[order], lower, upper, softness)
     slopes = softness * np.where(np.isinf(lower), 1, expit(middle) - expit(middle - (upper - lower) / softness))
-    z = _unwalled(points[:, order], lower, upper, softness)
+    z = _unsoftened(points[:, order], lower, upper, softness)
     inputs = _inputs(target, points, order)
     features = inputs.shape[1] - len(order)
     weights = np.pad(on_earlier / slopes[:, None], ((0, 0), (features, 0)))
@@ -114,7 +114,7 @@ def _regress(z: np.ndarray, inputs: np.ndarray, weights: np.ndarray, ties: Ties,
     features, positive, early = inputs.shape[1] - z.shape[1], len(leading.softness), len(leading.feature_scales)
     own = features + positive + leading.others
     scale = inputs[:, :own].std(axis=0) + 1e-300
-    # A feature that barely varies in these draws would get a huge weight, which walls the chains in.
+    # A feature that barely varies in these draws would get a huge weight, which confines the chains.
     scale[:early] = scale[:early].clip(leading.feature_scales)
     standard = inputs[:, :own] / scale
     guesses = np.stack([inputs[:, :own] @ weights[:, :own].T, _followed(inputs, weights, ties, own)]).T

@@ -25,7 +25,7 @@ MOST_CONNECTED = 500
 
 # The standard deviations of logarithms: sites' drifts and links' rates about their means, and all about their starts.
 _AMONG_SITES, _AMONG_LINKS, _ABOUT_START = 1.0, 1.5, 4.0
-_STAGES = ((0.01, 60, 0.02),)
+_STAGES = ((0.01, 60, 0.02),)  # of ``climb``: straight to the mode, since few parameters lie near a bound
 
 
 def neighbours(distances: np.ndarray) -> np.ndarray:
@@ -149,7 +149,7 @@ class _Posterior(Target):
         return [self.model.term(name, point[span]) for name, span in self.spans.items()]
 
     def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        terms, pull = self.terms(point), self.prior @ (point - self.start)
+        terms, by_prior = self.terms(point), self.prior @ (point - self.start)
         precision, log_determinant = contrast_precision(_total(terms))
         if not np.isfinite(log_determinant):
             return -np.inf, np.zeros(len(point))
@@ -159,8 +159,8 @@ class _Posterior(Target):
             np.r_[[np.vdot(slope, part) for part in term.dense], term.sign * (columns * (slope @ columns)).sum(axis=0)]
             for term, columns in ((term, term.columns) for term in terms)
         ]
-        value = -(self.loci * (log_determinant + np.trace(product)) + pull @ (point - self.start)) / 2
-        return float(value), np.concatenate(gradient) - pull
+        value = -(self.loci * (log_determinant + np.trace(product)) + by_prior @ (point - self.start)) / 2
+        return float(value), np.concatenate(gradient) - by_prior
 
     def curvature(self, point: np.ndarray) -> np.ndarray:
         terms = self.terms(point)

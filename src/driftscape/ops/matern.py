@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-_STEP = 0.25
-_NODES = np.arange(-40, 4.5, _STEP)
+_STEP = 0.25  # of the trapezoid rule in a logarithm, whose error falls exponentially
+_NODES = np.arange(-40, 4.5, _STEP)  # beyond these, the Gamma weight is under 1e-4 for any allowed smoothness
 _POLYNOMIALS = {0.5: (0, 0), 1.5: (1, 0), 2.5: (1, 1 / 3)}
 
 

@@ -4,7 +4,7 @@ from examples import simulated
 
 import driftscape as ds
 from driftscape.models.admixture.given_others import drawn_ancestry, misfits_of_fitted
-from driftscape.models.admixture.purity import heap_evidence
+from driftscape.models.admixture.purity import spike_evidence
 from driftscape.models.admixture.search import first_guess
 
 
@@ -34,4 +34,4 @@ def test_drawn_ancestry_follows_its_posterior():
 
 def test_samples_that_stand_level_at_the_top_are_told_from_those_that_thin_out():
     errors, spread = np.full(20, 0.02), np.linspace(0.5, 1, 20)
-    assert heap_evidence(np.where(np.arange(20) % 2, 1.0, spread), errors) > 0 > heap_evidence(spread, errors)
+    assert spike_evidence(np.where(np.arange(20) % 2, 1.0, spread), errors) > 0 > spike_evidence(spread, errors)

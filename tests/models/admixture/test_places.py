@@ -94,12 +94,12 @@ def test_steps_and_whitening_suit_the_dense_curvature(form, structured, monkeypa
     problem, flat = at_few_places(form)
     target = AdmixtureTarget(problem, flat, 2000.0, "sample")
     point = target.encode(flat)
-    walls = (point - target.lower) ** -2 + (target.upper - point) ** -2
+    barrier = (point - target.lower) ** -2 + (target.upper - point) ** -2
     curvature, gradient = target.curvature(point), target.density(point)[1]
-    precision = as_matrix(curvature) + np.diag(walls)
-    step = newton_step(plus_diagonal(curvature, walls), gradient)
+    precision = as_matrix(curvature) + np.diag(barrier)
+    step = newton_step(plus_diagonal(curvature, barrier), gradient)
     assert step @ gradient == pytest.approx(np.linalg.solve(precision, gradient) @ gradient, rel=1e-3)
-    assert log_determinant(plus_diagonal(curvature, walls)) == pytest.approx(np.linalg.slogdet(precision)[1], abs=0.1)
+    assert log_determinant(plus_diagonal(curvature, barrier)) == pytest.approx(np.linalg.slogdet(precision)[1], abs=0.1)
 
     map_, size = fit_whitening(target, point[None], curvature), len(point)
     moved = np.array([to_point(target, map_, 1e-6 * x)[0].point for x in np.vstack([np.eye(size), np.zeros(size)])])

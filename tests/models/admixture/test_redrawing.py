@@ -24,8 +24,8 @@ def small_target(clusters, loci):
 def dense_weight(target, flat):
     w, terms = target.problem.split(flat).w, target.terms
     shortfall = (LEAST_PURITY - (terms.references * w).sum(axis=1)).clip(0)
-    heap = np.log1p(terms.purity * terms.nearness / (w + terms.nearness) ** 2).sum()
-    return terms.loci * target.problem.score(flat) + heap - terms.stiffness * (shortfall**2).sum() / 2
+    spike = np.log1p(terms.purity * terms.nearness / (w + terms.nearness) ** 2).sum()
+    return terms.loci * target.problem.score(flat) + spike - terms.stiffness * (shortfall**2).sum() / 2
 
 
 @pytest.mark.parametrize(("clusters", "neighbourhoods"), [(2, 2), (3, None)])

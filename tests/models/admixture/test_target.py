@@ -125,9 +125,7 @@ def log_density_of(plain):
     "form",
     [
         *FORMS,
-        pytest.param(
-            {"clusters": 3, "priors": OWN_PRIORS}, marks=pytest.mark.slow
-        ),  # it has a graph of its own
+        pytest.param({"clusters": 3, "priors": OWN_PRIORS}, marks=pytest.mark.slow),  # it has a graph of its own
         pytest.param({"clusters": 3, "priors": OWN_PRIORS, "nugget": "sampling"}, marks=pytest.mark.slow),
         {"clusters": 2, "spatial": False, "max_alpha2": 0.5},
         {"clusters": 2, "priors": {"w": ds.AncestryPrior(3, 0.02)}},

@@ -18,7 +18,7 @@ from driftscape.models.admixture.problem import LAYER_NAMES, AdmixtureProblem, P
 from driftscape.stats.information import Tangents
 
 _UNLIMITED = (0.0, np.inf)
-_STEADIER = 1.5
+_STEADIER = 1.5  # times, in standard deviation: a margin, so that chance in the draws does not change the coordinates
 _NUGGET_FLOOR = 1e-6
 """Keeps the covariance invertible when samples are duplicated, or outnumber the loci."""
 
@@ -86,7 +86,7 @@ def coordinates_for(problem: AdmixtureProblem, draws: Parameters) -> tuple[Coord
         units = [kernels.unit_features(np.ascontiguousarray(layers), k, coordinates)[ALPHA0] for layers in draws.layers]
         covariance = _feature_covariance(alpha0[:, None] * np.array(units))
         spreads[k] = np.sqrt(covariance.diagonal())
-        # A wall on alpha0 is flat only if alpha0 is itself the coordinate.
+        # A bound on alpha0 is flat only if alpha0 is itself the coordinate.
         reach = alpha0.max() + alpha0.std() if len(alpha0) > 1 else np.inf
         if lower == 0 and reach <= 0.9 * upper:
             coordinates.metric[k] = np.linalg.inv(covariance)
@@ -109,19 +109,21 @@ def _feature_covariance(features: np.ndarray) -> np.ndarray:
 
 
 def box(problem: AdmixtureProblem, coordinates: Coordinates) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and upper walls of the coordinates."""
+    """The lower and upper bounds of the coordinates."""
     clusters, priors = problem.clusters, problem.priors
-    walls = [_UNLIMITED if metric.any() else alpha0_limits(problem) for metric in coordinates.metric if metric.size]
+    bounds = [_UNLIMITED if metric.any() else alpha0_limits(problem) for metric in coordinates.metric if metric.size]
     for row in problem.decay_rows[1:]:
-        walls += [priors.support(LAYER_NAMES[row])] * clusters
+        bounds += [priors.support(LAYER_NAMES[row])] * clusters
     if coordinates.level_form == SUM_AND_SHARE:
-        walls += [_UNLIMITED, (0.0, 1.0)]
+        bounds += [_UNLIMITED, (0.0, 1.0)]
     else:
-        walls += [(0.0, 1.0) if coordinates.level_form == SHARES_OF_REST else priors.support("mu")] * coordinates.levels
+        bounds += [
+            (0.0, 1.0) if coordinates.level_form == SHARES_OF_REST else priors.support("mu")
+        ] * coordinates.levels
     lower, upper = priors.support("eta")
-    walls += [(lower if problem.bounded else max(lower, _NUGGET_FLOOR), upper)] * coordinates.nuggets
-    walls += [(0.0, 1.0)] * (problem.n * (clusters - 1))
-    lowers, uppers = np.array(walls, float).T.copy()
+    bounds += [(lower if problem.bounded else max(lower, _NUGGET_FLOOR), upper)] * coordinates.nuggets
+    bounds += [(0.0, 1.0)] * (problem.n * (clusters - 1))
+    lowers, uppers = np.array(bounds, float).T.copy()
     return lowers, uppers
 
 
@@ -139,8 +141,8 @@ def encode(coordinates: Coordinates, parameters: Parameters) -> np.ndarray:
         levels = levels / (1 - layers[ALPHA0])
     nuggets = eta[: coordinates.nuggets]
     if coordinates.scaled_nuggets:
-        room = 1 - (layers[ALPHA0] + layers[MU]) @ w**2
-        nuggets = nuggets * (room if coordinates.nuggets > 1 else room.mean())
+        remaining = 1 - (layers[ALPHA0] + layers[MU]) @ w**2
+        nuggets = nuggets * (remaining if coordinates.nuggets > 1 else remaining.mean())
     shares = np.take_along_axis(w, coordinates.order, axis=0)
     breaks = shares / (np.cumsum(shares[::-1], axis=0)[::-1] + 1e-300)
     return np.concatenate([decay.ravel(), levels, nuggets, breaks[:-1].ravel()])
@@ -201,14 +203,14 @@ def dense_tangents(
                 dense[index] += slopes[row, k, index] * derivative
         drift += by_share[k] * w[k][:, None]
 
-    room = 1 - drift.diagonal() if problem.bounded else np.ones(n)
+    remaining = 1 - drift.diagonal() if problem.bounded else np.ones(n)
     for derivatives in (dense, by_share):
         derivatives[:, each, each] *= passed_on(problem, coordinates, eta)
-    rows = [np.diag(room / nugget_scale / 2)] if coordinates.nuggets == n else []
+    rows = [np.diag(remaining / nugget_scale / 2)] if coordinates.nuggets == n else []
     if coordinates.nuggets == 1:
         # The slight effect of each w on a scaled shared nugget is left out.
-        dense[:, each, each] += np.outer(eta_slopes, room)
-        dense = np.concatenate([dense, np.diag(room / nugget_scale)[None]])
+        dense[:, each, each] += np.outer(eta_slopes, remaining)
+        dense = np.concatenate([dense, np.diag(remaining / nugget_scale)[None]])
     rows += [np.einsum("ki,kij->ij", slope, by_share) for slope in ancestry_slopes(point, coordinates, w)]
     return Tangents(problem.with_nugget(drift, eta), dense, rows)
 
@@ -220,7 +222,7 @@ class PlacePrecision:
     ----------
     kept_back
         Of each cluster's covariance, the part that two samples of one neighbourhood do not share; it is in ``D``.
-    room
+    remaining
         ``1 - A_ii`` under a bounded nugget, and otherwise one.
     """
 
@@ -235,10 +237,10 @@ class PlacePrecision:
             self.kept_back[k] = layer[ALPHA0] * (1 - decay.diagonal())[self.sites.index]
         if shared.size:
             between += shared[:, None, :]
-        self.room, nugget = np.ones(problem.n), eta
+        self.remaining, nugget = np.ones(problem.n), eta
         if problem.bounded:
-            self.room = 1 - (layers[ALPHA0] + layers[MU]) @ self.w**2
-            nugget = self.room * (eta + problem.sums.noise)
+            self.remaining = 1 - (layers[ALPHA0] + layers[MU]) @ self.w**2
+            nugget = self.remaining * (eta + problem.sums.noise)
         self.own = nugget + (self.kept_back * self.w**2).sum(axis=0)
         self.y = self.w / self.own
         self._shape, size = between.shape, count * clusters
@@ -368,7 +370,7 @@ def information_by_place(
     by_break = ancestry_slopes(point, coordinates, w)
     own_by_w = 2 * w * (precision.kept_back - absorbed * (layers[ALPHA0] + layers[MU])[:, None])
     moves = np.concatenate([by_break, (by_break * own_by_w).sum(axis=1, keepdims=True)], axis=1)
-    by_nugget = np.vstack([np.zeros(w.shape), precision.room / (nugget_scale if coordinates.nuggets else 1.0)])
+    by_nugget = np.vstack([np.zeros(w.shape), precision.remaining / (nugget_scale if coordinates.nuggets else 1.0)])
     if coordinates.nuggets == n:
         moves = np.concatenate([by_nugget[None], moves])
 
@@ -384,7 +386,7 @@ def information_by_place(
                 own_slopes[:, -1] += np.outer(slopes[row, k], w[k] ** 2 * beyond_g)
     by_change = np.reshape(change_slopes, (len(changes), slopes.shape[-1]))
     if coordinates.nuggets == 1:
-        own_slopes[:, -1] += np.outer(eta_slopes, precision.room)
+        own_slopes[:, -1] += np.outer(eta_slopes, precision.remaining)
         own_slopes, by_change = np.concatenate([own_slopes, by_nugget[None]]), np.pad(by_change, ((0, 0), (0, 1)))
 
     among_changes, with_samples = precision.information_between_sites(changes)

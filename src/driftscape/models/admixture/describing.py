@@ -52,11 +52,14 @@ ADVICE = {
 }
 
 
-MOST_CHECKED = 500
-_PROJECTIONS = 40
+MOST_CHECKED = 500  # samples: the checks cost their cube for each draw
+_PROJECTIONS = 40  # alternating, onto two sets of constraints that have no joint formula
 
-_MOST_MODES = 5
+_MOST_MODES = 5  # that are listed
+# Within either, a rival is named: the model is too rough to rule it out.
 _CLOSE_SCORE, _CLOSE_LOG_LIKELIHOOD = 0.01, 20.0
+# For warnings alone: the ancestry of a nearly pure sample, the share of the samples that makes a cluster large, and an
+# alpha0 + mu that is at its bound.
 _PURE, _MANY_MEMBERS, _PRESSING = 0.85, 0.1, 0.97
 
 
@@ -164,11 +167,11 @@ def decay_evidence(problem: AdmixtureProblem, w: np.ndarray) -> np.ndarray:
     for _ in range(_PROJECTIONS):
         contrasts = contrasts - basis @ (basis.T @ contrasts)
         contrasts = (contrasts - contrasts @ basis @ basis.T) * elsewhere
-    pulls = np.array([np.tensordot(contrasts, pull) for pull in part.sums.influences()])
-    errors = np.sqrt((pulls**2).sum(axis=0) * len(pulls) / max(len(pulls) - 1, 1))
+    by_block = np.array([np.tensordot(contrasts, own) for own in part.sums.influences()])
+    errors = np.sqrt((by_block**2).sum(axis=0) * len(by_block) / max(len(by_block) - 1, 1))
     testable = (np.linalg.norm(contrasts, axis=(1, 2)) > 1e-3 * np.linalg.norm(whole, axis=(1, 2))) & (errors > 0)
     evidence = np.tensordot(contrasts, part.sums.covariance) / np.where(testable, errors, np.inf)
-    return evidence * (len(pulls) >= MIN_BLOCKS)
+    return evidence * (len(by_block) >= MIN_BLOCKS)
 
 
 def log_likelihood(problem: AdmixtureProblem, outcome: Outcome, clock: Clock) -> dict[str, xr.Dataset]:

@@ -12,7 +12,7 @@ from driftscape.models.admixture.problem import AdmixtureProblem
 from driftscape.ops.admixture import AncestryPrior
 from driftscape.stats.observed import contrast_precision
 
-_SWEEPS = 10
+_SWEEPS = 10  # from the least-squares ancestry, with proposals shaped like the posterior
 
 
 def kriging_weights(

@@ -26,12 +26,15 @@ from driftscape.stats.blocks import BlockSums
 from driftscape.stats.covariance import steady_sums, unkept_sums_of
 from driftscape.stats.observed import centred, leading_eigenvectors
 
+# Samples: fewer are cheap, and groups of them too few to compare; more are slow singly, however many the loci.
 _FEWEST_GROUPED, _MOST_UNGROUPED = 40, 80
 _ENOUGH_LOCI = 20  # for each sample
 _WORTHWHILE = 0.6  # of the samples: there must be no more places than this
-_COMPONENTS = 8
+_COMPONENTS = 8  # enough to part nine populations
 _CONFIRMED = 3.5  # standard errors, on the loci that did not suggest the split
+# With few places, large ones are dealt into parts so that a site's own drift shows.
 _FEW_PLACES, _MANY_PLACES, _WORTH_HALVING = 12, 50, 6
+# These keep a comparison's rows below about 200, as each fit costs their cube.
 _MOST_APART, _MOST_PLACES, _NEIGHBOURHOODS, _MOST_PARTS = 200, 120, 64, 160
 
 TIMES_UNUSED = "The sampling times explain nothing beyond what the places do, so the model leaves them out."

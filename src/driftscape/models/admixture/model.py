@@ -33,8 +33,8 @@ from driftscape.models.admixture.purity import (
     lacking_pure_samples,
     purified,
     refit_given_ancestry,
-    with_heap,
     with_learnt_purity,
+    with_spike,
 )
 from driftscape.models.admixture.pymc_model import pymc_model
 from driftscape.models.admixture.result import AdmixtureFit
@@ -50,10 +50,10 @@ from driftscape.stats.blocks import require_sample_count
 from driftscape.stats.covariance import Covariance, is_summed, steady_sums
 from driftscape.words import counted, listing
 
-MAX_CLUSTERS = 12
+MAX_CLUSTERS = 12  # the figures have no more colours that can be told apart
 
 
-_MOST_SEARCHED_SINGLY = 150
+_MOST_SEARCHED_SINGLY = 150  # samples; a search's steps cost their cube, so more are searched as groups
 
 
 class Admixture(Model[AdmixtureFit]):
@@ -224,7 +224,7 @@ class Admixture(Model[AdmixtureFit]):
         shared = fitted["shared"].to_numpy() if problem.shares_drift else problem.no_shared_drift
         centre = Parameters(layers, np.resize(means.get("eta", 0.0), problem.n), w, shared).flat()
         references = np.array([np.isin(names, own) for own in fit.references], bool).reshape(-1, problem.n)
-        problem = with_heap(problem, purity=fit.record["purity"] or problem.priors.ancestry.purity)
+        problem = with_spike(problem, purity=fit.record["purity"] or problem.priors.ancestry.purity)
         towards = np.reshape(fit.record["dilution"], (-1, self.clusters))
         return AdmixtureTarget(problem, centre, fit.effective_loci, "sample", references), centre, towards
 
@@ -290,7 +290,7 @@ def from_groups(
     if problem.has_references:
         problem = problem.changed(known_pure=w >= LEAST_PURITY)
     start = first_guess(problem, 0.97 * w + 0.03 / problem.clusters, rng)
-    if not (problem.bounded or problem.priors.own):  # whose walls the groups' values might cross
+    if not (problem.bounded or problem.priors.own):  # whose bounds the groups' values might cross
         layers, _, _, shared = problem.split(start)
         layers[:], shared[:] = of_groups.layers, of_groups.shared
         layers[ALPHAD] *= model.distance_scale / coarse.distance_scale
@@ -361,7 +361,7 @@ class AdmixtureFitting(Fitting[AdmixtureFit]):
     def target(self, found: Found) -> AdmixtureTarget:
         if self._adjusted is None:
             self._adjusted = adjusted_at(self.problem, found.get("anchor", np.empty(0)))
-        problem = with_heap(self._adjusted, purity=float(found["purity"]))
+        problem = with_spike(self._adjusted, purity=float(found["purity"]))
         return AdmixtureTarget(problem, found["centre"], float(found["loci"]), "sample", found["references"])
 
     def quantities(self, parameters: np.ndarray) -> dict[str, np.ndarray]:

@@ -19,7 +19,8 @@ from driftscape.stats.blocks import BlockSums
 from driftscape.stats.observed import Observed, contrast_precision
 
 _FEWEST_BY_PLACE, _BY_PLACE_SHARE = 30, 0.6  # where the two exact routes take about as many operations
-_MOST_SITES_KEPT = 120
+_MOST_SITES_KEPT = 120  # fewer would hardly be reduced by 60 to 100 neighbourhoods
+# Operations of a gradient, those of 370 samples; and the least gain in speed.
 _AFFORDABLE, _WORTH_APPROXIMATING = 1.5e8, 3.0
 
 NUGGETS = ("free", "sampling", "shared", "none")
@@ -44,7 +45,7 @@ class Priors:
         """Check the user's priors against the parameters that the model has."""
         own, ancestry = {}, AncestryPrior()
         learns_purity = clusters > 1 and not original and "w" not in given
-        if learns_purity:  # or the many heaps of a large K would add up to a visible share
+        if learns_purity:  # or the many spikes of a large K would add up to a visible share
             ancestry = AncestryPrior(nearness=round(ancestry.nearness * min(1, 2 / (clusters - 1)), 5))
         for name, prior in given.items():
             require_choice("The name of a prior in this model", name, names)
@@ -221,7 +222,7 @@ class AdmixtureProblem:
 
     @property
     def shares_drift(self) -> bool:
-        """Whether clusters covary. Bounded nuggets leave that no room, and it would override a prior on mu."""
+        """Whether clusters covary. Bounded nuggets leave no variance for that, and it would override a prior on mu."""
         return self.clusters > 3 and not (self.original or self.bounded or "mu" in self.priors.own)
 
     @property

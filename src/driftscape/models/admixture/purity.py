@@ -1,7 +1,7 @@
 """From the modes of the likelihood to the middle of the posterior, learning how common pure samples are.
 
 Under a fixed prior, noise leaves every sample of a separate population a few percent admixed, and more so the more
-clusters there are. So the weight of the prior's heap at zero is raised to match the samples that the data leave in it.
+clusters there are. So the weight of the prior's spike at zero is raised to match the samples that the data leave in it.
 
 The likelihood cannot tell whether a cluster's purest samples are pure. Many that stand level at the top are taken to
 be so. Where they only thin out, the reported ancestries allow that even the purest are admixed.
@@ -28,34 +28,34 @@ from driftscape.ops.admixture import AncestryPrior
 from driftscape.progress import Progress
 from driftscape.stats.information import MIN_BLOCKS, block_gradients
 
-_WIDER_HEAPS = (0.15, 0.04)
+_WIDER_SPIKES = (0.15, 0.04)  # each about four times the next, so that a climb starts within reach of it
 _STAGE = ((0.3, 12, 0.3),)
-_ABSENT = 0.02
-_MOST_PURITY = 1000.0
+_ABSENT = 0.02  # the shortfall that reference samples are allowed
+_MOST_PURITY = 1000.0  # all but one sample in a thousand is then expected to be pure
 _DOUBT = 1.0  # so many absences are not counted, which keeps purity finite when all samples are pure
-_ROUNDS = 50
+_ROUNDS = 50  # of a fixed-point iteration that costs nothing
 
 _LEAST_SCATTER = 0.015  # of pure samples' ancestries, however many the loci, as no population is quite uniform
 
 _STAGES = ((1.0, 50, 0.02),)
-_NEARLY_PURE = 0.9
+_NEARLY_PURE = 0.9  # as in the result's count of pure samples
 _LAPLACE_ERROR = 5.0  # in log mass: within it, the mode with the better score is kept
 
 
-def with_heap(problem: AdmixtureProblem, **changes: float) -> AdmixtureProblem:
+def with_spike(problem: AdmixtureProblem, **changes: float) -> AdmixtureProblem:
     """The same problem, with another ``purity`` or ``nearness`` in its prior on ancestry."""
     return problem.changed(priors=replace(problem.priors, ancestry=replace(problem.priors.ancestry, **changes)))
 
 
 def purified(problem: AdmixtureProblem, start: np.ndarray, loci: float, clock: Clock) -> np.ndarray:
-    """The posterior's mode near a mode of the likelihood. The heap starts wide, to gather the samples that it suits."""
+    """The posterior's mode near a mode of the likelihood. The spike starts wide, to gather the samples it suits."""
     if not problem.has_references:
         return start
     parameters, narrowest = start, problem.priors.ancestry.nearness
-    for nearness in (*(width for width in _WIDER_HEAPS if width > narrowest), narrowest):
+    for nearness in (*(width for width in _WIDER_SPIKES if width > narrowest), narrowest):
         if problem.shares_drift:
             parameters = with_best_shared_drift(problem, parameters)
-        target = AdmixtureTarget(with_heap(problem, nearness=nearness), parameters, loci, "peak")
+        target = AdmixtureTarget(with_spike(problem, nearness=nearness), parameters, loci, "peak")
         parameters = target.decode(climb(target, target.inside(target.encode(parameters), 1e-4), _STAGE, clock))
     return parameters
 
@@ -63,18 +63,18 @@ def purified(problem: AdmixtureProblem, start: np.ndarray, loci: float, clock: C
 def with_learnt_purity(problem: AdmixtureProblem, mode: np.ndarray, loci: float, clock: Clock) -> AdmixtureProblem:
     """The problem with the purity at which its prior expects as many absent clusters as the data do.
 
-    A hopeful fit puts in the heap all that may be there. Each of those counts only as far as the data could have shown
+    A hopeful fit puts in the spike all that may be there. Each of those counts only as far as the data could have shown
     it to be admixed, so that weak data do not pass for pure.
     """
     if not problem.priors.learns_purity:
         return problem
     hopeful = _purity_for(problem.clusters, (problem.clusters - 1) - 1 / problem.n)
-    evidence = _evidence_of_presence(problem, purified(with_heap(problem, purity=hopeful), mode, loci, clock), loci)
+    evidence = _evidence_of_presence(problem, purified(with_spike(problem, purity=hopeful), mode, loci, clock), loci)
     purity = AncestryPrior().purity
     for _ in range(_ROUNDS):
         absent = np.sum(purity / (purity + evidence))
         purity = _purity_for(problem.clusters, (absent - _DOUBT) / problem.n)
-    return with_heap(problem, purity=round(purity, 2))
+    return with_spike(problem, purity=round(purity, 2))
 
 
 def _evidence_of_presence(problem: AdmixtureProblem, parameters: np.ndarray, loci: float) -> np.ndarray:
@@ -90,7 +90,7 @@ def _evidence_of_presence(problem: AdmixtureProblem, parameters: np.ndarray, loc
 
 
 def expected_absent(clusters: int, purity: float) -> float:
-    """How many clusters a sample lacks under the prior, were the heap of no width."""
+    """How many clusters a sample lacks under the prior, were the spike of no width."""
     masses = [comb(clusters, j) * purity**j / factorial(clusters - 1 - j) for j in range(clusters)]
     return float(np.average(np.arange(clusters), weights=masses))
 
@@ -105,26 +105,26 @@ def _purity_for(clusters: int, absent: float) -> float:
 
 
 def lacking_pure_samples(problem: AdmixtureProblem, centre: np.ndarray, loci: float) -> np.ndarray:
-    """Marks the clusters whose members thin out towards the purest, and do not heap up there."""
+    """Marks the clusters whose members thin out towards the purest, and do not gather there."""
     if not problem.priors.learns_purity:
         return np.zeros(problem.clusters, bool)
     shares, errors = least_squares(misfits_of_fitted(problem, centre), loci)
     members = problem.split(centre).w > 0.5
     return np.array(
         [
-            own.sum() > 1 and heap_evidence(shares[own, k], np.hypot(errors[own, k], _LEAST_SCATTER)) < 0
+            own.sum() > 1 and spike_evidence(shares[own, k], np.hypot(errors[own, k], _LEAST_SCATTER)) < 0
             for k, own in enumerate(members)
         ]
     )
 
 
-def heap_evidence(shares: np.ndarray, errors: np.ndarray) -> float:
-    """The log Bayes factor for a heap at the top of some noisy shares, against an even spread from a half to there."""
-    top, heaped = np.linspace(0.8, 1.2, 81)[:, None, None], np.linspace(0.25, 1, 16)[:, None]
+def spike_evidence(shares: np.ndarray, errors: np.ndarray) -> float:
+    """The log Bayes factor for a spike at the top of some noisy shares, against an even spread from a half to there."""
+    top, spiked = np.linspace(0.8, 1.2, 81)[:, None, None], np.linspace(0.25, 1, 16)[:, None]
     even = (ndtr((top - shares) / errors) - ndtr((0.5 - shares) / errors)) / (top - 0.5) + 1e-2
     at_top = np.exp(-(((shares - top) / errors) ** 2) / 2) / (errors * np.sqrt(2 * np.pi)) + 1e-2
-    with_heap = logsumexp(np.log(heaped * at_top + (1 - heaped) * even).sum(axis=-1)) - np.log(len(heaped))
-    return float(with_heap - logsumexp(np.log(even).sum(axis=-1)))
+    with_top = logsumexp(np.log(spiked * at_top + (1 - spiked) * even).sum(axis=-1)) - np.log(len(spiked))
+    return float(with_top - logsumexp(np.log(even).sum(axis=-1)))
 
 
 def dilution(w: np.ndarray, unsure: np.ndarray) -> np.ndarray:
@@ -146,13 +146,13 @@ def count_loci(problem: AdmixtureProblem, mode: np.ndarray) -> float:
     loci = float(sums.loci)
     if len(sums.block_loci) >= MIN_BLOCKS and len(point):
         nuggets = slice(first_break - problem.nuggets, first_break) if problem.has_references else slice(0)
-        fisher, pulls = target.information(point), _block_pulls(target, point)
-        loci = effective_loci(sums.loci, fisher, target.with_priors(fisher, point), pulls, nuggets)
+        fisher, by_block = target.information(point), _block_gradients(target, point)
+        loci = effective_loci(sums.loci, fisher, target.with_priors(fisher, point), by_block, nuggets)
     return ALLOWANCE * loci if problem.has_references else loci
 
 
-def _block_pulls(target: AdmixtureTarget, point: np.ndarray) -> np.ndarray:
-    """Each block's pull on the gradient, shape (blocks, coordinates)."""
+def _block_gradients(target: AdmixtureTarget, point: np.ndarray) -> np.ndarray:
+    """Each block's gradient, shape (blocks, coordinates)."""
     sums = target.problem.sums
     if not target.by_sample:
         return sums.loci * block_gradients(target.tangents(point), sums)
@@ -163,8 +163,8 @@ def _block_pulls(target: AdmixtureTarget, point: np.ndarray) -> np.ndarray:
         geometry = target.geometry._replace(root=np.empty((0, 0)), observed=single, variances=variances)
         return target.with_geometry(geometry).density(point)[1]
 
-    # The gradient is linear in the observed covariance, and the pulls sum to nothing.
-    gradients = np.array([gradient_given(pull) for pull in sums.influences()])
+    # The gradient is linear in the observed covariance, and the blocks' influences sum to nothing.
+    gradients = np.array([gradient_given(influence) for influence in sums.influences()])
     return gradients - gradients.mean(axis=0)
 
 

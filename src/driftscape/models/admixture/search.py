@@ -28,20 +28,21 @@ from driftscape.models.admixture.target import AdmixtureTarget
 from driftscape.stats.adequacy import DensePrecision
 from driftscape.stats.observed import contrast_precision, leading_eigenvectors
 
-_LEAST_VARIANCE = 1e-3  # of the largest: it keeps every mu off its wall
+_LEAST_VARIANCE = 1e-3  # of the largest: it keeps every mu off its bound
 
 DIFFERENT_ANCESTRY = 0.15
 """Two optima are different modes if some sample's ancestry differs by this much."""
 
+# The stages of ``climb``: enough to rank the starts, and then to a gain far below any that parts two modes.
 ROUGH = ((3.0, 14, 1.0),)
 _FINE = ((1.0, 10, 0.3), (0.2, 10, 0.1), (0.02, 30, 0.03))
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 4  # of rearranging; they end sooner once one gains under 2 in log-likelihood
 _MOST_INVERTED = 400  # samples
 
 TOLERATED_SHIFT = 0.02
 """The error in an ancestry beyond which a fit warns of the approximation."""
 
-_ROUNDS = 2
+_ROUNDS = 2  # the second adjusts the data at the mode of adjusted data; ``largest_shift`` measures what is left
 _RETURN = ((0.02, 15, 0.1),)
 
 

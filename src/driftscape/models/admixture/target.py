@@ -32,16 +32,17 @@ from driftscape.models.admixture.problem import LAYER_NAMES, AdmixtureProblem, P
 from driftscape.models.admixture.pymc_model import POTENTIALS, VARIABLES, admixture_step, model_data, parts_of
 from driftscape.stats.information import Tangents, information
 
-_SHARE_OF_CLUSTER = 0.2
+_SHARE_OF_CLUSTER = 0.2  # enough that the model cannot afford to misfit them, and few enough to be pure
 
+# Jumps pay only where single samples are in doubt and many; a sweep costs the cube of the clusters times the sites.
 _MOST_LOCI, _FEWEST_SAMPLES, _MOST_FREQUENCIES = 1000, 100, 900
-_MOVES_A_PAIR = 4
+_MOVES_A_PAIR = 4  # they are cheap beside leaving the sample out
 
 type Purpose = Literal["mode", "peak", "centre", "sample"]
 
-# Wall widths and log floors. Shapes are sampled nearly as logarithms; an amplitude has unit spread.
-_DECAY_WALLS = {ALPHA0: (1.5, 10.0), ALPHAD: (2.0, 0.003), ALPHA2: (1.0, 0.02), ALPHAT: (2.0, 0.003)}
-_NEAR_LIMIT = 0.003
+# Softplus scales and log floors. Shapes are sampled nearly as logarithms; an amplitude has unit spread.
+_DECAY_SCALES = {ALPHA0: (1.5, 10.0), ALPHAD: (2.0, 0.003), ALPHA2: (1.0, 0.02), ALPHAT: (2.0, 0.003)}
+_NEAR_LIMIT = 0.003  # within this of its limit, the penalty's curvature already holds a chain
 _MOST_DENSE = 500  # coordinates
 # Shares of the loci. More would pull the covariance below that of the data, and with many samples, to zero.
 _MOST_VOLUME_AT_MODE, _MOST_VOLUME_AT_CENTRE = 0.02, 0.1
@@ -85,11 +86,11 @@ def redrawn(problem: AdmixtureProblem, terms: Terms, flat: np.ndarray, rng: np.r
         # The other sites learn what changed here.
         old, new = before.y[:, samples], w[samples].T / (parameters.eta[samples] + w[samples] ** 2 @ kept_back)
         added = new @ w[samples] - old @ parameters.w[:, samples].T
-        pull = (new - old) @ root[samples] - added @ means[here]
+        surprise = (new - old) @ root[samples] - added @ means[here]
         ties = covariance[:, here].copy()
         damping = np.linalg.inv(np.eye(clusters) + added @ ties[here])
         covariance -= ties @ (damping @ added) @ ties.T
-        means += ties @ (damping @ pull)
+        means += ties @ (damping @ surprise)
     return parameters._replace(w=w.T).flat()
 
 
@@ -97,8 +98,8 @@ class AdmixtureTarget(StepTarget):
     """The density of one problem, in coordinates that suit ``draws`` (flat parameters, one row each).
 
     For ``purpose="sample"`` it is the posterior. A joint mode of that shrinks all ancestries towards
-    their middle, as it ignores how much room they have when spread out; so ``"centre"`` adds a term
-    for that room. ``"peak"`` limits that term further and leaves out the Jacobian, so that its optimum predicts
+    their middle, as it ignores how much volume they have when spread out; so ``"centre"`` adds a term
+    for that volume. ``"peak"`` limits that term further and leaves out the Jacobian, so that its optimum predicts
     well. ``"mode"`` also leaves out the prior on ancestry, so that its optimum is as good as the likelihood's.
 
     The drift that clusters share is held as it is in the draws. Unless given, ``references`` are their purest samples.
@@ -118,7 +119,7 @@ class AdmixtureTarget(StepTarget):
         geometry = problem.geometry._replace(shared=split.shared[0].copy())
         self.coordinates, spreads = coordinates_for(problem, split)
         self.lower, self.upper = box(problem, self.coordinates)
-        decay = np.reshape([_DECAY_WALLS[row] for row in problem.decay_rows], (-1, 2)).T.repeat(
+        decay = np.reshape([_DECAY_SCALES[row] for row in problem.decay_rows], (-1, 2)).T.repeat(
             problem.clusters, axis=1
         )
         self.leading = Leading(decay[0].copy(), decay[1].copy(), self.coordinates.levels, spreads)
@@ -133,7 +134,7 @@ class AdmixtureTarget(StepTarget):
         self.jacobian = float(not optimising)
         if problem.clusters > 1:
             self.telling = slice(split.layers[0].size + problem.n, None)
-        self.heaped, self.jumps = problem.has_references, worth_redrawing(problem, loci)
+        self.spiked, self.jumps = problem.has_references, worth_redrawing(problem, loci)
 
     @property
     def step(self) -> Step:  # type: ignore[override]
@@ -204,7 +205,7 @@ class AdmixtureTarget(StepTarget):
         return self.curvature(points.mean(axis=0)) if self.by_sample else super().curvature_over(points, clock)
 
     def with_priors(self, information: Curvature, point: np.ndarray) -> Curvature:
-        """Add what the priors give to the curvature, leaving out the walls."""
+        """Add what the priors give to the curvature, leaving out the bounds."""
         problem, priors = self.problem, self.problem.priors
         slopes, _ = coordinate_kernels.layer_slopes(point, self.coordinates)
         size = slopes.shape[-1]
@@ -214,10 +215,10 @@ class AdmixtureTarget(StepTarget):
         shared = total.shared if isinstance(total, BySample) else total
         for row in problem.rows:
             shared[:size, :size] += priors.precision(LAYER_NAMES[row]) * slopes[row].T @ slopes[row]
-        pulls = np.sqrt(self.data["stiffness"]) * self._reference_slopes(point)
-        if not len(pulls):
+        rows = np.sqrt(self.data["stiffness"]) * self._reference_slopes(point)
+        if not len(rows):
             return total
-        return total.plus_squares(pulls) if isinstance(total, BySample) else total + pulls.T @ pulls
+        return total.plus_squares(rows) if isinstance(total, BySample) else total + rows.T @ rows
 
     def _reference_slopes(self, point: np.ndarray) -> np.ndarray:
         """The gradient of the reference samples' mean ancestry, for each cluster in which it is near its limit."""

@@ -37,13 +37,14 @@ from driftscape.words import counted, listing
 type Start = Mapping[str, Any]
 
 
-_STARTS, _STARTS_WITH_SHARES = 4, 8
-_FEW_ENTRIES = 12
+_STARTS, _STARTS_WITH_SHARES = 4, 8  # ancestries have more modes
+_FEW_ENTRIES = 12  # a larger variable is held to the looser R-hat, as ours are
 
 _ADVICE = (
     "If two parameters can stand in for each other, give one a narrower prior, or reparametrise. "
     "If it has clusters, name their variables in clusters=."
 )
+# In log density, what rough climbs to one mode may differ by; the rest bound the time of the checks.
 _SAME_HEIGHT, _SCORED_DRAWS, _REPLICAS, _REPLICATED_VALUES = 5.0, 400, 50, 20_000
 
 
