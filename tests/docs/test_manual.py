@@ -1,3 +1,5 @@
+import inspect
+import pkgutil
 import re
 import shlex
 import subprocess
@@ -45,6 +47,17 @@ def test_commands_have_valid_options(line):
     while isinstance(command, click.Group):
         command = command.commands[words.pop(0)]
     assert command.make_context(command.name, words).params
+
+
+def test_the_reference_has_every_public_class_and_names_its_members():
+    entries = re.findall(r"^::: (\S+)\n(?:    options:\n +members: [^[]*\[([^\]]*)\])?", PAGES["api.md"], re.MULTILINE)
+    found = {pkgutil.resolve_name(name): re.findall(r"\w+", members) for name, members in entries}
+    classes = [item for item in found if inspect.isclass(item)]
+    assert PAGES["api.md"].count(" members: ") == len(classes)
+    assert not [(item, name) for item in classes for name in found[item] if not inspect.getdoc(getattr(item, name))]
+    homes = (ds, ds.lattice, ds.star, ds.field, ds.distributions, ds.simulate)
+    public = (getattr(home, name) for home in homes for name in home.__all__)
+    assert not [item for item in public if inspect.isclass(item) and item not in classes]
 
 
 @pytest.mark.slow
