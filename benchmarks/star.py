@@ -78,29 +78,6 @@ def coverage(study: Study) -> None:
     study.mark("their 90% intervals hold in 85% or more", (table.loc["all", ["N held", "m held"]] >= 0.85).all())
 
 
-def one_population(seed: int) -> dict[str, Any]:
-    """One random-mating population of 100 diploids, with five samples at each of five times."""
-    rng, times = np.random.default_rng(seed), [0, 5, 10, 20, 30]
-    path = ds.simulate.wright_fisher(
-        rng.uniform(0.1, 0.9, 3000), np.ones((1, 1)), deme_size=100, m=0, m_inf=0.005, times=times, random_seed=rng
-    )
-    counts = rng.binomial(20, np.repeat(path.reshape(len(times), -1), 5, axis=0))
-    data = ds.AlleleCounts.from_arrays(
-        counts, 20, coordinates=rng.random((len(counts), 2)), planar=True, times=np.repeat(times, 5)
-    )
-    options = {"fit_chosen": False, "random_seed": seed, "cores": 1, "progress": False}
-    return {
-        name: ds.compare(data, 3, temporal=temporal, **options).chosen["model"]
-        for name, temporal in (("with time", True), ("without", False))
-    }
-
-
-def temporal(study: Study) -> None:
-    found = study.run(one_population, [(seed,) for seed in range(4)], parallel=True)
-    study.show("One drifting population: the admixture model that compare chooses", found)
-    study.mark("with time it is one cluster", found["with time"].str.endswith("K = 1").all())
-
-
 def _whole_grid() -> ds.simulate.Simulation:
     return ds.simulate.star(shape=(16, 16), times=(0, 1, 2, 4, 5, 7, 10, 11, 15, 20), m_inf=0.04, random_seed=1)
 
@@ -109,8 +86,8 @@ def gradient() -> dict[str, Any]:
     data, seconds, answers = _whole_grid().data, {}, []
     with single_threaded_blas():
         for route in ("spectral", "filter"):
-            likelihood = ds.STAR(data, migration="axes", route=route).likelihood
-            point = np.array([4.6, -2.2, -3.1, 0.1, -0.1])
+            model = ds.STAR(data, migration="axes", route=route)
+            likelihood, point = model.likelihood, model.rates(np.array([4.6, -2.2, -3.1, 0.1, -0.1]))
             answers.append(np.hstack(likelihood(point)))
             seconds[route] = best_time(lambda f=likelihood, x=point: f(x), 50 if route == "spectral" else 1)
     np.testing.assert_allclose(*answers, rtol=1e-6)
@@ -139,5 +116,5 @@ def scale(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    accuracy = {"natural": natural, "misfit": misfit, "coverage": coverage, "temporal": temporal}
+    accuracy = {"natural": natural, "misfit": misfit, "coverage": coverage}
     Study("star", __doc__).main({**accuracy, "speed": speed, "scale": scale})

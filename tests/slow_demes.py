@@ -79,31 +79,30 @@ def somewhere(model, seed=0):
     return start + np.random.default_rng(seed).normal(0, 0.3, len(start))
 
 
-def check_target(model):
-    """The sampler's gradient, its change of coordinates, and the likelihood block by block."""
-    target, linked = model.target(0.7), somewhere(model)
-    point = target.encode(linked)
-    np.testing.assert_allclose(target.decode(point), linked, atol=1e-9)
-    assert np.isfinite(target.density(point)[0])
-    numeric = finite_differences(lambda moved: target.density(moved)[0], point, 1e-5)
-    np.testing.assert_allclose(target.density(point)[1], numeric, rtol=2e-5, atol=2e-4)
-    deviances, kept = model.likelihood.by_block(linked).sum(axis=0), np.arange(model.frequencies.blocks) % 3 > 0
-    np.testing.assert_allclose(-deviances.sum() / 2, model.likelihood(linked)[0], rtol=1e-8)
-    return -deviances[kept].sum() / 2, model.likelihood.select(kept)(linked)[0]
+def check_likelihood(model):
+    """Its gradient in the rates, and its value block by block. Returns that of some blocks, found in two ways."""
+    linked, likelihood = somewhere(model), model.likelihood
+    rates, kept = model.rates(linked), np.arange(model.frequencies.blocks) % 3 > 0
+    value, gradient = likelihood(rates)
+    numeric = finite_differences(lambda moved: likelihood(model.rates(moved))[0], linked, 1e-5)
+    chained = finite_differences(lambda moved: model.rates(moved) @ gradient, linked, 1e-5)
+    np.testing.assert_allclose(chained, numeric, rtol=2e-5, atol=2e-4)
+    deviances = likelihood.by_block(rates).sum(axis=0)
+    np.testing.assert_allclose(-deviances.sum() / 2, value, rtol=1e-8)
+    return -deviances[kept].sum() / 2, likelihood.select(kept)(rates)[0]
 
 
 def check_pymc(model):
-    """The PyMC model's density is the sampler's, Jacobians included, up to a constant."""
-    pymc_model = model.to_pymc()
-    logp, target, gaps = pymc_model.compile_logp(mode="FAST_COMPILE"), model.target(model.locus_weight), []
-    names = [pymc_model.rvs_to_values[pymc_model[name]].name for name in model.priors]
-    for seed in range(3):
-        linked = somewhere(model, seed)
-        point = target.encode(linked)
-        volume = np.linalg.slogdet(finite_differences(target.decode, point, 1e-6))[1]
-        gaps.append(target.density(point)[0] - volume - logp(dict(zip(names, linked, strict=True))))
-    assert np.isfinite(gaps).all()
-    np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-5)
+    """The sampler's density is that of ``to_pymc``, in coordinates that can be undone, and has the right gradient."""
+    pymc_model, linked = model.to_pymc(), somewhere(model)
+    logp, target = pymc_model.compile_logp(mode="FAST_COMPILE"), model.target(model.locus_weight)
+    point = target.encode(linked)
+    np.testing.assert_allclose(target.decode(point), linked, atol=1e-9)
+    numeric = finite_differences(lambda moved: target.density(moved)[0], point, 1e-5)
+    np.testing.assert_allclose(target.density(point)[1], numeric, rtol=2e-5, atol=2e-4)
+    volume = np.linalg.slogdet(finite_differences(target.decode, point, 1e-6))[1]
+    expected = logp({value.name: x for value, x in zip(pymc_model.value_vars, linked, strict=True)})
+    np.testing.assert_allclose(target.density(point)[0] - volume, expected, rtol=0, atol=1e-5)
 
 
 def script(name):

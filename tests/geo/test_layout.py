@@ -79,7 +79,7 @@ def test_scattered_sites_are_binned_whatever_their_order():
     assert model.habitat.demes <= 600 and "chosen from the gaps" in model.notices[0]
     assert np.abs(model.layout.points[model.layout.demes] - places).max() <= model.layout.grid.spacing / 2 + 1e-9
     linked = np.zeros(len(model.priors))
-    assert turned.likelihood(linked)[0] == pytest.approx(model.likelihood(linked)[0])
+    assert turned.likelihood(turned.rates(linked))[0] == pytest.approx(model.likelihood(model.rates(linked))[0])
 
 
 def test_gabriel_edges_on_a_square_lattice_are_its_sides():
@@ -192,9 +192,9 @@ def test_without_drift_the_variance_is_the_stated_noise(transform, pooled):
 
 def test_loci_that_are_streamed_give_the_same_likelihood(monkeypatch):
     data = ds.simulate.lattice(shape=(3, 4), loci=50, missing=0.2, m_inf=0.1, random_seed=1).data
-    held = ds.Lattice(data, habitat="bounded").likelihood(np.zeros(3))
+    held = (model := ds.Lattice(data, habitat="bounded")).likelihood(model.rates(np.zeros(3)))
     monkeypatch.setattr("driftscape.stats.frequencies.IN_MEMORY", 0)
-    streamed = ds.Lattice(data, habitat="bounded").likelihood(np.zeros(3))
+    streamed = (model := ds.Lattice(data, habitat="bounded")).likelihood(model.rates(np.zeros(3)))
     assert [streamed[0], *streamed[1]] == pytest.approx([held[0], *held[1]])
 
 

@@ -68,11 +68,11 @@ def test_the_script_has_the_packages_density_and_compiles():
     model = ds.Lattice(data, habitat="bounded", effective_loci=30)
     values, noise, _ = model.frequencies.all_rows()
     own = script("lattice")(values, noise[0, 0], model.habitat)
-    logp, target = own.compile_logp(), model.target()
+    logp = own.compile_logp()
     for linked in np.log([[3, 2, 0.1], [9, 0.5, 0.02]]):
-        priors = sum(stats.norm(p.mean, p.sd).logpdf(x) for p, x in zip(target.priors, linked, strict=True))
+        priors = sum(stats.norm(p.mean, p.sd).logpdf(x) for p, x in zip(model.priors.values(), linked, strict=True))
         point = {f"{name}_log__": value for name, value in zip(model.priors, linked, strict=True)}
-        assert logp(point) == pytest.approx(model.likelihood(linked)[0] + priors)
+        assert logp(point) == pytest.approx(model.likelihood(model.rates(linked))[0] + priors)
 
 
 @pytest.mark.parametrize(

@@ -54,13 +54,18 @@ def cross_validated(
 ) -> np.ndarray:
     """Each block's score under the covariance that is ``fitted_to`` the folds that it was not dealt to."""
 
-    def scores(fold: int) -> np.ndarray:
-        held_out = HeldOut(sums, dealt == fold, noisy)
+    def scores(held: np.ndarray) -> np.ndarray:
+        held_out = HeldOut(sums, held, noisy)
         return held_out(fitted_to(held_out.training))
 
-    by_block = np.empty(len(dealt))
-    for fold, own in enumerate(clock.map(scores, range(dealt.max() + 1))):
-        by_block[dealt == fold] = own
+    return over_folds(dealt, scores, clock)
+
+
+def over_folds(dealt: np.ndarray, scores: Callable[[np.ndarray], np.ndarray], clock: Clock) -> np.ndarray:
+    """Each block's score, from a function that fits to the others and ``scores`` the blocks in a mask."""
+    by_block, folds = np.empty(len(dealt)), [dealt == fold for fold in range(dealt.max() + 1)]
+    for held, own in zip(folds, clock.map(scores, folds), strict=True):
+        by_block[held] = own
     return by_block
 
 

@@ -11,8 +11,6 @@ import pytensor.tensor as pt
 
 from driftscape.geo.habitat import Habitat
 from driftscape.geo.lags import LagTable
-from driftscape.ops.wishart import ProjectedWishart
-from driftscape.stats.direct import Direct
 
 
 def along_axes(real: Any, imaginary: Any, matrices: Sequence[np.ndarray]) -> tuple[Any, Any]:
@@ -58,11 +56,3 @@ def covariance_between(
     else:
         flat = along_axes(real, imaginary, table.factors)[0].ravel()
     return sum(sign * flat[index + layers * int(np.prod(table.shape))] for index, sign in table.images(first, second))
-
-
-def observe(direct: Direct, drift: Any, weight: float) -> None:
-    """Add the direct route's likelihood to the PyMC model in context: a projected Wishart for each batch."""
-    for number, batch in enumerate(direct.batches, 1):
-        covariance = batch.projected(drift[np.ix_(batch.units, batch.units)] + np.diag(batch.noise))
-        name = "covariance" if len(direct.batches) == 1 else f"covariance_{number}"
-        ProjectedWishart(name, covariance, weight * batch.loci, observed=batch.projected(batch.observed))

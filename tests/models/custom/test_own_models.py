@@ -19,7 +19,6 @@ QUIETLY = {"random_seed": 1, "progress": False, "cores": 1}  # small graphs gain
 FAMILIES = {
     "admixture": lambda: ds.Admixture(simulated(loci=300).data, 2),
     "lattice": lambda: ds.Lattice(ds.simulate.lattice(shape=(4, 4), loci=200, random_seed=1).data),
-    # A ring with gaps takes the tuned route, and its graph compiles sooner than a bounded one.
     "star": lambda: ds.STAR(
         ds.simulate.star(shape=(4,), habitat="torus", times=(0, 1), loci=200, missing=0.2, random_seed=1).data,
         habitat="torus",

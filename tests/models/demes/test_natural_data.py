@@ -9,7 +9,7 @@ import scenarios
 from examples import arrays_of, data_of
 from genealogies import snp_counts
 from scipy import linalg
-from slow_demes import check_pymc, check_target, one_map, panel
+from slow_demes import check_likelihood, check_pymc, one_map, panel
 from stones import stepping_stones, with_filter
 
 import driftscape as ds
@@ -100,8 +100,8 @@ def test_one_inbred_sample_does_not_bend_the_diversity():
 @pytest.mark.parametrize("unsampled", [0, 0.2])
 def test_the_density_with_uneven_diversity_is_the_pymc_models(unsampled):
     model = ds.Lattice(stones(**SMALL, unsampled=unsampled)[0], effective_loci=5)
-    assert np.ptp(model.route.scales) > 0.05 and model.route.name == ("direct" if unsampled else "spectral")
-    check_target(model)
+    assert np.ptp(model.likelihood.scales) > 0.05 and model.likelihood.name == ("direct" if unsampled else "spectral")
+    check_likelihood(model)
     check_pymc(model)
 
 

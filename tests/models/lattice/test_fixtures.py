@@ -117,7 +117,9 @@ def test_ragged_counts():
     places = np.indices((3, 4)).reshape(2, -1).T[sampled]
     data = data_of(counts[sampled, None], sizes[sampled, None], places)
     model = ds.Lattice(data, habitat="bounded", scale="arcsine", nugget="none")
-    value, gradient = model.likelihood(np.log([30 / 8, 5 / 16]))
+    rates = model.rates(np.log([30 / 8, 5 / 16]))
+    value, by_rates = model.likelihood(rates)
+    gradient = -np.array([30 * model.habitat.roughness.sum(axis=0), np.full(12, 5)]) @ (by_rates * rates**2)[1:]
     assert [value, *gradient / [30, 5]] == pytest.approx([2.1790312354, 0.0105651842, -0.0481281188], abs=1e-8)
     covariance, (values, noise, _) = lattice_covariance("bounded", (3, 4), 30, 5), model.frequencies.all_rows()
     among = covariance[np.ix_(sampled, sampled)] + np.diag(noise[0])

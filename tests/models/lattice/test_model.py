@@ -1,6 +1,8 @@
+import gc
 import json
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -8,10 +10,19 @@ import pytest
 from click.testing import CliRunner
 from examples import all_figures_show_data, arrays_of, data_of
 from shared_data import shared_path
-from slow_demes import check_pymc, check_target, contrast_density, lattice_covariance, one_map, somewhere, with_columns
+from slow_demes import (
+    check_likelihood,
+    check_pymc,
+    contrast_density,
+    lattice_covariance,
+    one_map,
+    somewhere,
+    with_columns,
+)
 
 import driftscape as ds
 from driftscape.cli import main
+from driftscape.clock import Clock
 
 RAGGED = {"missing": 0.2, "copies": (6, 40)}
 
@@ -53,13 +64,34 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+def test_each_route_has_the_right_gradient(name):
+    model = MODELS[name]()
+    by_block, selected = check_likelihood(model)
+    assert by_block == pytest.approx(selected)
+    assert model.likelihood.name == ("spectral" if name.startswith("spectral") else "direct")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "window" or "anisotropic" in name)) for name in MODELS],
+)
 def test_the_sampled_density_is_the_pymc_models(name):
     model = MODELS[name](effective_loci=200 if name in ("margins", "outline") or "edges" in name else 5)
-    assert model.likelihood.uncertain or "edges" not in name
-    by_block, selected = check_target(model)
-    assert by_block == pytest.approx(selected)
+    assert "habitat_factor" in model.priors or "edges" not in name
     check_pymc(model)
-    assert model.route.name == ("spectral" if name.startswith("spectral") else "direct")
+
+
+def test_the_pymc_model_replicates_its_data_refuses_others_and_can_be_pickled():
+    model = ds.Lattice(one_map(loci=400).data, habitat="bounded")
+    pickled, slowly = cloudpickle.dumps(model.to_pymc()), {"mode": "FAST_COMPILE"}
+    gc.collect()
+    plain = cloudpickle.loads(pickled)
+    seen = plain.rvs_to_values[plain["covariance"]].data
+    at_mode = pm.do(plain, dict(zip(model.priors, np.exp(model.mode(Clock())[0]), strict=True)))
+    replicas = pm.draw(at_mode["covariance"], 50, random_seed=1, **slowly)
+    assert 0.7 < np.std((seen - replicas.mean(axis=0)) / replicas.std(axis=0)) < 1.3
+    with pytest.raises(AssertionError, match="Only the model's own data"):
+        pm.logp(at_mode["covariance"], replicas[0]).eval(**slowly)
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "graph"])
@@ -69,14 +101,14 @@ def test_the_likelihood_is_that_of_dense_contrasts(name, monkeypatch):
     )
     model = MODELS[name]()
     linked, rows = somewhere(model), model.frequencies.all_rows()
-    at = model.likelihood.spectrum(linked)
+    at = model._spectrum(linked)
     habitat, cells = model.habitat, np.transpose(np.unravel_index(model.demes, model.habitat.shape))
     if name in ("margins", "outline"):
         assert (habitat.margins if name == "margins" else habitat.land) is not None
     covariance = lattice_covariance(habitat.kind, habitat.full_shape, at.theta1, at.theta2, land=habitat.land)
     demes = np.ravel_multi_index((cells + np.array(habitat.margins or [(0, 0)])[:, 0]).T, habitat.full_shape)
     covariance = covariance[np.ix_(demes, demes)] + at.nugget * np.eye(len(demes))
-    assert model.likelihood(linked)[0] == pytest.approx(
+    assert model.likelihood(model.rates(linked))[0] == pytest.approx(
         contrast_density(rows.values, covariance, rows.noise, model.design, rows.weights),
         rel=1e-4 if name == "window" else 1e-9,
     )
@@ -140,8 +172,8 @@ def test_islands_are_not_taken_for_stepping_stones():
 
 def test_missing_calls_bias_nothing_and_cost_loci():
     whole, holed = (ds.Lattice(holey(1500, share, shape=(6, 6))) for share in (0, 0.3))
-    assert type(holed.route.data.batches[0]).__name__ == "PooledBatch"
-    check_target(holed)
+    assert type(holed.likelihood.data.batches[0]).__name__ == "PooledBatch"
+    check_likelihood(holed)
     assert holed.estimate().migrants["Nm"][0] == pytest.approx(whole.estimate().migrants["Nm"][0], rel=0.08)
     assert holed.locus_weight < 0.7 * whole.locus_weight
     assert any("none is imputed" in text for text in holed.notices)

@@ -153,14 +153,16 @@ def test_the_script_has_the_packages_density():
     values, times, noise = model.gridded()
     logp, gaps = script("star")(values, times, noise.mean()).compile_logp(mode="FAST_COMPILE"), []
     for linked in np.array([[4, -2, -3, 0.2, -0.5], [5, -1, -2, -1, 1]]):
-        priors = sum(prior.density(x)[0] for prior, x in zip(model.priors.values(), linked, strict=True))
+        priors = sum(
+            stats.norm(prior.mean, prior.sd).logpdf(x) for prior, x in zip(model.priors.values(), linked, strict=True)
+        )
         point = {
             "N_log__": linked[0],
             "m_logodds__": linked[1],
             "m_inf_share_logodds__": linked[2],
             "weights_log__": linked[3:],
         }
-        gaps.append(logp(point) - model.likelihood(linked)[0] - priors)
+        gaps.append(logp(point) - model.likelihood(model.rates(linked))[0] - priors)
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-7)
 
 

@@ -8,8 +8,8 @@ from click.testing import CliRunner
 from examples import all_figures_show_data, arrays_of, data_of
 from shared_data import shared_path
 from slow_demes import (
+    check_likelihood,
     check_pymc,
-    check_target,
     contrast_density,
     panel,
     shift,
@@ -53,17 +53,23 @@ def test_every_route_has_the_right_gradient_and_they_agree(name):
     assert len(routes) == (1 if name == "window" else 2 if CASES[name][0] else 3)
     for route in routes:
         model = model_of(name, route=route)
-        by_block, selected = check_target(model)
+        by_block, selected = check_likelihood(model)
         assert by_block == pytest.approx(selected)
-        assert model.likelihood(linked)[0] == pytest.approx(usual.likelihood(linked)[0], rel=1e-10)
-    check_pymc(usual)
+        assert model.likelihood(model.rates(linked))[0] == pytest.approx(
+            usual.likelihood(usual.rates(linked))[0], rel=1e-10
+        )
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "window")) for name in CASES])
+def test_the_sampled_density_is_the_pymc_models(name):
+    check_pymc(model_of(name))
 
 
 @pytest.mark.parametrize("name", ["torus", "bounded", "directional", "open, longer", "dormant", "own classes"])
 def test_the_likelihood_is_that_of_dense_contrasts(name):
     model = model_of(name)
     linked, eye = somewhere(model), np.eye(12)
-    rates = model.parameters(linked)
+    rates = model._named_rates(linked)
     step = rates.stay * eye
     for rate, offsets in zip(rates.moves, model.pattern.offsets, strict=True):
         step = step + rate * np.mean([shift((3, 4), offset, model.kind) for offset in offsets], axis=0)
@@ -73,7 +79,9 @@ def test_the_likelihood_is_that_of_dense_contrasts(name):
     step = np.block([[step, rates.dormancy * eye], [eye, 0 * eye]])
     covariance = star_covariance(step, drift, model.panel.demes, model.panel.times)
     values, noise, _ = model.frequencies.all_rows()
-    assert model.likelihood(linked)[0] == pytest.approx(contrast_density(values, covariance, noise + rates.nugget))
+    assert model.likelihood(model.rates(linked))[0] == pytest.approx(
+        contrast_density(values, covariance, noise + rates.nugget)
+    )
 
 
 def test_loci_with_their_own_holes_agree_by_filter_and_direct():
@@ -82,7 +90,7 @@ def test_loci_with_their_own_holes_agree_by_filter_and_direct():
     typed = np.random.default_rng(0).random(sizes.shape) > 0.3
     holed = data_of(counts * typed, sizes * typed, places, times=data.samples["time"])
     models = [ds.STAR(holed, route=route) for route in ("filter", "direct")]
-    first, second = (model.likelihood(somewhere(models[0])) for model in models)
+    first, second = (model.likelihood(model.rates(somewhere(models[0]))) for model in models)
     assert [first[0], *first[1]] == pytest.approx([second[0], *second[1]])
 
 
@@ -129,7 +137,6 @@ def test_no_direction_is_claimed_where_there_is_none():
     model = ds.STAR(panel((5, 5), (0, 1, 3), 600, habitat="torus").data, habitat="torus")
     fit = model.fit(random_seed=1, progress=False)
     assert fit.converged and fit.record["route"] == "spectral" and "no clear direction" in fit.answer()[1]
-    assert fit.record["engine"] == "pymc"
     assert model.yule_walker().deme_size == pytest.approx(100, rel=0.3)
     assert model.yule_walker("plain").deme_size < 30
 
@@ -154,7 +161,7 @@ def test_rare_alleles_do_not_break_the_standardised_scale():
 @pytest.mark.slow
 def test_one_time_gives_only_what_it_can(tmp_path):
     data = panel((4, 4), (7,), 800).data
-    check_target(model := ds.STAR(data))
+    check_pymc(model := ds.STAR(data))
     fit = model.fit(random_seed=1, progress=False)
     assert fit.converged and list(fit.summary().index) == ["Nm", "Nm_inf"] and "cannot be estimated" in fit.answer()[0]
     assert fit.interval("Nm")[1] == pytest.approx(10, rel=0.25)

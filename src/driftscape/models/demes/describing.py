@@ -14,13 +14,13 @@ import xarray as xr
 from scipy import linalg, sparse, special, stats
 
 from driftscape.clock import Clock
-from driftscape.data.panel import spread_out
 from driftscape.data.request import split_names
 from driftscape.errors import InputError
 from driftscape.geo.habitat import Habitat
 from driftscape.inference.outcome import Outcome
 from driftscape.models.demes.estimates import DemeFacts
-from driftscape.models.demes.model import DemeModel
+from driftscape.models.demes.model import DemeModel, SomeUnits
+from driftscape.models.demes.search import free_variables
 from driftscape.models.describing import Description, log_likelihood_group
 from driftscape.results.estimates import INTERVAL
 from driftscape.results.scores import FOLDS
@@ -40,7 +40,7 @@ _MOST_ALLELES, _MOST_MAPPED = 12, 200_000  # by default: alleles, and their valu
 _QUANTILES = special.ndtri((np.arange(40) + 0.5) / 40)
 
 
-_MOST_REPLICATED, _REPLICAS = 30, 50
+_REPLICAS = 50
 _FEWEST_SCORED, _MOST_SCORED, _SCORING_WORK = 160, 400, 5e9
 
 _ADVICE = "The data may hold too little structure for this model: try a larger `--spacing`, or more loci."
@@ -149,19 +149,12 @@ def correlations(
 
 def predictive_groups(model: DemeModel[Any], outcome: Outcome, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """The mean squared difference in frequency between pairs of up to 30 sampled demes, as seen and as replicated."""
-    rows = model.frequencies.sample
-    units = spread_out(rows.values.shape[1], _MOST_REPLICATED)
-    values, (first, second) = rows.values[:, units], np.triu_indices(len(units), 1)
-    squares = (values[:, first] - values[:, second]) ** 2
-    weights = rows.weights @ np.isfinite(squares)
-    first, second, typed = first[weights > 0], second[weights > 0], weights > 0
-    observed = np.nansum(squares[:, typed], axis=0) / weights[typed]
-    noise = np.nansum(rows.noise[:, units], axis=0) / np.isfinite(values).sum(axis=0).clip(1)
-    loci, replicas = len(values) * model.frequencies.evenness, []
+    some, replicas = SomeUnits.of(model.frequencies), []
+    first, second = np.nonzero(np.triu(np.isfinite(some.differences), 1))
+    observed = some.differences[first, second]
     for linked in rng.choice(outcome.draws.parameters.reshape(-1, len(model.priors)), _REPLICAS):
-        # A Laplace approximation may reach rates that have no equilibrium.
-        if outcome.source == "chains" or np.isfinite(model.likelihood(linked)[0]):
-            drawn = replicate(model.drift_between(linked, units) + np.diag(noise), loci, rng)
+        if outcome.source == "chains" or model.has_density(linked):
+            drawn = replicate(some.expected(model.likelihood, model.rates(linked)), some.loci, rng)
             replicas.append(drawn[first, first] + drawn[second, second] - 2 * drawn[first, second])
     if not (replicas and len(observed)):
         return {}
@@ -180,9 +173,9 @@ def log_likelihood(model: DemeModel[Any], outcome: Outcome, clock: Clock) -> dic
     weight, unstructured = model.frequencies.evenness, _unstructured(model.frequencies)
 
     def gains(linked: np.ndarray) -> np.ndarray:
-        if outcome.source != "chains" and not np.isfinite(model.likelihood(linked)[0]):
+        if outcome.source != "chains" and not model.has_density(linked):
             return np.full(len(unstructured), np.nan)
-        return weight * (-model.likelihood.by_block(linked).sum(axis=0) / 2 - unstructured)
+        return weight * (-model.likelihood.by_block(model.rates(linked)).sum(axis=0) / 2 - unstructured)
 
     units = len(model.frequencies.units)
     most = np.clip(_SCORING_WORK / units**3, _FEWEST_SCORED, _MOST_SCORED)
@@ -249,7 +242,7 @@ def deme_description(
         )
     demes = len(np.unique(model.layout.demes))
     places = {"demes": model.layout.to_dataset(habitat), **places_group(data.places, list(data.samples.index))}
-    free = model.free_variables(outcome.draws.parameters)
+    free = free_variables(model.priors, outcome.draws.parameters)
     checks = predictive_groups(model, outcome, np.random.default_rng([seed, 5])) | log_likelihood(model, outcome, clock)
     return Description(
         family=family,
@@ -269,7 +262,6 @@ def deme_description(
         coords={},
         advice=dict.fromkeys(quantities, _ADVICE),
         groups={**groups, **checks, **places},
-        engine=model.engine,
     )
 
 

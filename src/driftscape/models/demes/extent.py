@@ -25,7 +25,7 @@ from driftscape.geo.lags import LagTable, Pairs
 from driftscape.geo.layout import DemeLayout
 from driftscape.models.demes.estimates import DOUBT, Extent
 from driftscape.models.demes.model import DemeModel
-from driftscape.models.demes.target import ascend
+from driftscape.models.demes.search import Climber
 from driftscape.stats.frequencies import Frequencies
 
 MOST_SEARCHED = 600
@@ -97,13 +97,12 @@ def weigh(
 
     Probabilities are averaged over resampled blocks of loci (Bühlmann 2014), so that a few odd ones cannot settle it.
     """
-    clock, scores, modes, heights, information = Clock(cores=1), [], [], [], None
+    clock, climber, scores, modes, heights = Clock(cores=1), Climber(), [], [], []
     for model in models:
-        target = model.target(weight).changed(jacobian=False)
-        point, information = ascend(target, target.encode(start), clock, information)
-        start = target.decode(point)
-        scores.append(-weight * model.likelihood.by_block(start).sum(axis=0) / 2)
-        heights.append(target.density(point)[0] - scores[-1].sum())
+        target = model.target(weight).given(jacobian=0)
+        start = climber.mode(target, start, clock)
+        scores.append(-weight * target.by_block(start).sum(axis=0) / 2)
+        heights.append(target.density(target.encode(start))[0] - scores[-1].sum())
         modes.append(start)
     blocks = len(scores[0])
     resampled = blocks * np.random.default_rng(0).dirichlet(np.ones(blocks), _RESAMPLES)

@@ -1,42 +1,133 @@
-"""What the lattice and STAR models do alike: the steps of a fit, and their comparison on held-out loci."""
+"""What the lattice and STAR models share: their PyMC model, the steps of a fit, and comparing on held-out loci."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from copy import copy
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions import transforms
+from pytensor.raise_op import Assert
 
 from driftscape.clock import Clock, single_threaded_blas
+from driftscape.data.panel import spread_out
 from driftscape.errors import InputError
 from driftscape.geo.habitat import Habitat
 from driftscape.geo.layout import DemeLayout
 from driftscape.inference.climb import climb
 from driftscape.inference.outcome import Outcome
-from driftscape.inference.priors import Prior
+from driftscape.inference.priors import OwnPrior, Prior
+from driftscape.inference.step import Step, compiled_once, log_terms
 from driftscape.inference.target import Target
 from driftscape.models.base import Fitting, Found, Model, by_name
-from driftscape.models.demes.target import Likelihood, RateTarget, ascend, held_out, locus_weight, with_model_error
+from driftscape.models.demes.search import (
+    Climber,
+    Likelihood,
+    Links,
+    Named,
+    RateCoordinates,
+    RateTarget,
+    free_variables,
+    held_out,
+    locus_weight,
+    with_model_error,
+)
 from driftscape.models.describing import Description
 from driftscape.models.guide import AlreadyReduced, Guide
+from driftscape.ops.called import Called, Handle
+from driftscape.ops.wishart import ProjectedWishart
 from driftscape.progress import Progress
 from driftscape.results.fit import Fit
 from driftscape.results.scores import ranking
-from driftscape.results.tree import Engine
 from driftscape.stats.frequencies import IN_MEMORY, Frequencies, Maps
 from driftscape.stats.information import MIN_BLOCKS
+from driftscape.stats.observed import centred
 from driftscape.words import counted, rounded
 
-if TYPE_CHECKING:
-    import pymc as pm
-
-    from driftscape.inference.outcome import Outcome
-
 NUGGETS = ("free", "none")
-_CLIMBS = 2
+_CLIMBS = 2  # of the best starts; the second is a guard against a local mode
 _MODEL_ERROR, _FILTERED_ERROR = 0.02, 0.04  # the size of the biases that are left in N, m and Nm
+_MOST_REPLICATED = 30  # units; more would only crowd a predictive check
+_FARTHEST = 45.0  # a linked parameter beyond this is lost in the rounding of a covariance
+_TRANSFORMS = {"log": transforms.log, "logit": transforms.logodds}
+
+
+def rate_model(
+    priors: Mapping[str, Prior], links: Links, likelihood: Any, weight: Any, expected: Any, seen: np.ndarray, loci: Any
+) -> pm.Model:
+    """The PyMC model of a lattice or STAR fit. ``likelihood`` and ``expected`` are the numbers of handles.
+
+    The log-density of its observed variable is that of all the data, with each locus counted ``weight`` times. Its
+    value and draws are a summary: the covariance over so many ``loci`` at some units, as ``seen`` and as ``expected``.
+    """
+    with pm.Model() as model:
+        rates = links.rates({name: prior.to_pymc(name) for name, prior in priors.items()}, pt)
+        (score, _), (_, flat) = (Called().make_node(rates, number).outputs for number in (likelihood, expected))
+        parameters = flat.reshape(seen.shape), loci, weight * score, seen
+        functions: Named = {"dist": _replica, "logp": _score, "signature": "(n,n),(),(),(n,n)->(n,n)"}
+        pm.CustomDist("covariance", *parameters, **functions, observed=seen)
+    return model
+
+
+def _replica(expected: Any, loci: Any, score: Any, seen: Any, size: Any) -> Any:
+    return ProjectedWishart.dist(expected, loci, size=size)
+
+
+def _score(value: Any, expected: Any, loci: Any, score: Any, seen: Any) -> Any:
+    return Assert("Only the model's own data have a density. Make a new model for others.")(
+        score, pt.eq(value, seen).all()
+    )
+
+
+@compiled_once
+def _step(kind: type[Links], dimensions: tuple[int, ...], form: tuple[tuple[str, Any, OwnPrior | None], ...]) -> Step:
+    """The log-density of ``rate_model`` in the sampler's coordinates, for all data with priors of this form."""
+    constants = zip(kind._fields, dimensions, strict=True)  # type: ignore[attr-defined]
+    links = kind(*(pt.tensor(name, shape=(None,) * ndim) for name, ndim in constants))
+    priors = {name: Prior(link, *pt.dscalars(f"{name}_mean", f"{name}_sd"), own) for name, link, own in form}
+    model = rate_model(priors, links, pt.lscalar("likelihood"), pt.dscalar("weight"), pt.lscalar(), np.zeros((2, 2)), 1)
+    point, coordinates = pt.dvector("point"), RateCoordinates(pt.dscalar("mixing"), pt.dvector("softplus_scales"))
+    linked, log_slopes = coordinates.linked(point, list(priors), links, pt)
+    terms = log_terms(model, {name: _TRANSFORMS[link].backward(linked[name]) for name, link, _ in form})
+    prior = sum(terms[name] + _TRANSFORMS[link].log_jac_det(linked[name]) for name, link, _ in form)
+    density = terms["covariance"] + pt.dscalar("priors") * prior + pt.dscalar("jacobian") * log_slopes.sum()
+    return Step([point], pt.switch(pt.abs(pt.stack(list(linked.values()))).max() < _FARTHEST, density, -np.inf))
+
+
+class SomeUnits(NamedTuple):
+    """Up to 30 units: the mean squared ``differences`` of their values, NaN if no locus is shared, and their noise."""
+
+    units: np.ndarray
+    differences: np.ndarray
+    noise: np.ndarray
+    loci: float
+
+    @classmethod
+    def of(cls, frequencies: Frequencies) -> Self:
+        rows = frequencies.sample
+        units = spread_out(rows.values.shape[1], _MOST_REPLICATED)
+        values = rows.values[:, units]
+        squares = (values[:, None] - values[..., None]) ** 2
+        weights = np.tensordot(rows.weights, np.isfinite(squares), 1)
+        differences = np.nansum(squares, axis=0) / np.where(weights > 0, weights, np.nan)
+        noise = np.nansum(rows.noise[:, units], axis=0) / np.isfinite(values).sum(axis=0).clip(1)
+        return cls(units, differences, noise, len(values) * frequencies.evenness)
+
+    def expected(self, likelihood: Likelihood, rates: np.ndarray) -> np.ndarray:
+        """The covariance of their values."""
+        return likelihood.drift_between(rates, self.units) + np.diag(self.noise)
+
+    def flat_expected(self, likelihood: Likelihood, rates: np.ndarray) -> tuple[float, np.ndarray]:
+        """``expected``, as a handle must give it."""
+        try:
+            return 0.0, self.expected(likelihood, rates).ravel()
+        except ArithmeticError:  # the priors reach rates that have no equilibrium
+            return 0.0, np.full(self.differences.size, np.nan)
 
 
 class DemeModel[Result: Fit](Model[Result]):
@@ -57,6 +148,7 @@ class DemeModel[Result: Fit](Model[Result]):
     layout: DemeLayout
     frequencies: Frequencies
     likelihood: Likelihood
+    links: Links
     priors: dict[str, Prior]
     effective_loci: float | None
     habitat_error = 0.0
@@ -71,33 +163,36 @@ class DemeModel[Result: Fit](Model[Result]):
         """What is reported, in the user's units, from linked parameters on the last axis."""
 
     @abstractmethod
-    def describe(self, outcome: "Outcome", seed: int, clock: Clock) -> Description:
+    def describe(self, outcome: Outcome, seed: int, clock: Clock) -> Description:
         """What the result of a fit holds."""
 
     @abstractmethod
-    def drift_between(self, linked: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """The covariance of the true frequencies at some of the sampled units."""
+    def _coordinates(self, draws: np.ndarray | None) -> tuple[bool, Mapping[str, float]]:
+        """Whether to mix the parameters, and their softplus scales, to suit any ``draws``."""
 
-    @abstractmethod
-    def _pymc_model(self) -> "pm.Model":
-        """The PyMC model, with the effective loci."""
+    def to_pymc(self) -> pm.Model:
+        """The PyMC model that ``fit`` samples. Its free variables are all in a fit's ``idata``.
 
-    @property
-    def engine(self) -> Engine:
-        """What works out the likelihood in a fit."""
-        return "tuned"
-
-    def to_pymc(self) -> "pm.Model":
-        """The PyMC model that has the posterior of ``fit``. Its free variables are all in a fit's ``idata``."""
-        loci = self.frequencies.loci
+        The log-density of its ``covariance`` is that of all the data. Its value and its draws are the covariance of
+        up to 30 of the samples, once those are summed by deme and time.
+        """
+        loci, some = self.frequencies.loci, SomeUnits.of(self.frequencies)
         with single_threaded_blas():
             mode, weight = self.mode(Clock())
+        likelihood, expected = Handle(self.likelihood), Handle(partial(some.flat_expected, self.likelihood))
+        seen = -centred(np.nan_to_num(some.differences, nan=np.nanmean(some.differences))) / 2
+        model = rate_model(self.priors, self.links, likelihood.variable(), weight, expected.variable(), seen, some.loci)
         summed = AlreadyReduced(self.data, loci, self.notices, self.warnings)
-        return Guide(summed, self.free_variables(mode), weight * loci).attached_to(self._pymc_model())
+        return Guide(summed, free_variables(self.priors, mode), weight * loci).attached_to(model)
 
-    def free_variables(self, linked: np.ndarray) -> dict[str, np.ndarray]:
-        """Those of the PyMC model, from linked parameters on the last axis."""
-        return {name: prior.value(linked[..., index]) for index, (name, prior) in enumerate(self.priors.items())}
+    def rates(self, linked: np.ndarray) -> np.ndarray:
+        """What the likelihood takes, from a vector of linked parameters."""
+        return self.links.rates(free_variables(self.priors, linked))
+
+    def has_density(self, linked: np.ndarray) -> bool:
+        """A Laplace approximation may reach rates that have no equilibrium."""
+        target = self.target()
+        return bool(np.isfinite(target.density(target.encode(linked))[0]))
 
     def _maps(
         self, places: np.ndarray, shape: tuple[int, ...], habitat: Habitat | None, times: np.ndarray | None
@@ -116,9 +211,15 @@ class DemeModel[Result: Fit](Model[Result]):
         told = self.notices, self.warnings
         return Maps(self.data, values, noise, habitat, times, rows.blocks, rows.weights, frequencies.influences, *told)
 
-    @abstractmethod
     def target(self, weight: float = 1.0) -> RateTarget:
         """The posterior, with each locus counted ``weight`` times."""
+        data = self.links._asdict()
+        form = tuple((name, prior.link, prior.own) for name, prior in self.priors.items())
+        step = _step(type(self.links), tuple(map(np.ndim, data.values())), form)
+        for name, prior in self.priors.items():
+            data |= {f"{name}_mean": prior.mean, f"{name}_sd": prior.sd}
+        data |= {"weight": weight, "priors": 1.0, "jacobian": 1.0}
+        return RateTarget(step, data, self.priors, self.links, self.likelihood, self._coordinates)
 
     def mode(self, clock: Clock, weight: float | None = None) -> tuple[np.ndarray, float]:
         """The linked parameters of the posterior's mode, and how much a locus counts, unless that is given."""
@@ -126,21 +227,21 @@ class DemeModel[Result: Fit](Model[Result]):
             return self._found
         if weight is None and self.effective_loci is not None:
             weight = self.effective_loci / self.frequencies.loci
-        target = self.target(weight or 1.0).changed(jacobian=False)
+        target = self.target(weight or 1.0)
 
-        def best(points: list[np.ndarray]) -> list[np.ndarray]:
-            heights = clock.map(lambda point: target.density(point)[0], points)
-            return [points[index] for index in np.argsort(heights)[::-1]]
+        def best(some: list[np.ndarray]) -> list[np.ndarray]:
+            heights = clock.map(lambda linked: target.given(jacobian=0).density(target.encode(linked))[0], some)
+            return [some[index] for index in np.argsort(heights)[::-1]]
 
-        starts = best([target.inside(target.encode(start), 1e-2) for start in self.starts()])[:_CLIMBS]
-        point = best(clock.map(lambda start: ascend(target, start, clock)[0], starts))[0]
+        starts = best([target.decode(target.inside(target.encode(start), 1e-2)) for start in self.starts()])
+        mode = best(clock.map(lambda start: Climber().mode(target, start, clock), starts[:_CLIMBS]))[0]
         if weight is None:
-            weight = locus_weight(target, point, self._headline, self.frequencies)
-            point = ascend(target.changed(weight=weight), point, clock)[0]
+            weight = locus_weight(target, mode, self._headline, self.frequencies)
+            mode = Climber().mode(target.given(weight=weight), mode, clock)
             error = np.hypot(_FILTERED_ERROR if self.frequencies.filter_excess else _MODEL_ERROR, self.habitat_error)
-            weight = with_model_error(target.changed(weight=weight), point, self._main_rates, error)
-            point = ascend(target.changed(weight=weight), point, clock)[0]
-        found = target.decode(point), weight
+            weight = with_model_error(target.given(weight=weight), mode, self._main_rates, error)
+            mode = Climber().mode(target.given(weight=weight), mode, clock)
+        found = mode, weight
         self._found = None if clock.stopped else found
         return found
 
@@ -170,8 +271,7 @@ class DemeModel[Result: Fit](Model[Result]):
     def held_out(self, clock: Clock, weight: float | None = None) -> np.ndarray:
         """The log-likelihood of each block of loci, at the mode of other blocks."""
         mode, weight = self.mode(clock, weight)
-        target = self.target(weight).changed(jacobian=False)
-        return held_out(target, target.encode(mode), self.frequencies.blocks, clock)
+        return held_out(self.target(weight), mode, self.frequencies.blocks, clock)
 
     @property
     def _size(self) -> str:
@@ -191,20 +291,19 @@ class DemeFitting[Result: Fit](Fitting[Result]):
 
     def __init__(self, model: DemeModel[Result]) -> None:
         self.model, self.result = model, model.result
-        if model.engine == "pymc":
-            self.compiled_note = f"compiled {type(model).__name__}"
+        self.compiled_note = f"compiled {type(model).__name__}, {model.likelihood.name}, {len(model.priors)}"
 
     def trial(self) -> tuple[Target, np.ndarray]:
         target = self.model.target()
         return target, target.inside(target.encode(self.model.starts()[0]), 1e-2)
 
     def search(self, seed: int, clock: Clock, progress: Progress) -> Found:
-        with progress.working(f"Searching for the mode ({self.model.label}; {self.model.likelihood.route.name} route)"):
+        with progress.working(f"Searching for the mode ({self.model.label}; {self.model.likelihood.name} route)"):
             mode, weight = self.model.mode(clock)
         loci = self.model.frequencies.loci
         progress.step(f"{loci:,} loci count as {weight * loci:,.0f}")
         target, centre = self.model.target(weight), mode
-        if any(prior.own for prior in target.priors):  # the mode may lie on the wall of a user's prior
+        if any(prior.own for prior in target.priors.values()):  # the mode may lie on the bound of a user's prior
             centre = target.decode(climb(target, target.encode(mode), ((1.0, 20, 0.05),), clock))
         return {"mode": mode, "centre": centre, "weight": np.array(weight)}
 

@@ -1,14 +1,18 @@
 """Maximum likelihood and REML for the lattice field, with Fisher's standard errors."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, stats
 
+from driftscape.clock import Clock
 from driftscape.errors import InputError, require_choice
 from driftscape.geo.habitat import Habitat
+from driftscape.inference.climb import climb
+from driftscape.inference.target import Target
 from driftscape.models.lattice.likelihood import FieldRoute
 from driftscape.stats.direct import Direct
 from driftscape.stats.frequencies import Rows
@@ -76,6 +80,22 @@ class AutocorrelationTest(NamedTuple):
     p_value: float
 
 
+class _Allowed(Target):
+    """A ``Scoring`` in the parameters that are ``allowed`` to leave zero."""
+
+    def __init__(self, scoring: "Scoring", allowed: np.ndarray) -> None:
+        self.whole = np.eye(len(allowed))[allowed]
+        self.lower, self.upper = np.zeros(len(self.whole)), np.full(len(self.whole), np.inf)
+        self._at = lru_cache(1)(lambda *point: scoring(np.array(point) @ self.whole))
+
+    def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient, _ = self._at(*point)
+        return value, self.whole @ gradient
+
+    def curvature(self, point: np.ndarray) -> np.ndarray:
+        return self.whole @ self._at(*point)[2] @ self.whole.T
+
+
 class Scoring:
     """The log-likelihood, gradient and Fisher information in ``theta``."""
 
@@ -118,25 +138,21 @@ class Scoring:
         return value, gradient, fisher
 
     def maximum(self, neighbours: bool = True) -> tuple[np.ndarray, float, np.ndarray]:
-        """Fisher scoring, with parameters that are pressed against zero held there."""
+        """The parameters at the maximum, its height, and the information there."""
         allowed = np.r_[np.full(len(self.slopes) - 1, neighbours and self.route.habitat.kind != "island"), True]
+        allowed &= self.slopes.any(axis=1)
         scales = 10.0 ** np.arange(-8, 9)
         heights = [
             -self.route.data.by_block(self.route.drift(self.variances(allowed * scale))).sum() for scale in scales
         ]
-        theta = allowed * scales[np.nanargmax(heights)]
+        target, start = _Allowed(self, allowed), np.full(allowed.sum(), scales[np.nanargmax(heights)])
+        enough = 1e-13 * max(1, abs(np.nanmax(heights)))  # near the rounding of the log-likelihood
+        theta = climb(target, start, ((0.0, 200, enough),), Clock(cores=1)) @ target.whole
         value, gradient, fisher = self(theta)
-        for _ in range(200):
-            free, step = allowed & ((theta > 0) | (gradient > 0)), np.zeros(len(theta))
-            step[free] = np.linalg.lstsq(fisher[np.ix_(free, free)], gradient[free])[0]
-            if gradient @ step < 1e-13 * max(1, abs(value)):
-                break
-            for stride in 0.5 ** np.arange(30):
-                if (found := self(trial := (theta + stride * step).clip(0)))[0] > value:
-                    break
-            else:
-                break
-            theta, (value, gradient, fisher) = trial, found
+        # A climb only nears a bound. A parameter is on it if its own next step would pass it.
+        if (bound := allowed & (theta * fisher.diagonal() + gradient < 0)).any():
+            theta[bound] = 0
+            value, _, fisher = self(theta)
         return theta, float(value), fisher * np.outer(allowed, allowed)
 
     def estimate(self, weight: float = 1.0, neighbours: bool = True) -> Estimate:

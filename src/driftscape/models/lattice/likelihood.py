@@ -1,17 +1,16 @@
 """The lattice field's likelihood, by whichever route the data allow."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import expit, gammaln
 
 from driftscape.errors import InputError
 from driftscape.geo.habitat import Habitat
 from driftscape.geo.lags import LagTable, Pairs, by_mode
-from driftscape.models.demes.target import Likelihood, RateTarget
+from driftscape.models.demes.search import Named, shares
 from driftscape.stats.direct import MAX_UNITS, Direct
 from driftscape.stats.frequencies import Rows
 
@@ -50,11 +49,11 @@ class Periodogram:
     def mean_power(self) -> np.ndarray:
         return (self.power.sum(axis=0) / self.loci).clip(1e-300)
 
-    @cached_property
-    def gamma_excess(self) -> float:
-        """By how much the log-density of the mean power exceeds that of the contrasts, whatever the variances."""
-        half = self.loci / 2
-        return float(np.sum(half * np.log(2 * np.pi * half) - gammaln(half) + (half - 1) * np.log(self.mean_power)))
+    def score(self, drift: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood, and its gradient in each mode's variance."""
+        variance = drift + self.noise
+        ratio = self.mean_power / variance
+        return -self.loci * (np.log(2 * np.pi * variance) + ratio).sum() / 2, self.loci * (ratio - 1) / variance / 2
 
     def by_block(self, drift: np.ndarray) -> np.ndarray:
         """The two parts of each block's deviance: its determinant's, and its sum of squares."""
@@ -68,7 +67,7 @@ class Periodogram:
 
 @dataclass(frozen=True, eq=False)
 class FieldRoute:
-    """Scores the variance of each mode of a habitat, and a nugget, against the values at its sampled ``demes``.
+    """The likelihood of the values at a habitat's sampled ``demes``. Its rates are a nugget and each mode's variance.
 
     ``scales`` multiplies each mode's variance, for the heterozygosity of the demes that it moves.
     ``excess`` is a fixed covariance, added on the direct route.
@@ -143,125 +142,77 @@ class FieldRoute:
         return matrix + self.excess
 
     def pull_back(self, gradient: np.ndarray) -> tuple[np.ndarray, float]:
-        """Turn a gradient in the direct route's ``drift`` into one in the modes' variances, and one in the nugget."""
-        assert self.pairs is not None
+        """Turn a gradient in ``drift`` into one in the modes' variances, and one in the nugget."""
+        if self.pairs is None:
+            return np.append(0, gradient) * self.scales, gradient.sum()
         if self.habitat.is_network:
             return ((gradient @ self._sampled_modes) * self._sampled_modes).sum(axis=0) * self.scales, gradient.trace()
         return self.table.pull_back(self.pairs.pull_back(gradient))[0].real * self.scales, gradient.trace()
 
-    def select(self, blocks: np.ndarray) -> "FieldRoute":
-        """The loci of the blocks in a mask."""
+    def __call__(self, rates: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self.data.score(self.drift(rates[1:], rates[0]))
+        by_variances, by_nugget = self.pull_back(gradient)
+        return value, np.append(by_nugget, by_variances)
+
+    def by_block(self, rates: np.ndarray) -> np.ndarray:
+        return self.data.by_block(self.drift(rates[1:], rates[0]))
+
+    def drift_between(self, rates: np.ndarray, units: np.ndarray) -> np.ndarray:
+        pairs = Pairs.of(self.table, self.demes[units, None], self.demes[units])
+        return pairs(self.table(rates[None, 1:] * self.scales)) + rates[0] * np.eye(len(units))
+
+    def select(self, blocks: np.ndarray) -> Self:
         return replace(self, data=self.data.select(blocks))
 
 
 class Spectrum(NamedTuple):
-    """The field at some parameters. ``level`` is the log of the modes' typical variance."""
+    """The field at some parameters. ``typical`` is the geometric mean of the modes' variances."""
 
-    theta1: np.ndarray
-    theta2: float
-    variances: np.ndarray
-    level: float
-    nugget: float
+    theta1: Any
+    theta2: Any
+    variances: Any
+    typical: Any
+    nugget: Any
 
 
-class LatticeLikelihood(Likelihood):
-    """Its parameters are the logarithms of Nm, Nm_inf, the nugget's ratio if there is one, and any axis weights.
+class FieldLinks(NamedTuple):
+    """Turns Nm, Nm_inf, and any nugget's ratio and weights of axes into a field. Islands have only Nm.
 
-    An island model has only Nm. The nugget is its ratio times the geometric mean of the modes' variances.
-    If the habitat is ``uncertain``, the last is the log of the true Nm and Nm_inf over those that fit in this one.
+    A ``habitat_factor`` is the true Nm and Nm_inf over those that fit in this habitat, if that is uncertain.
     """
 
-    def __init__(self, route: FieldRoute, *, island: bool, nugget: bool, uncertain: bool = False) -> None:
-        self.route, self.island, self.nugget, self.uncertain = route, island, nugget and not island, uncertain
-        habitat = route.habitat
-        self.roughness, self.per_migrant = habitat.roughness, 32 * len(habitat.roughness) / habitat.degree
+    roughness: Any
+    per_migrant: Any
+    mode_weights: Any
+
+    @classmethod
+    def of(cls, habitat: Habitat) -> Self:
         weights = habitat.mode_weights * (habitat.roughness.sum(axis=0) > 0)
-        self.mode_weights = weights / weights.sum()
+        return cls(habitat.roughness, 32 / habitat.degree, weights / weights.sum())
 
-    def apparent(self, linked: np.ndarray) -> np.ndarray:
-        """The parameters as they are in this habitat, from a vector of all."""
-        if not self.uncertain:
-            return linked
-        return linked[:-1] - linked[-1] * (np.arange(len(linked) - 1) < 2)
+    def spectrum(self, free: Named, xp: Any = np) -> Spectrum:
+        factor, axes, by_axis = free.get("habitat_factor", 1.0), self.roughness.shape[0], shares(free, xp)
+        near, far = (free["Nm"], free["Nm_inf"]) if "Nm_inf" in free else (0.0, free["Nm"])
+        theta1 = self.per_migrant * near / factor * (xp.ones(axes) if by_axis is None else axes * by_axis)
+        theta2 = 16 * far / factor
+        variances = 1 / (theta2 + (theta1[:, None] * self.roughness).sum(axis=0))
+        typical = xp.exp((self.mode_weights * xp.log(variances)).sum())
+        return Spectrum(theta1, theta2, variances, typical, free.get("nugget_ratio", 0.0) * typical)
 
-    def _with_factor(self, gradient: np.ndarray) -> np.ndarray:
-        return np.append(gradient, -gradient[:2].sum()) if self.uncertain else gradient
+    def rates(self, free: Named, xp: Any = np) -> Any:
+        at = self.spectrum(free, xp)
+        return xp.concatenate([at.nugget[None], at.variances])
 
-    def shares(self, linked: np.ndarray) -> np.ndarray:
-        """Of the migrants that move along each axis."""
-        given = linked[..., 2 + self.nugget : linked.shape[-1] - self.uncertain]
-        weights = np.exp(given) if given.shape[-1] else np.ones((*linked.shape[:-1], len(self.roughness)))
-        return weights / weights.sum(axis=-1, keepdims=True)
+    def _log_variance(self, linked: Named, xp: Any) -> Any:
+        at = self.spectrum({name: xp.exp(value) for name, value in linked.items()}, xp)
+        return xp.log(at.typical + at.nugget)
 
-    def spectrum(self, linked: np.ndarray) -> Spectrum:
-        shares, linked = self.shares(linked), self.apparent(linked)
-        theta1 = self.per_migrant * np.exp(linked[0]) * shares * (not self.island)
-        theta2 = 16 * np.exp(linked[0 if self.island else 1])
-        variances = 1 / (theta2 + theta1 @ self.roughness)
-        level = self.mode_weights @ np.log(variances)
-        return Spectrum(theta1, theta2, variances, level, np.exp(level + linked[2]) if self.nugget else 0.0)
+    def mixed(self, linked: Named) -> Named:
+        """The log of the typical variance, nugget included, and the log of Nm_inf over Nm."""
+        return linked | {"Nm": self._log_variance(linked, np), "Nm_inf": linked["Nm_inf"] - linked["Nm"]}
 
-    def pull_back(self, linked: np.ndarray, at: Spectrum, by_log_variances: np.ndarray, by_ratio: float) -> np.ndarray:
-        """The gradient in the parameters, from those in the log variances and the log ratio."""
-        by_precisions = -by_log_variances * at.variances
-        by_theta1, by_theta2 = at.theta1 * (self.roughness @ by_precisions), at.theta2 * by_precisions.sum()
-        if self.island:
-            return np.array([by_theta2])
-        by_weights = by_theta1 - by_theta1.sum() * at.theta1 / at.theta1.sum()
-        gradient = np.array([by_theta1.sum(), by_theta2, *([by_ratio] if self.nugget else []), *by_weights])
-        return self._with_factor(gradient[: len(linked) - self.uncertain])
-
-    def slots(self, parameters: int) -> tuple[np.ndarray, np.ndarray]:
-        """The graph's rates as they are where this model has no parameter, and the place of each that it has."""
-        used = np.flatnonzero([not self.island, True, self.nugget, *[True] * len(self.roughness)])
-        return np.r_[np.zeros(3), np.ones(len(self.roughness))], used[: parameters - self.uncertain]
-
-    def __call__(self, linked: np.ndarray) -> tuple[float, np.ndarray]:
-        if isinstance(self.route.data, Periodogram):
-            return self._by_graph(linked, self.route.data)
-        at = self.spectrum(linked)
-        value, gradient = self.route.data.score(self.route.drift(at.variances, at.nugget))
-        by_variances, by_nugget = self.route.pull_back(gradient)
-        by_ratio = by_nugget * at.nugget
-        return value, self.pull_back(linked, at, by_variances * at.variances + by_ratio * self.mode_weights, by_ratio)
-
-    def _by_graph(self, linked: np.ndarray, data: Periodogram) -> tuple[float, np.ndarray]:
-        from driftscape.models.lattice.pymc_model import compiled_density
-
-        rates, slots = self.slots(len(linked))
-        rates[slots] = np.exp(self.apparent(linked))
-        field = self.roughness, np.array(self.per_migrant), self.mode_weights, self.route.scales
-        value, gradient = compiled_density()(rates, *field, data.noise, data.mean_power, np.array(data.loci))
-        return float(value) - data.gamma_excess, self._with_factor((gradient * rates)[slots])
-
-    def by_block(self, linked: np.ndarray) -> np.ndarray:
-        at = self.spectrum(linked)
-        return self.route.data.by_block(self.route.drift(at.variances, at.nugget))
-
-
-class LatticeTarget(RateTarget):
-    """Samples the log of the typical variance, nugget included, and the log of Nm_inf over Nm.
-
-    The data fix the first whatever else they leave open, so the posterior has no thin, bent ridge. The change of
-    coordinates keeps volumes.
-    """
-
-    likelihood: LatticeLikelihood
-
-    def _total(self, linked: np.ndarray) -> tuple[float, Spectrum]:
-        at = self.likelihood.spectrum(linked)
-        return at.level + (np.logaddexp(0, linked[2]) if self.likelihood.nugget else 0), at
-
-    def mixed(self, linked: np.ndarray) -> np.ndarray:
-        return np.concatenate([[self._total(linked)[0], linked[1] - linked[0]], linked[2:]])
-
-    def unmixed(self, mixed: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        unscaled, likelihood = np.concatenate([[0], mixed[1:]]), self.likelihood
-        total, at = self._total(unscaled)
-
-        def pull_back(gradient: np.ndarray) -> np.ndarray:
-            by_scale, by_ratio = gradient[:2].sum(), expit(mixed[2]) if likelihood.nugget else 0.0
-            gradient = gradient + by_scale * likelihood.pull_back(unscaled, at, likelihood.mode_weights, by_ratio)
-            return np.concatenate([[-by_scale], gradient[1:]])
-
-        return unscaled + (total - mixed[0]) * (np.arange(len(mixed)) < 2), pull_back
+    def unmixed(self, mixed: Named, xp: Any = np) -> Named:
+        if "Nm_inf" not in mixed:
+            return mixed
+        log_migrants = self._log_variance(mixed | {"Nm": 0 * mixed["Nm"]}, xp) - mixed["Nm"]
+        return mixed | {"Nm": log_migrants, "Nm_inf": mixed["Nm_inf"] + log_migrants}

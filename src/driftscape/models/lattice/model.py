@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from driftscape.geo.habitat import MAX_CELLS, Habitat
 from driftscape.geo.lags import LagTable, Pairs
 from driftscape.geo.layout import in_habitat
 from driftscape.geo.regions import Within
+from driftscape.inference.outcome import Outcome
 from driftscape.inference.priors import Prior, chosen_priors
 from driftscape.models.base import require_effective_loci
-from driftscape.models.demes.describing import choose_alleles
+from driftscape.models.demes.describing import choose_alleles, deme_description, described_misfit, worst_pattern
 from driftscape.models.demes.estimates import Extent
 from driftscape.models.demes.extent import (
     MOST_SEARCHED,
@@ -30,14 +31,13 @@ from driftscape.models.demes.extent import (
     searchable,
     unsought_error,
 )
-from driftscape.models.demes.model import NUGGETS, DemeModel
-from driftscape.models.demes.target import RateTarget, log_variances
+from driftscape.models.demes.model import NUGGETS, DemeModel, block_scores
+from driftscape.models.demes.search import free_variables, log_variances, shares
 from driftscape.models.describing import Description
-from driftscape.models.lattice.describing import between_units
+from driftscape.models.lattice.describing import SampledField, by_distance, by_mode, normality, smoothed, worst_scale
 from driftscape.models.lattice.estimation import AutocorrelationTest, Estimate, Scoring, design_matrix
-from driftscape.models.lattice.likelihood import FieldRoute, LatticeLikelihood, LatticeTarget
-from driftscape.models.lattice.result import LatticeFit
-from driftscape.results.tree import Engine
+from driftscape.models.lattice.likelihood import FieldLinks, FieldRoute, Spectrum
+from driftscape.models.lattice.result import RIVALS, LatticeFacts, LatticeFit
 from driftscape.stats.aside import one_of_each_family
 from driftscape.stats.frequencies import (
     SCALES,
@@ -48,15 +48,11 @@ from driftscape.stats.frequencies import (
     mean_ploidy,
     possible_inbreeding,
 )
+from driftscape.stats.information import MIN_BLOCKS
 from driftscape.words import counted
 
-if TYPE_CHECKING:
-    import pymc as pm
-
-    from driftscape.inference.outcome import Outcome
-
 HABITATS = ("auto", "bounded", "torus", "window", "graph", "island")
-_USUAL_CELLS, _NUGGET_KNEE = 600, 0.5
+_USUAL_CELLS, _NUGGET_SCALE = 600, 0.5
 _NUGGET, _ANY_NUGGET = Prior("log", -3.3, 1.3), Prior("log", -3.3, 2.5)
 _FACTOR, _SLIGHT = "habitat_factor", 0.005  # an error in log Nm that is lost beside the model's own
 _SELFING_NUGGET = 1.5  # sites 20 dispersal distances apart hide structure that gives a ratio of about ln(20) / 2
@@ -109,7 +105,8 @@ class Lattice(DemeModel[LatticeFit]):
     title = "Lattice field"
     result, outputs = LatticeFit, LatticeFit.outputs
     headline = ("Nm", "Nm_inf")
-    likelihood: LatticeLikelihood
+    likelihood: FieldRoute
+    links: FieldLinks
     extent: Extent | None
     _variances: np.ndarray | None = None
     _factor: Prior | None = None
@@ -171,7 +168,7 @@ class Lattice(DemeModel[LatticeFit]):
             self.notices.append(
                 f"Samples from {counted(times, 'time')} were pooled within demes. driftscape star uses the times."
             )
-        if self.route.name == "spectral" and np.ptp(self.frequencies.sample.noise / self.diversity) > 1e-12:
+        if self.likelihood.name == "spectral" and np.ptp(self.frequencies.sample.noise / self.diversity) > 1e-12:
             self.notices.append("On a grid this large, unequal samples enter through the mean noise of each mode.")
         self.warnings = cut_off + frequencies.warnings
 
@@ -201,7 +198,7 @@ class Lattice(DemeModel[LatticeFit]):
     def _route(self, spectral: bool = True) -> None:
         self.diversity = relative_diversity(self.frequencies, self.habitat, self.demes, self._variances)
         self.frequencies = self.frequencies.with_diversity(self.diversity[self.demes])
-        self.route = FieldRoute.of(
+        self.likelihood = FieldRoute.of(
             self.frequencies,
             self.frequencies.blocks,
             self.habitat,
@@ -215,9 +212,9 @@ class Lattice(DemeModel[LatticeFit]):
         )
 
     def _trial(self) -> "Lattice":
-        """The model with its default priors, on a route that needs no compiling."""
+        """The model with its default priors, on the route that can be moved to another habitat."""
         other = copy(self)
-        if self.route.name == "spectral":
+        if self.likelihood.name == "spectral":
             other._route(spectral=False)
         other._shape(None)
         return other
@@ -229,9 +226,12 @@ class Lattice(DemeModel[LatticeFit]):
         """
         other, pairs = copy(self), Pairs.of(LagTable(habitat), demes[:, None], demes)
         excess, scales = np.zeros((len(demes),) * 2), np.ones(habitat.roughness.shape[1])
-        other.habitat, other.route = habitat, FieldRoute(habitat, demes, self.route.data, pairs, scales, excess)
+        other.habitat, other.likelihood = (
+            habitat,
+            FieldRoute(habitat, demes, self.likelihood.data, pairs, scales, excess),
+        )
         other._shape(None)
-        variances = other.likelihood.spectrum(mode).variances
+        variances = other._spectrum(mode).variances
         diversity = relative_diversity(self.frequencies, habitat, demes, variances)
         excess += np.diag(
             np.nan_to_num(self.frequencies.mean_noise) * (diversity[demes] / self.diversity[self.demes] - 1)
@@ -257,13 +257,12 @@ class Lattice(DemeModel[LatticeFit]):
         trial = self._trial()
         trial.priors["nugget_ratio"] = _ANY_NUGGET
         mode, weight = trial.mode(Clock(cores=1))
-        target = trial.target(weight)
-        errors = log_variances(target, target.encode(mode), np.exp)(1) ** 0.5
+        errors = log_variances(trial.target(weight), mode, np.exp)(1) ** 0.5
         if not mode[2] - errors[2] > np.log(_SELFING_NUGGET):
             return None
         # Inbreeding multiplies the noise by 1 + g, and the heterozygosity in a deme of S copies by 1 - g / (S - 1).
         noise = self.frequencies.mean_noise / self.diversity[self.demes]
-        ratio, copies = trial.likelihood.spectrum(mode).nugget / np.nanmean(noise), np.nanmean(0.25 / noise)
+        ratio, copies = trial._spectrum(mode).nugget / np.nanmean(noise), np.nanmean(0.25 / noise)
         return possible_inbreeding(ratio / (1 + (1 + ratio) / (copies - 1)) / (ploidy - 1)), float(errors[0])
 
     def _find_extent(self, any_dimensions: bool) -> tuple[float, float]:
@@ -278,7 +277,7 @@ class Lattice(DemeModel[LatticeFit]):
         trial, units = self._trial(), np.searchsorted(self.demes, self.layout.demes)
         moved = partial(trial._moved, trial.mode(Clock(cores=1))[0])
         layout, self.habitat, mode, self.extent = find_extent(trial, moved, choices, units)
-        self._variances = moved(self.habitat, 0 * self.demes).likelihood.spectrum(mode).variances
+        self._variances = moved(self.habitat, 0 * self.demes)._spectrum(mode).variances
         if layout is not self.layout:
             self.layout = layout
             self._sum(self.frequencies.transform, self.frequencies.inbreeding)
@@ -288,11 +287,9 @@ class Lattice(DemeModel[LatticeFit]):
     def _shape(self, priors: Mapping[str, Any] | None) -> None:
         island = self.kind == "island"
         factor = None if island else self._factor
-        self.likelihood = LatticeLikelihood(
-            self.route, island=island, nugget=self.nugget == "free", uncertain=factor is not None
-        )
+        self.links = FieldLinks.of(self.habitat)
         defaults = {"Nm": _MIGRANTS} if island else {"Nm": _MIGRANTS, "Nm_inf": Prior("log", -1.0, 2.5)}
-        if self.likelihood.nugget:
+        if self.nugget == "free" and not island:
             defaults["nugget_ratio"] = _NUGGET
         for axis in "xyz"[: len(self.habitat.shape) * (self.anisotropic and not island)]:
             defaults[f"weight_{axis}"] = Prior("log", 0.0, 1.0)
@@ -306,10 +303,6 @@ class Lattice(DemeModel[LatticeFit]):
         other.kind = self.habitat.kind if self.kind == "island" else "island"
         other._shape(None)
         return other
-
-    @property
-    def engine(self) -> Engine:
-        return "pymc" if self.route.name == "spectral" else "tuned"
 
     @property
     def label(self) -> str:
@@ -333,44 +326,44 @@ class Lattice(DemeModel[LatticeFit]):
             "scale": scale.name if scale else SCALES[0],
             "power": scale.power if scale else 1.0,
             "covariates": self.covariates,
-            "nugget": "free" if self.likelihood.nugget else "none",
+            "nugget": "free" if "nugget_ratio" in self.priors else "none",
             "map_loci": self.mapped.loci,
             "effective_loci": self.effective_loci,
             "priors": {name: prior.text for name, prior in self.priors.items()},
         }
 
-    def target(self, weight: float = 1.0) -> RateTarget:
-        plain = self.kind == "island" or any(self.priors[name].own for name in self.headline)
-        if plain:
-            return RateTarget(self.likelihood, self.priors, weight, {"nugget_ratio": _NUGGET_KNEE})
+    def _coordinates(self, draws: np.ndarray | None) -> tuple[bool, Mapping[str, float]]:
+        if self.kind == "island" or any(self.priors[name].own for name in self.headline):
+            return False, {"nugget_ratio": _NUGGET_SCALE}
         # Below the roughness of the smoothest mode, Nm_inf hardly matters.
         smoothest = self.habitat.roughness[0, 1] if self.habitat.is_network else 5 / max(self.habitat.full_shape) ** 2
-        return LatticeTarget(
-            self.likelihood, self.priors, weight, {"nugget_ratio": _NUGGET_KNEE, "Nm_inf": 2 * smoothest}
-        )
+        return True, {"nugget_ratio": _NUGGET_SCALE, "Nm_inf": 2 * smoothest}
+
+    def _spectrum(self, linked: np.ndarray) -> Spectrum:
+        return self.links.spectrum(free_variables(self.priors, linked))
 
     def starts(self) -> list[np.ndarray]:
         variance, starts = self.frequencies.variance, []
         for log_ratio in (-2.0, 1.0, 3.0, 6.0):
             linked = np.array([prior.start for prior in self.priors.values()])
             linked[:2] = [0, -log_ratio][: len(linked)]
-            at = self.likelihood.spectrum(linked)
-            linked[:2] += np.log(self.likelihood.mode_weights @ at.variances / variance)
+            linked[:2] += np.log(self.links.mode_weights @ self._spectrum(linked).variances / variance)
             starts.append(linked)
         return starts[:1] if self.kind == "island" else starts
 
     def quantities(self, linked: np.ndarray) -> dict[str, np.ndarray]:
-        named = {name: value for name, value in self.free_variables(linked).items() if name in _REPORTED}
+        free = free_variables(self.priors, linked)
+        named = {name: value for name, value in free.items() if name in _REPORTED}
         if self.kind != "island":
             steps = np.sqrt(named["Nm"] / (self.habitat.degree * named["Nm_inf"]))
             named["correlation_length"] = steps * self.step_length
         if self.anisotropic and self.kind != "island":
-            shares = np.moveaxis(self.likelihood.shares(linked), -1, 0)
-            named |= {f"Nm_{axis}": named["Nm"] * share for axis, share in zip("xyz", shares, strict=False)}
+            by_axis = np.moveaxis(shares(free), -1, 0)
+            named |= {f"Nm_{axis}": named["Nm"] * share for axis, share in zip("xyz", by_axis, strict=False)}
         return named
 
     def _headline(self, linked: np.ndarray) -> np.ndarray:
-        return np.exp(self.likelihood.apparent(linked)[:2])
+        return np.exp(linked[:2] - (linked[-1] if _FACTOR in self.priors else 0))
 
     def _main_rates(self, linked: np.ndarray) -> np.ndarray:
         return self._headline(linked)[:1]
@@ -392,26 +385,50 @@ class Lattice(DemeModel[LatticeFit]):
         """
         weight = self.locus_weight
         with single_threaded_blas():
-            return Scoring(self.route, method, self.anisotropic).estimate(weight, neighbours=self.kind != "island")
+            return Scoring(self.likelihood, method, self.anisotropic).estimate(weight, neighbours=self.kind != "island")
 
     def autocorrelation_test(self) -> AutocorrelationTest:
         """The likelihood-ratio test of stepping stones against islands, after any covariates."""
         weight = self.locus_weight
         with single_threaded_blas():
-            return Scoring(self.route).autocorrelation(weight)
+            return Scoring(self.likelihood).autocorrelation(weight)
 
-    def drift_between(self, linked: np.ndarray, units: np.ndarray) -> np.ndarray:
-        return between_units(self, self.likelihood.spectrum(linked), units)
-
-    def _pymc_model(self) -> "pm.Model":
-        from driftscape.models.lattice.pymc_model import pymc_model
-
-        return pymc_model(self)
-
-    def describe(self, outcome: "Outcome", seed: int, clock: Clock) -> Description:
-        from driftscape.models.lattice.describing import describe
-
-        return describe(self, outcome, seed, clock)
+    def describe(self, outcome: Outcome, seed: int, clock: Clock) -> Description:
+        weight, flat = self.locus_weight, outcome.draws.parameters.reshape(-1, len(self.priors))
+        target, field = self.target(weight), SampledField(self.layout, self.frequencies, self.likelihood, self.design)
+        middle = target.decode(np.median([target.encode(linked) for linked in flat[::5]], axis=0))
+        typical, check, test, points = self._spectrum(middle), None, None, self.layout.points
+        groups = {
+            "frequencies": smoothed(field, self.mapped, self.covariates, outcome, self._spectrum),
+            "spectrum": by_mode(field, typical, weight),
+        }
+        if self.layout.places:
+            step = None if self.kind in ("graph", "island") else self.step_length
+            groups["correlation"] = by_distance(field, typical, step, np.random.default_rng([seed, 3]))
+        if (tests := normality(field, seed)) is not None:
+            groups["normality"] = tests
+        if outcome.source != "mode":
+            between = partial(self.likelihood.drift_between, self.rates(middle))
+            misfit = worst_pattern(self.frequencies, between, np.random.default_rng([seed, 4]), self.design)
+            check, mapped = described_misfit(self, misfit, self.demes)
+            groups |= mapped
+        if check and check["passed"] and (ratio := worst_scale(groups["spectrum"])):
+            check |= {"passed": False, "scale_ratio": ratio}
+        if rival := self.rival():
+            test = self.autocorrelation_test()._asdict()
+            if outcome.finished and self.frequencies.blocks >= MIN_BLOCKS:
+                rivals = dict(zip(RIVALS, (rival, self) if self.kind == "island" else (self, rival), strict=True))
+                groups["held_out"] = block_scores(rivals, clock, weight).to_dataset(name="elpd")
+        own = LatticeFacts(
+            route=self.likelihood.name,
+            unit=self.layout.unit,
+            check=check,
+            island_test=test,
+            habitat=self.extent,
+            step=self.step_length,
+            extent=None if points is None else float(np.linalg.norm(np.ptp(points, axis=0))),
+        )
+        return deme_description("lattice", self, self.habitat, outcome, groups, own, [], seed, clock)
 
 
 def maps(data: AlleleCounts, **options: Any) -> Maps:

@@ -1,44 +1,27 @@
-"""Turning the draws of a STAR fit into its result: maps, forecasts, checks, and rival patterns of migration."""
+"""What a STAR fit holds beside its draws: maps, forecasts and their check, the correlogram and the stencil."""
 
-from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from driftscape.clock import Clock
-from driftscape.geo.habitat import Habitat
-from driftscape.inference.outcome import Outcome
 from driftscape.models.demes.describing import (
+    Mapped,
     correlations,
-    deme_description,
-    described_misfit,
     distance_classes,
-    some_draws,
     some_pairs,
-    worst_pattern,
 )
-from driftscape.models.demes.model import block_scores
-from driftscape.models.demes.target import ascend
-from driftscape.models.describing import Description
-from driftscape.models.star import result as wording
-from driftscape.models.star.dynamics import MIGRATIONS, DenseDynamics, Dynamics, Rates
-from driftscape.models.star.estimates import STARFacts
-from driftscape.models.star.likelihood import SLOW
+from driftscape.models.star.dynamics import DenseDynamics, Dynamics, Pattern, Rates
+from driftscape.models.star.likelihood import DemeTimes
+from driftscape.models.star.structure import Structure
 from driftscape.results.estimates import INTERVAL
-from driftscape.stats.information import MIN_BLOCKS
 from driftscape.stats.kriging import Prediction, krige, mixed
 
-if TYPE_CHECKING:
-    from driftscape.models.star.model import STAR
-
-_MOST_UNITS, _MOST_CHECKED, _CHECK_WORK = 1100, 500, 1e10
+_MOST_UNITS, _MOST_CHECKED, _WORK = 1100, 500, 1e10
 _COMMON = 0.36  # of the greatest heterozygosity: for SNPs, a frequency of 0.1
 
-_PAIRS, _DISTANCE_CLASSES, _LAG_CLASSES, _DRAWS = 16_000, 7, 3, 20
-_POOR_COVERAGE, _FEWEST_FORECAST = 0.82, 100
+_PAIRS, _DISTANCE_CLASSES, _LAG_CLASSES = 16_000, 7, 3
 
 
 class Forecaster:
@@ -72,58 +55,57 @@ def _nearest(times: np.ndarray, time: int) -> np.ndarray:
     return apart <= max(apart.min(), np.sort(apart)[_MOST_UNITS] - 1) if len(times) > _MOST_UNITS else apart >= 0
 
 
-def frequencies_through_time(model: "STAR", draws: np.ndarray) -> dict[str, xr.Dataset]:
+def frequencies_through_time(
+    structure: Structure,
+    dynamics: Dynamics,
+    draws: list[Rates],
+    mapped: Mapped,
+    first_time: float,
+    horizons: np.ndarray,
+) -> dict[str, xr.Dataset]:
     """The mapped alleles in every deme: at the sampling times, and in the forecasts."""
-    panel, mapped, count = model.panel, model.mapped, len(model.layout.names)
+    panel, count = structure.panel, len(structure.layout.names)
     past = panel.distinct_times
-    times = np.concatenate([past, past[-1] + model.horizons.astype(int)[: 0 if panel.one_time else None]])
+    times = np.concatenate([past, past[-1] + horizons.astype(int)[: 0 if panel.one_time else None]])
     mean, sd, observed = np.full((3, len(mapped.loci), len(times), count), np.nan)
     observed[:, np.searchsorted(past, panel.times), panel.demes] = mapped.observed
     sets, which = np.unique([_nearest(panel.times, time) for time in times], axis=0, return_inverse=True)
     groups = [rows for rows, _ in mapped.groups()]
     work = len(groups) * sets.sum(axis=1).max() ** 2 * (len(times) * count + sets.sum())
-    draws = draws[np.unique(np.linspace(0, len(draws) - 1, int(np.clip(1e10 / work, 3, len(draws)))).astype(int))]
+    chosen = np.unique(np.linspace(0, len(draws) - 1, int(np.clip(_WORK / work, 3, len(draws)))).astype(int))
     for index, units in enumerate(sets):
         own = np.flatnonzero(which.ravel() == index)
         targets = np.tile(np.arange(count), len(own)), np.repeat(times[own], count)
-        forecaster = Forecaster(model.dynamics, panel.demes[units], panel.times[units], *targets)
+        forecaster = Forecaster(dynamics, panel.demes[units], panel.times[units], *targets)
         seen = [rows for rows in groups if np.isfinite(mapped.noise[rows[0], units]).any()]
         found = [
             [predict(covariances, mapped.values[np.ix_(rows, units)], mapped.noise[rows[0], units]) for rows in seen]
-            for covariances in (forecaster.covariances(model.parameters(linked)) for linked in draws)
+            for covariances in (forecaster.covariances(draws[draw]) for draw in chosen)
         ]
         for rows, predictions in zip(seen, zip(*found, strict=True), strict=True):
             parts = mixed((one.mean for one in predictions), (one.variance for one in predictions))
             mean[np.ix_(rows, own)], sd[np.ix_(rows, own)] = (part.reshape(len(rows), -1, count) for part in parts)
-    group = mapped.to_dataset(model.frequencies, mean, sd, ["time", "deme"])
-    group = group.assign_coords(time=model.first_time + times, deme=model.layout.names)
+    group = mapped.to_dataset(panel.frequencies, mean, sd, ["time", "deme"])
+    group = group.assign_coords(time=first_time + times, deme=structure.layout.names)
     group["observed"] = ("locus", "time", "deme"), observed.astype(np.float32)
     future = {} if panel.one_time else {"forecasts": group.isel(time=slice(len(past), None)).drop_vars("observed")}
     return {"frequencies": group.isel(time=slice(len(past))), **future}
 
 
-def last_time_check(model: "STAR", clock: Clock) -> dict[str, Any] | None:
-    """Forecast the last samples from the earlier ones; with three times or more, by rates that have not seen them."""
-    panel, (linked, weight) = model.panel, model.mode(clock)
-    last, refitted = panel.times == panel.times[-1], len(panel.distinct_times) > 2
-    if refitted:
-        target = (
-            model.variant(model.migration, panel=panel.before(panel.times[-1])).target(weight).changed(jacobian=False)
-        )
-        linked = target.decode(ascend(target, target.encode(linked), clock)[0])
-    earlier, rates = np.flatnonzero(~last), model.parameters(linked)
+def last_time_check(panel: DemeTimes, dynamics: Dynamics, rates: Rates, refitted: bool) -> dict[str, Any] | None:
+    """Forecast the last samples from the earlier ones, by rates that may have been ``refitted`` without them."""
+    last = panel.times == panel.times[-1]
+    earlier = np.flatnonzero(~last)
     earlier = earlier[_nearest(panel.times[earlier], panel.times[-1])]
-    forecaster = Forecaster(
-        model.dynamics, panel.demes[earlier], panel.times[earlier], panel.demes[last], panel.times[last]
-    )
-    covariances, sample = forecaster.covariances(rates), model.frequencies.sample
+    forecaster = Forecaster(dynamics, panel.demes[earlier], panel.times[earlier], panel.demes[last], panel.times[last])
+    covariances, sample = forecaster.covariances(rates), panel.frequencies.sample
     # A Gaussian interval means little for a rare allele.
     common = np.flatnonzero(sample.weights >= _COMMON * sample.weights.max())
     checked = sample.take(common[:: -(-len(common) // _MOST_CHECKED)])
     values, noise = checked.values / np.sqrt(checked.weights)[:, None], checked.noise
     patterns = np.unique(np.nan_to_num(noise[:, earlier]), axis=0, return_inverse=True)[1].ravel()
     errors = []
-    for pattern in range(min(int(patterns.max()) + 1, int(max(1, _CHECK_WORK / len(earlier) ** 3)))):
+    for pattern in range(min(int(patterns.max()) + 1, int(max(1, _WORK / len(earlier) ** 3)))):
         rows = np.flatnonzero(patterns == pattern)
         before, later = values[np.ix_(rows, earlier)], values[np.ix_(rows, last)]
         if np.isfinite(before).any():
@@ -143,74 +125,21 @@ def last_time_check(model: "STAR", clock: Clock) -> dict[str, Any] | None:
     }
 
 
-def describe(model: "STAR", outcome: Outcome, seed: int, clock: Clock) -> Description:
-    draws = some_draws(outcome, 1000)
-    # A Laplace approximation may reach rates that have no equilibrium.
-    valid = [p for p in (np.median(draws, axis=0), *some_draws(outcome, _DRAWS)) if np.isfinite(model.likelihood(p)[0])]
-    mapped = np.array(valid or [model.mode(clock)[0]])
-    typical, groups = model.parameters(mapped[0]), frequencies_through_time(model, mapped)
-    groups["correlogram"] = _correlogram(model, typical, np.random.default_rng([seed, 3]))
-    if (stencil := _stencil(model, typical, draws)) is not None:
-        groups["stencil"] = stencil
-    check, forecast, rival_habitat, rival_flow = None, None, None, None
-    if outcome.source != "mode":
-        between = partial(model.drift_between, mapped[0])
-        misfit = worst_pattern(model.frequencies, between, np.random.default_rng([seed, 4]))
-        check, mapped_misfit = described_misfit(model, misfit, model.panel.demes)
-        groups |= mapped_misfit
-    if outcome.finished and not model.panel.one_time:
-        forecast = last_time_check(model, clock)
-        missed = forecast and forecast["coverage"] < _POOR_COVERAGE and forecast["values"] >= _FEWEST_FORECAST
-        if forecast and missed and (check is None or check["passed"]):
-            check = (check or {}) | {"passed": False, "coverage": forecast["coverage"]}
-        if rivals := _rivals(model):
-            groups["held_out"] = block_scores(rivals, clock, model.locus_weight).to_dataset(name="elpd")
-            fullest = rivals[MIGRATIONS[-1]]
-            flow = fullest.parameters(fullest.mode(clock, model.locus_weight)[0]).moves @ fullest.pattern.movements
-            rival_habitat, rival_flow = fullest.kind, flow.tolist()
-    own = STARFacts(
-        route=model.likelihood.route.name,
-        unit=model.layout.unit,
-        check=check,
-        times=(model.first_time + model.panel.distinct_times).tolist(),
-        revisited=float(np.mean(np.bincount(model.panel.demes)[model.panel.demes] > 1)),
-        last_time_check=forecast,
-        rival_habitat=rival_habitat,
-        rival_flow=rival_flow,
-        goes_on=model.goes_on,
-    )
-    hubs = []
-    if model.kind == "graph" and not model.panel.one_time:
-        kept = typical.stay + typical.moves[0] * model.pattern.mixing(model.habitat)[0].diagonal().min()
-        hubs = [wording.HUBS] if kept < 0 else []
-    return deme_description("star", model, model.habitat, outcome, groups, own, hubs, seed, clock)
-
-
-def _rivals(model: "STAR") -> dict[str, "STAR"]:
-    """The standard patterns: in the model's habitat or, where direction is slow there, on a torus in its place."""
-    if not (
-        model.structure.has_directions and isinstance(model.migration, str) and model.frequencies.blocks >= MIN_BLOCKS
-    ):
-        return {}
-    grid, names = model.layout.grid, MIGRATIONS[:: 2 if len(model.structure.pattern("axes").names) == 1 else 1]
-    for habitat in [model.habitat] + ([Habitat("torus", grid.shape)] if grid else []):
-        if replace(model.structure, habitat=habitat).cost(names[-1]) <= max(SLOW, 20 * model.cost):
-            own = habitat is model.habitat
-            return {
-                name: model if own and name == model.migration else model.variant(name, habitat=habitat)
-                for name in names
-            }
-    return {}
-
-
-def _correlogram(model: "STAR", rates: Rates, rng: np.random.Generator) -> xr.Dataset:
+def correlogram_group(
+    structure: Structure, pattern: Pattern, dynamics: Dynamics, rates: Rates, rng: np.random.Generator
+) -> xr.Dataset:
     """Correlation by time lag and distance. Distance is negative where the later sample lies upstream."""
-    layout, demes, times, wrapped = model.layout, model.panel.demes, model.panel.times, model.kind == "torus"
+    layout, demes, times, wrapped = (
+        structure.layout,
+        structure.panel.demes,
+        structure.panel.times,
+        structure.kind == "torus",
+    )
     earlier, later = np.sort(
         some_pairs(len(demes), _PAIRS, lambda unit: layout.apart(demes[[unit]], demes, wrapped), rng), 0
     )
     apart, lag = layout.apart(demes[later], demes[earlier], wrapped), times[later] - times[earlier]
-    flow, side = rates.moves @ model.pattern.movements if model.pattern.sources else np.zeros(2), np.ones(len(lag), int)
+    flow, side = rates.moves @ pattern.movements if pattern.sources else np.zeros(2), np.ones(len(lag), int)
     if signed := bool(np.abs(flow).max() > 1e-9 and layout.points is not None):
         moved = layout.displacement(demes[later], demes[earlier], wrapped)
         along, straight = moved @ flow / np.linalg.norm(flow), np.linalg.norm(moved, axis=1)
@@ -224,13 +153,13 @@ def _correlogram(model: "STAR", rates: Rates, rng: np.random.Generator) -> xr.Da
     rings = np.where(apart > 0, 1 + distance_classes(apart.clip(apart[apart > 0].min()), _DISTANCE_CLASSES), 0)
     kept = side != 0
     classes = np.unique(np.column_stack([lag_class, rings * side])[kept], axis=0, return_inverse=True)[1].ravel()
-    earlier, later, dynamics = earlier[kept], later[kept], model.dynamics
+    earlier, later = earlier[kept], later[kept]
     between, *own = (
         dynamics.covariance(rates, dynamics.lagged(demes[a], times[a] * moving, demes[b], times[b] * moving))
         for a, b, moving in ((later, earlier, 1), (later, later, 0), (earlier, earlier, 0))
     )
     columns = correlations(
-        model.frequencies.sample,
+        structure.panel.frequencies.sample,
         later,
         earlier,
         classes,
@@ -243,17 +172,16 @@ def _correlogram(model: "STAR", rates: Rates, rng: np.random.Generator) -> xr.Da
     return xr.Dataset({name: ("pair_class", column) for name, column in columns.items()}, attrs={"signed": int(signed)})
 
 
-def _stencil(model: "STAR", typical: Rates, draws: np.ndarray) -> xr.Dataset | None:
+def stencil_group(structure: Structure, pattern: Pattern, typical: Rates, draws: Rates) -> xr.Dataset | None:
     """The share from each source of a deme, or from the three main sources of each irregular site."""
-    pattern = model.pattern
-    if model.panel.one_time or model.layout.points is None:
+    if structure.panel.one_time or structure.layout.points is None:
         return None
-    if model.layout.grid is None:
-        arrivals = DenseDynamics(pattern, model.habitat, model.structure.sizes, 1).arrivals(typical)
+    if structure.layout.grid is None:
+        arrivals = DenseDynamics(pattern, structure.habitat, structure.sizes, 1).arrivals(typical)
         np.fill_diagonal(arrivals, 0)
         ends = np.argwhere(arrivals >= np.sort(arrivals, axis=1)[:, [-min(3, len(arrivals))]].clip(1e-9))
         return xr.Dataset({"ends": (("arrow", "end"), ends[:, ::-1]), "share": ("arrow", arrivals[tuple(ends.T)])})
     sizes = np.array([len(own) for own in pattern.sources])
-    shares = np.repeat(np.quantile(model.parameters(draws).moves / sizes, [0.05, 0.5, 0.95], axis=0), sizes, axis=1)
+    shares = np.repeat(np.quantile(draws.moves / sizes, [0.05, 0.5, 0.95], axis=0), sizes, axis=1)
     columns = {name: ("arrow", values) for name, values in zip(("lower", "share", "upper"), shares, strict=True)}
     return xr.Dataset({"source": (("arrow", "plane"), np.concatenate(pattern.sources)), **columns})

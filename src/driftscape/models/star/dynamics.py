@@ -162,12 +162,19 @@ def _require_few(classes: Mapping[str, Any]) -> None:
 class Rates(NamedTuple):
     """One generation's drift variance and shares; or a gradient in them. ``length`` is that of a kernel."""
 
-    drift: float
-    stay: float
-    moves: np.ndarray
-    dormancy: float = 0.0
-    length: float = 0.0
-    nugget: float = 0.0
+    drift: Any
+    stay: Any
+    moves: Any
+    dormancy: Any = 0.0
+    length: Any = 0.0
+    nugget: Any = 0.0
+
+    @classmethod
+    def of(cls, flat: np.ndarray) -> "Rates":
+        return cls(flat[0], flat[1], flat[5:], *flat[2:5])
+
+    def flat(self, xp: Any = np) -> Any:
+        return xp.concatenate([xp.stack([self.drift, self.stay, *self[3:]]), self.moves])
 
 
 class Lagged(NamedTuple):

@@ -1,18 +1,21 @@
 """The STAR likelihood, by the quickest exact route: a dense Kalman filter, or one for each mode of a complete grid."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import linalg
-from scipy.special import expit
 
 from driftscape.geo.habitat import Habitat
-from driftscape.models.demes.target import Likelihood
+from driftscape.inference.step import compiled_once, reusable_function
+from driftscape.models.demes.search import Named, shares
 from driftscape.models.star.dynamics import DenseDynamics, Dynamics, Evolution, Modal, NotStationary, Rates
+from driftscape.ops.star import deviance_parts, modes_of
 from driftscape.stats.direct import MAX_UNITS, Direct, RowBatch, row_batches
 from driftscape.stats.frequencies import Frequencies, Rows
 
@@ -82,11 +85,11 @@ def _backward(
     by_state, by_excess = np.zeros_like(steps[0].state), np.zeros_like(evolution.stationary)
     by_stationary, by_noise = np.zeros_like(by_excess), 0.0
     for step in reversed(steps):
-        weighted, pulled = centred(step.weighted), by_excess @ step.gain
+        weighted, spread = centred(step.weighted), by_excess @ step.gain
         through_gain = by_state @ weighted.T
-        by_total = (weighted @ weighted.T - loci * step.precision) / 2 + step.gain.T @ (pulled - through_gain)
+        by_total = (weighted @ weighted.T - loci * step.precision) / 2 + step.gain.T @ (spread - through_gain)
         by_covariance = np.zeros_like(by_excess)
-        by_covariance[:, step.demes] = through_gain - 2 * pulled
+        by_covariance[:, step.demes] = through_gain - 2 * spread
         by_covariance[np.ix_(step.demes, step.demes)] += by_total
         by_covariance = (by_covariance + by_covariance.T) / 2
         by_state[step.demes] += weighted - step.gain.T @ by_state
@@ -159,6 +162,22 @@ def mean_modes(habitat: Habitat) -> tuple[np.ndarray, np.ndarray]:
     """Which modes a locus's mean enters, and by how much. Only open edges give more than one."""
     ones = habitat.transform(np.ones(habitat.demes))
     return np.abs(ones) > 1e-9, ones[np.abs(ones) > 1e-9]
+
+
+@compiled_once
+def _mode_filter() -> Callable[..., Any]:
+    """The log-density of loci whose products are those of some columns, but for a constant; and its gradient.
+
+    The rates are the drift, the share that stays, the nugget and the moves. One compilation serves every grid.
+    """
+    rates, ones, noise, times = pt.dvectors("rates", "ones", "noise", "times")
+    eigenvalues, (values, partners) = pt.dmatrices("real", "imaginary"), pt.dtensor3s("values", "partners")
+    mean_precision, loci = pt.dscalars("mean_precision", "loci")
+    modes = modes_of(rates[0], rates[1], rates[3:], *eigenvalues)
+    log_determinant, squares = deviance_parts(values, partners, ones, modes, noise + rates[2], times, mean_precision)
+    total = -(loci * log_determinant + squares.sum()) / 2
+    inputs = [rates, *eigenvalues, values, partners, ones, mean_precision, noise, times, loci]
+    return reusable_function(inputs, [total, pt.grad(total, rates)])
 
 
 class _Piece(NamedTuple):
@@ -235,9 +254,7 @@ class ModeFilter:
 
     def score(self, rates: Rates, eigenvalues: np.ndarray) -> tuple[float, Rates]:
         """The log-likelihood of the contrasts, and its gradient."""
-        from driftscape.models.star.pymc_model import compiled_density
-
-        density, loci = compiled_density(), np.array(self.block_loci.sum())
+        density, loci = _mode_filter(), np.array(self.block_loci.sum())
         given = np.array([rates.drift, rates.stay, rates.nugget, *rates.moves])
         value, gradient = -loci * self._constant / 2, np.zeros(len(given))
         for modes, *arrays in self._pieces:
@@ -258,10 +275,10 @@ class ModeFilter:
         joint = np.einsum("kl,kst->kslt", np.eye(len(self.ones)), precisions[self.coupled].real).reshape(
             self.joint.shape[1:]
         )
-        pull = joint @ (mean := np.repeat(self.ones, count))
-        joint = joint - np.outer(pull, pull) / (pull @ mean)
+        weighted = joint @ (mean := np.repeat(self.ones, count))
+        joint = joint - np.outer(weighted, weighted) / (weighted @ mean)
         squares = np.tensordot(self.apart, precisions[~self.coupled].conj(), 3).real + np.tensordot(self.joint, joint)
-        fixed = log_determinant + np.log(pull @ mean) + self._constant
+        fixed = log_determinant + np.log(weighted @ mean) + self._constant
         return np.array([self.block_loci * fixed, squares * (self.block_loci > 0)])
 
     def select(self, blocks: np.ndarray) -> Self:
@@ -334,51 +351,46 @@ class DemeTimes:
         return ModeFilter.of(self.frequencies, self.frequencies.blocks, habitat, self.distinct_times)
 
 
-class RateLinks:
-    """Turns linked parameters into rates.
+class RateLinks(NamedTuple):
+    """Turns free variables into rates.
 
-    The first three are N, m, and m_inf as a share of what m leaves. Then come any of: dormancy as a share of what
-    is left again, a kernel's length, the nugget over ``noise``, and a weight for each class of migrants.
+    They are N, m, and m_inf as a share of what m leaves; and any of: dormancy as a share of what is left again, a
+    kernel's length, the nugget over ``noise``, and a weight for each class of migrants.
     ``offset`` is 4 on the linear scale, where drift adds ``1 / (8 N - 4)`` of the heterozygosity within demes.
     """
 
-    def __init__(self, names: Sequence[str], offset: float, noise: float) -> None:
-        self.offset, self.noise = offset, noise
-        self.index = {name: index for index, name in enumerate(names)}
-        self.weights = [index for index, name in enumerate(names) if name.startswith("weight_")]
+    offset: Any
+    noise: Any
 
-    def _optional(self, linked: np.ndarray, name: str) -> Any:
-        return linked[..., self.index[name]] if name in self.index else -np.inf
+    def named(self, free: Named, xp: Any = np) -> Rates:
+        """The rates; with leading axes if the free variables have them."""
+        home, asleep = (1 - free["m"]) * (1 - free["m_inf_share"]), free.get("dormancy_share", 0.0)
+        moves = free["m"][..., None] * (1.0 if (by_class := shares(free, xp)) is None else by_class)
+        length, nugget = free.get("kernel_length", 0.0), free.get("nugget_ratio", 0.0) * self.noise
+        return Rates(1 / (8 * free["N"] - self.offset), home * (1 - asleep), moves, home * asleep, length, nugget)
 
-    def __call__(self, linked: np.ndarray) -> Rates:
-        """The rates; with leading axes if ``linked`` has them."""
-        m, asleep = expit(linked[..., 1]), expit(self._optional(linked, "dormancy_share"))
-        home = expit(-linked[..., 1]) * expit(-linked[..., 2])
-        weights = np.exp(linked[..., self.weights]) if self.weights else np.ones((*linked.shape[:-1], 1))
-        moves = np.expand_dims(m, -1) * weights / weights.sum(axis=-1, keepdims=True)
-        length, nugget = (np.exp(self._optional(linked, name)) for name in ("kernel_length", "nugget_ratio"))
-        drift = 1 / (8 * np.exp(linked[..., 0]) - self.offset)
-        return Rates(drift, home * (1 - asleep), moves, home * asleep, length, nugget * self.noise)
+    def rates(self, free: Named, xp: Any = np) -> Any:
+        return self.named(free, xp).flat(xp)
 
-    def pull_back(self, linked: np.ndarray, rates: Rates, by: Rates) -> np.ndarray:
-        gradient, m = np.empty(len(linked)), rates.moves.sum()
-        by_home, by_moves = by.stay * rates.stay + by.dormancy * rates.dormancy, by.moves * rates.moves
-        gradient[0] = -by.drift * rates.drift**2 * 8 * np.exp(linked[0])
-        gradient[1:3] = by_moves.sum() * (1 - m) - by_home * m, -by_home * expit(linked[2])
-        gradient[self.weights] = (by_moves - by_moves.sum() * rates.moves / m)[: len(self.weights)]
-        others = {
-            "dormancy_share": (by.dormancy - by.stay) * rates.stay * rates.dormancy / (rates.stay + rates.dormancy),
-            "kernel_length": by.length * rates.length,
-            "nugget_ratio": by.nugget * rates.nugget,
-        }
-        for name in others.keys() & self.index.keys():
-            gradient[self.index[name]] = others[name]
-        return gradient
+    def mixed(self, linked: Named) -> Named:
+        """Beside m, about the logarithms of N m and of m_inf / m."""
+        return _shifted(linked, 1, np)
+
+    def unmixed(self, mixed: Named, xp: Any = np) -> Named:
+        return _shifted(mixed, -1, xp)
 
 
-class STARLikelihood(Likelihood):
-    def __init__(self, parameters: RateLinks, dynamics: Dynamics, route: Any, panel: DemeTimes) -> None:
-        self.parameters, self.dynamics, self.route = parameters, dynamics, route
+def _shifted(values: Named, sign: int, xp: Any) -> Named:
+    log_m = -xp.log1p(xp.exp(-values["m"]))
+    return values | {"N": values["N"] + sign * log_m, "m_inf_share": values["m_inf_share"] - sign * values["m"]}
+
+
+class STARLikelihood:
+    """Of the values in a ``panel``, by a ``route``. It takes ``Rates.flat``."""
+
+    def __init__(self, dynamics: Dynamics, route: Any, panel: DemeTimes) -> None:
+        self.dynamics, self.route, self.name = dynamics, route, route.name
+        self.demes, self.times = panel.demes, panel.times
         if route.name == "direct":
             self.lagged = dynamics.lagged(panel.demes[:, None], panel.times[:, None], panel.demes, panel.times)
 
@@ -404,18 +416,24 @@ class STARLikelihood(Likelihood):
         assert isinstance(self.dynamics, Modal | DenseDynamics)
         return self.dynamics.modes(rates) if isinstance(self.dynamics, Modal) else (self.dynamics.evolution(rates),)
 
-    def __call__(self, linked: np.ndarray) -> tuple[float, np.ndarray]:
-        rates = self.parameters(linked)
-        try:
-            if rates.drift > 0:
-                value, by_rates = self.score(rates)
-                return value, self.parameters.pull_back(linked, rates, by_rates)
-        except (NotStationary, np.linalg.LinAlgError):
-            pass
-        return -np.inf, np.zeros(len(linked))
+    def __call__(self, flat: np.ndarray, /) -> tuple[float, np.ndarray]:
+        if not flat[0] > 0:  # under half a diploid
+            raise NotStationary
+        value, gradient = self.score(Rates.of(flat))
+        return value, gradient.flat()
 
-    def by_block(self, linked: np.ndarray) -> np.ndarray:
-        rates = self.parameters(linked)
+    def by_block(self, flat: np.ndarray, /) -> np.ndarray:
+        rates = Rates.of(flat)
         if self.route.name == "direct":
             return self.route.by_block(self._drift(self.dynamics.table(rates, self.lagged.gaps)[0], rates))
         return self.route.by_block(*self._state(rates), rates.nugget)
+
+    def select(self, blocks: np.ndarray) -> Self:
+        some = copy(self)
+        some.route = self.route.select(blocks)
+        return some
+
+    def drift_between(self, flat: np.ndarray, units: np.ndarray, /) -> np.ndarray:
+        demes, times, rates = self.demes[units], self.times[units], Rates.of(flat)
+        drift = self.dynamics.covariance(rates, self.dynamics.lagged(demes[:, None], times[:, None], demes, times))
+        return drift + rates.nugget * np.eye(len(units))

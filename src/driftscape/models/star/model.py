@@ -1,73 +1,62 @@
 """The space-time autoregressive model, as users meet it."""
 
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
+import pymc as pm
+from scipy.special import logit
 
 from driftscape.clock import Clock, single_threaded_blas
 from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.errors import InputError
 from driftscape.geo.habitat import Habitat
 from driftscape.geo.layout import of_unrelated
-from driftscape.inference.priors import Prior, chosen_priors
+from driftscape.inference.outcome import Outcome
+from driftscape.inference.priors import chosen_priors
 from driftscape.models.base import require_effective_loci
-from driftscape.models.demes.describing import choose_alleles
+from driftscape.models.demes.describing import (
+    choose_alleles,
+    deme_description,
+    described_misfit,
+    some_draws,
+    worst_pattern,
+)
 from driftscape.models.demes.extent import weigh
-from driftscape.models.demes.model import DemeModel
-from driftscape.models.demes.target import Likelihood, RateTarget
+from driftscape.models.demes.model import DemeModel, block_scores
+from driftscape.models.demes.search import Climber, free_variables
 from driftscape.models.describing import Description
 from driftscape.models.star import structure as inputs
+from driftscape.models.star.describing import (
+    correlogram_group,
+    frequencies_through_time,
+    last_time_check,
+    stencil_group,
+)
+from driftscape.models.star.dynamics import MIGRATIONS, Rates
+from driftscape.models.star.estimates import STARFacts
 from driftscape.models.star.likelihood import SLOW, DemeTimes, RateLinks, STARLikelihood
 from driftscape.models.star.moments import YuleWalker, yule_walker
-from driftscape.models.star.result import STARFit
+from driftscape.models.star.result import HUBS, STARFit
 from driftscape.models.star.structure import Migration, Structure, default_priors, quantities
-from driftscape.results.tree import Engine
 from driftscape.stats.aside import one_of_each_family
 from driftscape.stats.frequencies import Maps
+from driftscape.stats.information import MIN_BLOCKS
 from driftscape.words import counted
 
-if TYPE_CHECKING:
-    import pymc as pm
-
-    from driftscape.inference.outcome import Outcome
-
-_KNEES = {"m_inf_share": 0.3, "dormancy_share": 0.5, "nugget_ratio": 1.0}
+_SOFTPLUS_SCALES = {"m_inf_share": 0.3, "dormancy_share": 0.5, "nugget_ratio": 1.0}
 _KNOWN_SIZE, _UNKNOWN_SIZE = 0.15, 0.5  # standard deviations of log N
+
+_DRAWS = 20
+_POOR_COVERAGE, _FEWEST_FORECAST = 0.82, 100
 
 _TRIED = SLOW / 3  # the cost of a gradient up to which other edges are tried
 _CLEAR_GAIN = 2.0  # in log-likelihood; chance gives it one time in forty
-
-
-class STARTarget(RateTarget):
-    """Where N is well known, m and m_inf trade off in their sum, so m is linear. Where it is hardly known, as with
-    one map, the data fix N m and m_inf / m, and those are sampled beside m. ``spread`` is that of log N.
-    """
-
-    def __init__(self, likelihood: Likelihood, priors: Mapping[str, Prior], weight: float, spread: float) -> None:
-        super().__init__(likelihood, priors, weight, _KNEES | ({"m": 0.3} if spread < _KNOWN_SIZE else {}))
-        self.named_priors = priors
-        self.products = spread > _UNKNOWN_SIZE and not any(prior.own for prior in self.priors[:3])
-
-    def adapted(self, draws: np.ndarray) -> "STARTarget":
-        return (
-            self if len(draws) == 1 else STARTarget(self.likelihood, self.named_priors, self.weight, draws[:, 0].std())
-        )
-
-    def mixed(self, linked: np.ndarray) -> np.ndarray:
-        shift = np.array([np.log(expit(linked[1])), 0, -linked[1]]) * self.products
-        return np.concatenate([linked[:3] + shift, linked[3:]])
-
-    def unmixed(self, mixed: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        def pull_back(gradient: np.ndarray) -> np.ndarray:
-            return gradient + (np.arange(len(mixed)) == 1) * (gradient[2] - gradient[0] * expit(-mixed[1]))
-
-        return (2 * mixed - self.mixed(mixed), pull_back) if self.products else super().unmixed(mixed)
 
 
 class STAR(DemeModel[STARFit]):
@@ -116,6 +105,7 @@ class STAR(DemeModel[STARFit]):
     result, outputs = STARFit, STARFit.outputs
     headline = ("N", "m", "m_inf", "Nm", "flow_x", "flow_y")
     likelihood: STARLikelihood
+    links: RateLinks
     goes_on: float | None
 
     def __init__(
@@ -175,7 +165,7 @@ class STAR(DemeModel[STARFit]):
             self.notices.append(
                 "The sites are not on a grid, so the habitat is irregular. `--spacing` bins them instead."
             )
-        if self.likelihood.route.name == "spectral" and not panel.evenness[1]:
+        if self.likelihood.name == "spectral" and not panel.evenness[1]:
             self.notices.append("On a grid this large, unequal samples enter through the mean noise at each time.")
 
     @property
@@ -207,7 +197,8 @@ class STAR(DemeModel[STARFit]):
     def _try_nugget(self) -> None:
         plain, free, clock = self._trial(), self._trial(nugget="free"), Clock(cores=1)
         mode, weight = free.mode(clock)
-        gain = weight * (free.likelihood(mode)[0] - plain.likelihood(plain.mode(clock, weight)[0])[0])
+        other = plain.mode(clock, weight)[0]
+        gain = weight * (free.likelihood(free.rates(mode))[0] - plain.likelihood(plain.rates(other))[0])
         if gain > _CLEAR_GAIN:
             self.nugget = "free"
             self.notices.append("Samples vary more than sampling explains, so a nugget is fitted.")
@@ -217,11 +208,9 @@ class STAR(DemeModel[STARFit]):
         route, self.cost = self.structure.route(self.pattern, route)
         self.priors = chosen_priors(default_priors(self.structure, self.pattern, self.nugget == "free"), priors)
         noise = float(np.nanmean(self.frequencies.sample.noise))
-        self.parameters = RateLinks(list(self.priors), 4.0 * (self.frequencies.transform is None), noise)
+        self.links = RateLinks(4.0 * (self.frequencies.transform is None), noise)
         self.dynamics, self._found = self.structure.dynamics(self.pattern, route), None
-        self.likelihood = STARLikelihood(
-            self.parameters, self.dynamics, self.panel.route(route, self.habitat), self.panel
-        )
+        self.likelihood = STARLikelihood(self.dynamics, self.panel.route(route, self.habitat), self.panel)
 
     def variant(self, migration: Migration, **changes: Any) -> "STAR":
         """The model with other migration, and perhaps another ``habitat`` or a part of the ``panel``."""
@@ -247,10 +236,6 @@ class STAR(DemeModel[STARFit]):
     def panel(self) -> DemeTimes:
         """The frequencies, with the deme and generation of each."""
         return self.structure.panel
-
-    @property
-    def engine(self) -> Engine:
-        return "pymc" if self.likelihood.route.name == "spectral" else "tuned"
 
     @property
     def label(self) -> str:
@@ -310,30 +295,89 @@ class STAR(DemeModel[STARFit]):
         rest = [prior.start for prior in self.priors.values()][3:]
         return [np.array([np.log(max(size, 1.0)), logit(m), logit(m_inf), *rest]) for size, m, m_inf in guesses]
 
-    def target(self, weight: float = 1.0) -> RateTarget:
-        return STARTarget(self.likelihood, self.priors, weight, spread=np.inf if self.panel.one_time else 0.3)
+    def _coordinates(self, draws: np.ndarray | None) -> tuple[bool, Mapping[str, float]]:
+        """Where N is well known, m and m_inf trade off in their sum, so m is linear. Where it is hardly known, as with
+        one map, the data fix N m and m_inf / m, and those are sampled beside m.
+        """
+        spread = draws[:, 0].std() if draws is not None else np.inf if self.panel.one_time else _KNOWN_SIZE
+        mixing = spread > _UNKNOWN_SIZE and not any(prior.own for prior in list(self.priors.values())[:3])
+        return bool(mixing), _SOFTPLUS_SCALES | ({"m": 0.3} if spread < _KNOWN_SIZE else {})
+
+    def _named_rates(self, linked: np.ndarray) -> Rates:
+        return self.links.named(free_variables(self.priors, linked))
 
     def quantities(self, linked: np.ndarray) -> dict[str, np.ndarray]:
-        return quantities(linked, self.parameters, self.pattern, self.panel.one_time)
+        free = free_variables(self.priors, linked)
+        return quantities(free, self.links.named(free), self.pattern, self.panel.one_time)
 
     @property
     def _size(self) -> str:
         return f"{super()._size}, at {counted(len(self.panel.distinct_times), 'time')}"
 
-    def drift_between(self, linked: np.ndarray, units: np.ndarray) -> np.ndarray:
-        demes, times, rates = self.panel.demes[units], self.panel.times[units], self.parameters(linked)
-        drift = self.dynamics.covariance(rates, self.dynamics.lagged(demes[:, None], times[:, None], demes, times))
-        return drift + rates.nugget * np.eye(len(units))
+    def to_pymc(self) -> pm.Model:
+        with super().to_pymc() as model:
+            pm.Deterministic("m_inf", (1 - model["m"]) * model["m_inf_share"])
+        return model
 
-    def _pymc_model(self) -> "pm.Model":
-        from driftscape.models.star.pymc_model import pymc_model
+    def describe(self, outcome: Outcome, seed: int, clock: Clock) -> Description:
+        structure, pattern, draws = self.structure, self.pattern, some_draws(outcome, 1000)
+        valid = list(filter(self.has_density, (np.median(draws, axis=0), *some_draws(outcome, _DRAWS))))
+        some = [self._named_rates(linked) for linked in valid or [self.mode(clock)[0]]]
+        groups = frequencies_through_time(structure, self.dynamics, some, self.mapped, self.first_time, self.horizons)
+        typical, rng = some[0], np.random.default_rng([seed, 3])
+        groups["correlogram"] = correlogram_group(structure, pattern, self.dynamics, typical, rng)
+        if (stencil := stencil_group(structure, pattern, typical, self._named_rates(draws))) is not None:
+            groups["stencil"] = stencil
+        check, forecast, rival_habitat, rival_flow, hubs = None, None, None, None, []
+        if outcome.source != "mode":
+            between = partial(self.likelihood.drift_between, typical.flat())
+            misfit = worst_pattern(self.frequencies, between, np.random.default_rng([seed, 4]))
+            check, mapped = described_misfit(self, misfit, self.panel.demes)
+            groups |= mapped
+        if outcome.finished and not self.panel.one_time:
+            forecast = self._last_time_check(clock)
+            missed = forecast and forecast["coverage"] < _POOR_COVERAGE and forecast["values"] >= _FEWEST_FORECAST
+            if forecast and missed and (check is None or check["passed"]):
+                check = (check or {}) | {"passed": False, "coverage": forecast["coverage"]}
+            if rivals := self._rivals():
+                groups["held_out"] = block_scores(rivals, clock, self.locus_weight).to_dataset(name="elpd")
+                fullest = rivals[MIGRATIONS[-1]]
+                moves = fullest._named_rates(fullest.mode(clock, self.locus_weight)[0]).moves
+                rival_habitat, rival_flow = fullest.kind, (moves @ fullest.pattern.movements).tolist()
+        if self.kind == "graph" and not self.panel.one_time:
+            kept = typical.stay + typical.moves[0] * pattern.mixing(self.habitat)[0].diagonal().min()
+            hubs = [HUBS] if kept < 0 else []
+        own = STARFacts(
+            route=self.likelihood.name,
+            unit=self.layout.unit,
+            check=check,
+            times=(self.first_time + self.panel.distinct_times).tolist(),
+            revisited=float(np.mean(np.bincount(self.panel.demes)[self.panel.demes] > 1)),
+            last_time_check=forecast,
+            rival_habitat=rival_habitat,
+            rival_flow=rival_flow,
+            goes_on=self.goes_on,
+        )
+        return deme_description("star", self, self.habitat, outcome, groups, own, hubs, seed, clock)
 
-        return pymc_model(self)
+    def _last_time_check(self, clock: Clock) -> dict[str, Any] | None:
+        panel, (linked, weight) = self.panel, self.mode(clock)
+        if refitted := len(panel.distinct_times) > 2:
+            earlier = self.variant(self.migration, panel=panel.before(panel.times[-1]))
+            linked = Climber().mode(earlier.target(weight), linked, clock)
+        return last_time_check(panel, self.dynamics, self._named_rates(linked), refitted)
 
-    def describe(self, outcome: "Outcome", seed: int, clock: Clock) -> Description:
-        from driftscape.models.star.describing import describe
-
-        return describe(self, outcome, seed, clock)
+    def _rivals(self) -> dict[str, "STAR"]:
+        """The standard patterns: in this habitat or, where direction is slow there, on a torus in its place."""
+        structure, grid = self.structure, self.layout.grid
+        if not (structure.has_directions and isinstance(self.migration, str) and self.frequencies.blocks >= MIN_BLOCKS):
+            return {}
+        names = MIGRATIONS[:: 2 if len(structure.pattern("axes").names) == 1 else 1]
+        for habitat in [self.habitat] + ([Habitat("torus", grid.shape)] if grid else []):
+            if replace(structure, habitat=habitat).cost(names[-1]) <= max(SLOW, 20 * self.cost):
+                own = self.migration if habitat is self.habitat else None
+                return {name: self if name == own else self.variant(name, habitat=habitat) for name in names}
+        return {}
 
 
 def maps(data: AlleleCounts, **options: Any) -> Maps:

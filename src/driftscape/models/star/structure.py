@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.request import split_names
@@ -21,11 +20,12 @@ from driftscape.models.star.dynamics import (
     DenseDynamics,
     Modal,
     Pattern,
+    Rates,
     grid_pattern,
     site_pattern,
     typical_step,
 )
-from driftscape.models.star.likelihood import MAX_STATE, ROUTES, SLOW, DemeTimes, RateLinks
+from driftscape.models.star.likelihood import MAX_STATE, ROUTES, SLOW, DemeTimes
 from driftscape.notes import of_kind
 from driftscape.stats.direct import MAX_UNITS
 from driftscape.stats.frequencies import SCALES, Frequencies, Transform, inbreeding_within
@@ -286,10 +286,9 @@ def default_priors(structure: Structure, pattern: Pattern, nugget: bool) -> dict
     return priors
 
 
-def quantities(linked: np.ndarray, parameters: RateLinks, pattern: Pattern, one_time: bool) -> dict[str, np.ndarray]:
-    """From linked parameters on the last axis. One sampling time shows only numbers of migrants."""
-    rates, size = parameters(linked), np.exp(linked[..., 0])
-    m, m_inf = expit(linked[..., 1]), expit(-linked[..., 1]) * expit(linked[..., 2])
+def quantities(free: Mapping[str, np.ndarray], rates: Rates, pattern: Pattern, one_time: bool) -> dict[str, np.ndarray]:
+    """What is reported. One sampling time shows only numbers of migrants."""
+    size, m, m_inf = free["N"], free["m"], (1 - free["m"]) * free["m_inf_share"]
     migrants = {"Nm": size * m, "Nm_inf": size * m_inf}
     classes = dict(zip(pattern.names, np.moveaxis(rates.moves, -1, 0), strict=True))
     classes = classes if len(classes) > 1 else {}
@@ -299,9 +298,6 @@ def quantities(linked: np.ndarray, parameters: RateLinks, pattern: Pattern, one_
     for axis, movement in zip("xy", pattern.movements.T, strict=True):
         if movement.any():
             named[f"flow_{axis}"] = rates.moves @ movement
-    if "dormancy_share" in parameters.index:
+    if "dormancy_share" in free:
         named["dormancy"] = np.asarray(rates.dormancy)
-    for name in ("kernel_length", "nugget_ratio"):
-        if name in parameters.index:
-            named[name] = np.exp(linked[..., parameters.index[name]])
-    return named
+    return named | {name: free[name] for name in ("kernel_length", "nugget_ratio") if name in free}
