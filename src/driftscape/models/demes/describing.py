@@ -262,6 +262,7 @@ def deme_description(
         coords={},
         advice=dict.fromkeys(quantities, _ADVICE),
         groups={**groups, **checks, **places},
+        engine="pymc",
     )
 
 

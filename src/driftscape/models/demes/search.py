@@ -197,7 +197,7 @@ def locus_weight(
     Linkage and rare alleles make the blocks' gradients vary more than the Gaussian model expects (Ribatet, Cooley
     and Davison 2012). The blocks also move the heterozygosity, by which every sum of squares is divided.
     """
-    block_loci, pulls = frequencies.block_weights, frequencies.pulls
+    block_loci, influences = frequencies.block_weights, frequencies.influences
     blocks, point = np.count_nonzero(block_loci), target.encode(mode)
     if blocks < MIN_BLOCKS:
         return frequencies.evenness
@@ -213,7 +213,7 @@ def locus_weight(
         expected = direction @ information @ direction
         if expected > _INFORMED * direction @ curvature @ direction:
             fixed, squares = moved(target.by_block, direction)
-            slopes = (pulls * squares.sum() - fixed - squares) / 2
+            slopes = (influences * squares.sum() - fixed - squares) / 2
             slopes -= slopes.sum() * block_loci / block_loci.sum()
             inflations.append(np.sum(slopes**2) * blocks / (blocks - 1) / expected)
     # The spread is itself estimated from the blocks, so intervals take Student's width and not the Gaussian's.
