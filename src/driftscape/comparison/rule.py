@@ -173,8 +173,9 @@ def _populations(contest: Contest) -> str | None:
 
 def _parted_by_gaps(contest: Contest, name: str, fewer: str) -> bool:
     traits, flat = contest.traits[name], contest.curve(spatial=False)
-    # Enough clusters can imitate any range, one site at a time.
-    if traits["clusters"] >= contest.site_count or (not traits["spatial"] and contest.beats(contest.uneven, name)):
+    # Enough clusters can imitate any range, one site at a time, and a gap in the sampling leaves one in ancestry.
+    outstanding = traits["spatial"] and contest.has_gaps(name) and contest.far_ahead(name, contest.gradient)
+    if traits["clusters"] >= contest.site_count or (contest.beats(contest.uneven, name) and not outstanding):
         return False
     if traits.get("fewest_sites", 2) < 2:  # a family or a small pond differs clearly too, but explains little
         return contest.has_gaps(name) and contest.far_ahead(name, fewer)
@@ -214,9 +215,12 @@ def _level_with(contest: Contest, connected: str) -> str | None:
     if "diversity_fall" in contest.scores.attrs:  # an expansion leaves sectors that no range at equilibrium imitates
         return None
     for clusters, name in contest.curve().items():
-        separate = contest.has_gaps(name) and not contest.traits[name]["spatial"]
-        level = 1 < clusters < contest.site_count and not contest.favoured(connected, name)
-        if level and (separate or contest.far_ahead(name, contest.gradient)):
+        if contest.traits[name]["spatial"]:  # clusters with decay can follow an uneven range, so they must lead it
+            level = contest.favoured(name, contest.uneven) and contest.beats(name, contest.gradient)
+        else:
+            own = contest.has_gaps(name) or contest.favoured(name, contest.gradient)
+            level = own and not contest.favoured(connected, name)
+        if level and 1 < clusters < contest.site_count:
             return name
     return None
 

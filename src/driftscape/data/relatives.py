@@ -83,8 +83,11 @@ def _graph(pairs: list[tuple[int, int]], n: int) -> csr_array:
 def _misleading_rows(panel: Panel) -> np.ndarray:
     """Loci that make strangers look related: large linked groups, and paralogues, which are heterozygous in all."""
     linkage = Linkage.of(panel)
-    tied = linkage.r2 > linkage.tight
-    linked = tied[tied.sum(axis=1) >= linkage.many].any(axis=0)
+    tied, probes = linkage.r2 > linkage.tight, panel.of_rows(linkage.probes)
+    # A block misleads through its heterozygotes. Loci that tell populations apart go together too, but have few.
+    expected = probes.means * (1 - probes.means) * (probes.sizes > 1).sum(axis=1)
+    mixed = probes.heterozygosity.sum(axis=1) >= 2 / 3 * expected
+    linked = tied[mixed & (tied.sum(axis=1) >= linkage.many)].any(axis=0)
     diploids = panel.of_samples(panel.diploid)
     typed = np.maximum(diploids.typed.sum(axis=1), 1)
     paralogous = (diploids.frequencies == 0.5).sum(axis=1) / typed > 0.5 + 1.5 / np.sqrt(typed)

@@ -111,8 +111,15 @@ class _Differences:
 
     def to_group(self, sample: int, group: np.ndarray) -> np.ndarray:
         """At each locus, the squared distance from a sample to a group's frequencies, up to a term of the sample."""
-        pairs = group[np.array(np.triu_indices(len(group), 1))]
-        return self.by_locus(np.full(len(group), sample), group) - self.by_locus(*pairs) / 2
+        return self.by_locus(np.full(len(group), sample), group) - self._inside(group) / 2
+
+    def of_groups(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """At each locus, the squared distance between two groups' frequencies."""
+        one, other = first.repeat(len(second)), np.tile(second, len(first))
+        return self.by_locus(one[one != other], other[one != other]) - (self._inside(first) + self._inside(second)) / 2
+
+    def _inside(self, group: np.ndarray) -> np.ndarray:
+        return self.by_locus(*group[np.array(np.triu_indices(len(group), 1))])
 
     def is_positive(self, values: np.ndarray, part: float = 1.0) -> bool:
         """Whether the mean over loci is clearly above zero, by the spread of blocks of neighbouring loci."""
@@ -176,8 +183,9 @@ def _homes(
     between, found = differences.between, {}
     if len(residents) <= 2 * _NEIGHBOURS or not len(samples):
         return {}
+    usual_group = int(np.clip(len(residents) // 6, _NEIGHBOURS, 8))  # larger ones show a weak gradient better
 
-    def around(centre: int, without: int = -1, fewest: int = _NEIGHBOURS) -> np.ndarray:
+    def around(centre: int, without: int = -1, fewest: int = usual_group) -> np.ndarray:
         others = residents[residents != without]
         count = np.clip(np.sum(sites[others] == sites[centre]), fewest, 4 * _NEIGHBOURS)
         return others[np.argsort(apart[centre, others], kind="stable")[:count]]
@@ -203,8 +211,11 @@ def _homes(
         usual = between[np.ix_(home, home)][np.triu_indices(len(home), 1)].mean() / 2
         if gain <= 0 or (strictly and least - usual > _AT_HOME * gain):
             continue
-        if differences.is_positive(differences.to_group(sample, nearby[0]) - differences.to_group(sample, home)) and (
-            differences.is_positive(differences.to_group(sample, here) - differences.to_group(sample, home), 0.5)
+        from_home = differences.to_group(sample, home)
+        # A resident would be further from that place than from its own, by as much as the two places differ.
+        surprise = differences.to_group(sample, nearby[0]) - from_home + differences.of_groups(nearby[0], home)
+        if differences.is_positive(surprise) and differences.is_positive(
+            differences.to_group(sample, here) - from_home, 0.5
         ):
             found[sample] = int(centres[best])
     return found
