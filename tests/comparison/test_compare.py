@@ -98,7 +98,7 @@ def test_the_users_own_models_are_scored_on_the_same_folds(two):
     result = compare(models=[ds.Admixture(data, 2, max_alpha2=1), ds.Admixture(data, 1)])
     assert list(result.table.index) == ["nonspatial, K = 1", "spatial, K = 2", "spatial, K = 1"]
     ours, theirs = (
-        each.scores["elpd"].sel(model="spatial, K = 2") / each.scores.attrs["worth"] for each in (result, two)
+        each.scores["elpd"].sel(model="spatial, K = 2") / each.scores.attrs["effective_share"] for each in (result, two)
     )
     np.testing.assert_allclose(ours, theirs)
     with pytest.raises(ds.InputError, match="different data"):

@@ -25,7 +25,7 @@ from driftscape.stats.aside import Aside, keeping_all, set_aside
 from driftscape.stats.covariance import Covariance, covariance
 from driftscape.stats.screening import without_linked_blocks
 
-_FIRST_ROUND = 3
+_FIRST_ROUND = 3  # the K that are always tried: two, and one more to show whether two are enough
 _EQUILIBRIUM_ALPHA2 = 1.0
 """No gradient at equilibrium is steeper. With more, one spatial cluster imitates populations in their own areas."""
 

@@ -3,19 +3,27 @@
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from driftscape.clock import Clock, available_cores, single_threaded_blas
-from driftscape.comparison.candidates import Candidates, other_scores, rivals_of, standard_candidates, users_candidates
+from driftscape.comparison.candidates import (
+    Candidates,
+    ScoredRival,
+    other_scores,
+    rivals_of,
+    standard_candidates,
+    users_candidates,
+)
 from driftscape.comparison.cluster import connected
-from driftscape.comparison.divisions import diversity_fall, fst_between_sites
-from driftscape.comparison.gathering import gathered, matched_modes, with_fst
+from driftscape.comparison.divisions import cluster_fst, diversity_fall, fewest_sites, fst_between_sites, narrowest_gap
 from driftscape.comparison.result import MAP, ChosenFit, Comparison
 from driftscape.comparison.rule import Contest, RuleNumbers, decide, next_models, still_rising
-from driftscape.comparison.workers import Jobs
+from driftscape.comparison.workers import Jobs, modes_of
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.places import sites_among
 from driftscape.errors import InputError
@@ -26,7 +34,9 @@ from driftscape.inference.held_out import deal_folds, untested_pairs
 from driftscape.inference.run import Plan, seed_from
 from driftscape.models.admixture.cost import comparison_forecast, worker_bytes
 from driftscape.models.admixture.model import AdmixtureFitting, require_clusters, require_data
+from driftscape.models.admixture.problem import following, reordered
 from driftscape.models.admixture.result import AdmixtureFit
+from driftscape.models.admixture.search import Mode
 from driftscape.progress import Progress
 from driftscape.results.basics import GROUPS
 from driftscape.results.scores import FOLDS
@@ -141,7 +151,7 @@ def compare(
                     connection = stack.enter_context(connected(client, cores, processes, needed))
                 jobs.run(connection, clock, progress, local=client is None)
             jobs.finish_baseline()
-            contest = Contest(gathered(candidates, jobs, rivals).assign_attrs(known))
+            contest = Contest(_gathered(candidates, jobs, rivals).assign_attrs(known))
             if not (jobs.finished and candidates.rises and (more := next_models(contest, candidates.most_clusters))):
                 break
             jobs.add(candidates.add(more))
@@ -149,9 +159,9 @@ def compare(
     scores, decision = contest.scores, decide(contest)
     scores.attrs["limited"] = int(not candidates.rises or int(scores["clusters"].max()) == candidates.most_clusters)
     scores = scores.assign_attrs(decision.attributes, still_rising=int(still_rising(contest, decision)))
-    scores = with_fst(scores, candidates, decision.model)
+    scores = _with_fst(scores, candidates, decision.model)
     if candidates.others:
-        others = jobs.worth * other_scores(candidates.others, dealt, seed, clock, progress)
+        others = jobs.effective_share * other_scores(candidates.others, dealt, seed, clock, progress)
         scores = scores.assign(other_elpd=others) if len(others) else scores
         scores.attrs["cut_short"] |= len(others) < len(candidates.others)
     if (groups := candidates.data.groups) is not None:
@@ -173,7 +183,7 @@ def compare(
             candidates.notices.append(f"No map of migration was made: {error}")
     # An even gradient gives the parameters and the checks where the winner has no posterior of its own.
     name = decision.model if decision.model in candidates.compared else contest.plain_gradient
-    final = candidates.final(name, matched_modes(jobs, list(candidates.compared).index(name)), clock)
+    final = candidates.final(name, _matched_modes(jobs, list(candidates.compared).index(name)), clock)
     checkpoint = kept / "checkpoint.npz" if kept else None
     fit = AdmixtureFitting(final).run(
         final.data, lambda: final.identity, Plan(seed), clock, progress, quick, checkpoint
@@ -225,3 +235,79 @@ def _showing(scores: xr.Dataset, name: str, fit: AdmixtureFit) -> xr.Dataset:
         w = fit.idata["posterior"]["w"].mean(("chain", "draw"))
         scores["w"].loc[{"model": name, "cluster": w["cluster"]}] = w.to_numpy()
     return scores
+
+
+def _orders(jobs: Jobs) -> dict[int, np.ndarray]:
+    """For each complete model, the order of clusters that follows a model before it, so that colours stay put."""
+    orders: dict[int, np.ndarray] = {}
+    earlier: list[tuple[bool, np.ndarray]] = []
+    for index in sorted(jobs.complete, key=lambda i: (jobs.models[i].clusters, not jobs.models[i].spatial)):
+        model = jobs.models[index]
+        w, orders[index] = model.problem.split(np.array(jobs.done[index, None]["peak"])).w, np.arange(model.clusters)
+        if earlier:
+            guide = next((w for spatial, w in earlier[::-1] if spatial == model.spatial), earlier[-1][1])
+            orders[index] = following(w, guide)
+        if model.clusters > 1:
+            earlier.append((model.spatial, w[orders[index]]))
+    return dict(sorted(orders.items()))
+
+
+def _matched_modes(jobs: Jobs, index: int) -> list[Mode]:
+    """A model's modes, with their clusters numbered as in the scores."""
+    split, order = jobs.models[index].problem.split, _orders(jobs)[index]
+    modes = modes_of(jobs.done[index, None])
+    return [replace(mode, parameters=reordered(split(mode.parameters), order).flat()) for mode in modes]
+
+
+def _gathered(candidates: Candidates, jobs: Jobs, rivals: list[ScoredRival]) -> xr.Dataset:
+    """By model, in the order of the table: held-out ``elpd``, ancestry ``w`` of every sample, and what describes it."""
+    names, rows, compared = list(candidates.compared), {}, jobs.models[0].shaping
+    sites = np.arange(len(compared.samples)) if compared.places is None else sites_among(compared.places.distances())
+    for index, order in _orders(jobs).items():
+        model, found, blocks = jobs.models[index], jobs.done[index, None], np.empty(len(jobs.dealt))
+        for fold in range(jobs.folds):
+            blocks[jobs.dealt == fold] = jobs.done[index, fold]
+        peak = reordered(model.problem.split(np.array(found["peak"])), order)
+        rows[names[index]] = {
+            "kind": "admixture",
+            **{trait: getattr(model, trait) for trait in ("clusters", "spatial", "temporal")},
+            "score": found["modes"][0]["score"],
+            "gap": narrowest_gap(peak.w, np.bincount(candidates.rows[candidates.shaping_rows])),
+            "fewest_sites": fewest_sites(peak.w, sites),
+            "elpd": jobs.effective_share * blocks,
+            "w": peak.w.T[candidates.rows],
+            "contribution": model.problem.contributions(peak.flat()),
+        }
+    if candidates.make:
+        rows = dict(sorted(rows.items(), key=lambda row: (row[1]["spatial"], row[1]["clusters"])))
+    pool = next(row for row in rows.values() if row["clusters"] == 1)
+    for rival, blocks in rivals:
+        own = {"kind": rival.kind, "spatial": rival.kind != "sites", "score": np.nan}
+        rows[rival.label] = pool | own | {"elpd": jobs.effective_share * blocks}
+    scores = xr.concat([_row(row) for row in rows.values()], "model", join="outer")
+    scores["w"][:, [one.sample for one in candidates.aside if one.reason == "unlike"]] = np.nan
+    return scores.assign_coords(
+        model=list(rows), block=np.arange(len(jobs.dealt)), sample=list(candidates.data.samples.index)
+    ).assign_attrs(
+        folds=jobs.folds,
+        effective_share=jobs.effective_share,
+        posterior=int(jobs.posterior),
+        cut_short=int(not jobs.finished),
+    )
+
+
+def _row(row: dict[str, Any]) -> xr.Dataset:
+    dims = {"elpd": ("block",), "w": ("sample", "cluster"), "contribution": ("cluster",)}
+    variables = {name: (dims.get(name, ()), value) for name, value in row.items()}
+    return xr.Dataset(variables, {"cluster": np.arange(1, row["clusters"] + 1)})
+
+
+def _with_fst(scores: xr.Dataset, candidates: Candidates, name: str) -> xr.Dataset:
+    """The scores with the FST between the clusters of one model."""
+    clusters = int(scores["clusters"].sel(model=name))
+    fst = np.full((scores.sizes["model"], *(scores.sizes["cluster"],) * 2), np.nan)
+    w = scores["w"].sel(model=name).to_numpy()[candidates.shaping_rows, :clusters]
+    with single_threaded_blas():
+        between = cluster_fst(candidates.shaping, w) if clusters > 1 else 0
+    fst[scores.get_index("model").get_loc(name), :clusters, :clusters] = between
+    return scores.assign(fst=(("model", "cluster", "other_cluster"), fst))

@@ -18,9 +18,11 @@ from driftscape.stats.drifted import site_frequencies
 from driftscape.stats.information import MIN_BLOCKS
 
 _TYPICAL = 0.8  # of the cluster's highest ancestry
-_ASSIGNED = 0.75
+_ASSIGNED = 0.75  # midway between a pure sample and a first-generation hybrid
 _DISTINCT_LEVEL = 1.4  # how many times the next division's FST a division must have to be a level of its own
 
+# A fall is named if a plane explains half of the variation among places, is far beyond chance (neighbours are not
+# independent), and falls by more than the edges of a habitat at equilibrium do.
 _FEWEST_PLACES, _LEAST_EXPLAINED, _LEAST_FALL, _LEVEL = 8, 0.5, 0.15, 0.001
 _DIRECTIONS = ("east", "north-east", "north", "north-west", "west", "south-west", "south", "south-east")
 

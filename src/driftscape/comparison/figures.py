@@ -1,12 +1,13 @@
 """The curve that compares models, and the ancestry under each."""
 
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from driftscape.comparison.estimates import Standings
 from driftscape.models.admixture.figures import (
     ancestry_draws,
     ancestry_texts,
@@ -15,14 +16,11 @@ from driftscape.models.admixture.figures import (
     named_with_groups,
     stack_bars,
 )
+from driftscape.models.admixture.result import AdmixtureFit
 from driftscape.report.style import COLOURS, FAINT, INK, axes_for, cluster_keys, label_runs, legend_above, literal
 
-if TYPE_CHECKING:
-    from driftscape.comparison.result import Comparison
-    from driftscape.models.admixture.result import AdmixtureFit
 
-
-def comparison(result: "Comparison", *, ax: Axes | None = None) -> Axes:
+def comparison(result: Standings, *, ax: Axes | None = None) -> Axes:
     """Each model's share of the best held-out gain, against its number of clusters.
 
     Where no model gains anything, shares mean nothing and the differences in elpd are shown.
@@ -57,7 +55,7 @@ def comparison(result: "Comparison", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _with_clusters(result: "Comparison") -> tuple[list[xr.Dataset], np.ndarray, np.ndarray | None]:
+def _with_clusters(result: Standings) -> tuple[list[xr.Dataset], np.ndarray, np.ndarray | None]:
     """The models with several clusters, one order of the samples for all, and the samples' groups in that order."""
     scores = result.scores[["w", "contribution", "clusters"]]
     mixed = scores.isel(model=np.flatnonzero(scores["clusters"] > 1))
@@ -74,7 +72,7 @@ def _with_clusters(result: "Comparison") -> tuple[list[xr.Dataset], np.ndarray, 
     return rows, order, labels[order]
 
 
-def steps(result: "Comparison", fit: "AdmixtureFit") -> dict[str, Any] | None:
+def steps(result: Standings, fit: AdmixtureFit) -> dict[str, Any] | None:
     """What the report needs to draw the bars of each model in turn; None if no model has clusters."""
     rows, order, labels = _with_clusters(result)
     if not rows:
@@ -92,7 +90,7 @@ def steps(result: "Comparison", fit: "AdmixtureFit") -> dict[str, Any] | None:
     return {"samples": names, "runs": runs, "colours": COLOURS, "models": models, "chosen": chosen}
 
 
-def ancestry_by_k(result: "Comparison", *, ax: Axes | None = None) -> Axes:
+def ancestry_by_k(result: Standings, *, ax: Axes | None = None) -> Axes:
     """Ancestry under each compared model with several clusters, and each cluster's contribution."""
     rows, order, labels = _with_clusters(result)
     ax = axes_for(ax, 8.0 if labels is None else 10.0, (0.8 if labels is None else 1.6) + 0.75 * len(rows))

@@ -1,14 +1,10 @@
 """A comparison in words."""
 
-from typing import TYPE_CHECKING
-
 from driftscape.comparison.divisions import Level
+from driftscape.comparison.estimates import Standings
 from driftscape.models.admixture.estimates import SLIGHT_CONTRIBUTION
 from driftscape.models.admixture.result import set_aside
-
-if TYPE_CHECKING:
-    from driftscape.comparison.result import Comparison
-    from driftscape.models.migration.result import MigrationFit
+from driftscape.models.migration.result import MigrationFit
 
 STAND_IN = "The estimates and checks further down are those of an even gradient, which is the nearest admixture model."
 CAPTIONS = {
@@ -30,7 +26,7 @@ TABLE_NOTE = (
 )
 
 
-def answer(result: "Comparison") -> list[str]:
+def answer(result: Standings) -> list[str]:
     if result.cut_short:
         return [_cut_short(result)]
     if not result.others:
@@ -39,7 +35,7 @@ def answer(result: "Comparison") -> list[str]:
     return [yours, *_of_admixture(result)] if len(result.admixture_table) > 1 else [yours]
 
 
-def _against_ours(result: "Comparison", name: str) -> str:
+def _against_ours(result: Standings, name: str) -> str:
     best = result.contest.best
     lead, error = result.margin(name, best)
     how = "about as well as" if abs(lead) <= 2 * error else "better than" if lead > 0 else "worse than"
@@ -49,7 +45,7 @@ def _against_ours(result: "Comparison", name: str) -> str:
     )
 
 
-def _of_admixture(result: "Comparison") -> list[str]:
+def _of_admixture(result: Standings) -> list[str]:
     finding = {
         "none": _no_structure,
         "sites": _sites,
@@ -65,13 +61,13 @@ def _of_admixture(result: "Comparison") -> list[str]:
     return [" ".join(filter(None, sentences)) for sentences in (finding, _support(result)) if sentences]
 
 
-def of_map(fit: "MigrationFit") -> str:
+def of_map(fit: MigrationFit) -> str:
     """Where migration is low and high."""
     found = " ".join(fit.answer()[1:-1]) if fit.features else "The map singles out no barrier or corridor."
     return f"{found} This map is a quick one: driftscape migration makes it in full."
 
 
-def _cut_short(result: "Comparison") -> str:
+def _cut_short(result: Standings) -> str:
     if len(result.admixture_table) == 1:
         reached = "before any models could be compared"
     else:
@@ -82,7 +78,7 @@ def _cut_short(result: "Comparison") -> str:
     )
 
 
-def _no_structure(result: "Comparison") -> list[str]:
+def _no_structure(result: Standings) -> list[str]:
     sentences = [
         "No structure was found: the samples look like one freely mixing population. Weak structure may need more "
         "loci to show."
@@ -98,15 +94,15 @@ def _no_structure(result: "Comparison") -> list[str]:
     return sentences
 
 
-def _period(result: "Comparison") -> str:
+def _period(result: Standings) -> str:
     return f"between {period}" if (period := result.scores.attrs.get("period")) else "between the sampling times"
 
 
-def _drifted(result: "Comparison") -> list[str]:
+def _drifted(result: Standings) -> list[str]:
     return [f"Allele frequencies also drifted {_period(result)}."] if result.chosen["temporal"] else []
 
 
-def _sites(result: "Comparison") -> list[str]:
+def _sites(result: Standings) -> list[str]:
     known = result.scores.attrs
     fst = known.get("fst_between_sites", 0)
     amount = f" (FST about {fst:.2g})" if fst > 0 else ""
@@ -119,7 +115,7 @@ def _sites(result: "Comparison") -> list[str]:
     ]
 
 
-def _gradient(result: "Comparison") -> list[str]:
+def _gradient(result: Standings) -> list[str]:
     if not result.chosen["spatial"]:
         return _no_structure(result)
     if result.admixture_table["clusters"].max() == 1:
@@ -127,7 +123,7 @@ def _gradient(result: "Comparison") -> list[str]:
     return ["One gradient: isolation by distance explains these data without distinct populations.", *_drifted(result)]
 
 
-def _uneven(result: "Comparison") -> list[str]:
+def _uneven(result: Standings) -> list[str]:
     return [
         "One connected range, in which genes flow unevenly: some neighbouring sites differ much more than others, but "
         "the samples do not fall into distinct populations.",
@@ -136,7 +132,7 @@ def _uneven(result: "Comparison") -> list[str]:
     ]
 
 
-def _populations(result: "Comparison") -> list[str]:
+def _populations(result: Standings) -> list[str]:
     table, clusters = result.admixture_table, result.chosen["clusters"]
     sharp = [len(level.groups) for level in result.divisions if not _is_blurred(result, level)]
     count = max(sharp, default=clusters)
@@ -151,11 +147,11 @@ def _populations(result: "Comparison") -> list[str]:
     return [first, *_levels(result), *_drifted(result)]
 
 
-def _is_blurred(result: "Comparison", level: Level) -> bool:
+def _is_blurred(result: Standings, level: Level) -> bool:
     return level.is_blurred(result.scores["w"].sel(model=result.chosen["model"]).dropna("sample", how="all").to_numpy())
 
 
-def _levels(result: "Comparison") -> list[str]:
+def _levels(result: Standings) -> list[str]:
     sentences: list[str] = []
     for level in result.divisions:
         if len(result.divisions) == 1:
@@ -170,7 +166,7 @@ def _levels(result: "Comparison") -> list[str]:
     return sentences
 
 
-def _reading(result: "Comparison", name: str) -> str:
+def _reading(result: Standings, name: str) -> str:
     traits = result.contest.traits[name]
     if traits["clusters"] > 1:
         return f"{traits['clusters']} populations"
@@ -179,7 +175,7 @@ def _reading(result: "Comparison", name: str) -> str:
     return "one gradient" if traits["spatial"] else "one freely mixing population"
 
 
-def _undecided(result: "Comparison") -> list[str]:
+def _undecided(result: Standings) -> list[str]:
     assert result.decision.rivals is not None
     contest, (simpler, richer) = result.contest, result.decision.rivals
     if contest.clusters(richer) == 1:
@@ -195,7 +191,7 @@ def _undecided(result: "Comparison") -> list[str]:
     ]
 
 
-def _still_rising(result: "Comparison") -> str:
+def _still_rising(result: Standings) -> str:
     most = int(result.admixture_table["clusters"].max())
     if result.scores.attrs.get("limited", 1):
         return (
@@ -204,7 +200,7 @@ def _still_rising(result: "Comparison") -> str:
     return "The fit is still rising: further clusters explain a little more, but none adds a clear division."
 
 
-def _diversity(result: "Comparison") -> str:
+def _diversity(result: Standings) -> str:
     if not (fall := result.scores.attrs.get("diversity_fall")):
         return ""
     return (
@@ -213,7 +209,7 @@ def _diversity(result: "Comparison") -> str:
     )
 
 
-def _support(result: "Comparison") -> list[str]:
+def _support(result: Standings) -> list[str]:
     contest, name = result.contest, result.chosen["model"]
     if not result.structured:
         return []
@@ -249,7 +245,7 @@ def _support(result: "Comparison") -> list[str]:
     return sentences
 
 
-def methods(result: "Comparison") -> str:
+def methods(result: Standings) -> str:
     scores, numbers = result.scores, result.contest.numbers
     where = "averaged over posterior draws" if scores.attrs["posterior"] else "at its best mode"
     models = f"{len(result.contest.admixture())} admixture models with up to {int(scores['clusters'].max())} clusters"

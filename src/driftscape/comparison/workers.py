@@ -29,9 +29,9 @@ from driftscape.progress import Progress
 from driftscape.stats.blocks import BlockSums
 from driftscape.words import counted
 
-_KEPT_MODES = 5
-_STARTS_WITH_DECAY, _STARTS_WITHOUT_DECAY = 6, 3
-_REFIT = ((1.0, 8, 1.0), (0.3, 8, 0.5))
+_KEPT_MODES = 5  # for the final fit, which reports rival modes
+_STARTS_WITH_DECAY, _STARTS_WITHOUT_DECAY = 6, 3  # decay lets one cluster serve two groups, and so adds modes
+_REFIT = ((1.0, 8, 1.0), (0.3, 8, 0.5))  # short climbs, since a fold's mode lies close to that of all loci
 _POSTERIOR_DRAWS = 100  # in each of two chains
 
 _METHOD = 4  # raise it when a task changes, so that results kept by another version are not used
@@ -78,11 +78,11 @@ def score_fold(
     deadline: float,
     found: dict[str, Any],
     held: np.ndarray,
-    worth: float,
+    effective_share: float,
 ) -> list[float] | None:
     """Fit without the ``held`` blocks, and score each of them at its nominal number of loci.
 
-    Given ``worth``, the effective share of loci, the score is averaged over the posterior; at zero, the peak's.
+    Given the ``effective_share`` of loci, the score is averaged over the posterior; at zero, the peak's.
     """
     held_out = HeldOut(sums, held, noisy)
     training = held_out.training
@@ -91,14 +91,14 @@ def score_fold(
         mode = _refitted(problem, modes_of(found)[0], np.random.default_rng(seed), clock)
         problem, mode, _ = anchored(problem, mode, clock)
         covariance = problem.without_approximation().covariance
-        if not worth:
+        if not effective_share:
             peak = purified(problem, mode.parameters, found["loci"] * training.loci / sums.loci, clock)
             return None if clock.stopped else held_out(covariance(peak)).tolist()
-        draws = unchecked_draws(problem, [mode], worth * training.loci, _POSTERIOR_DRAWS, seed, clock)
+        draws = unchecked_draws(problem, [mode], effective_share * training.loci, _POSTERIOR_DRAWS, seed, clock)
         if clock.stopped:
             return None
         scores = np.array([held_out(covariance(draw)) for draw in draws])
-        return (logsumexp(worth * scores, axis=0, b=1 / len(draws)) / worth).tolist()
+        return (logsumexp(effective_share * scores, axis=0, b=1 / len(draws)) / effective_share).tolist()
 
 
 def _refitted(problem: AdmixtureProblem, mode: Mode, rng: np.random.Generator, clock: Clock) -> Mode:
@@ -174,7 +174,7 @@ class Jobs:
         return min(range(len(self.models)), key=lambda i: _richness(self.models[i]))
 
     @property
-    def worth(self) -> float:
+    def effective_share(self) -> float:
         """The effective share of loci: one number for all models, taken from the largest of the first round."""
         index = self.largest
         if (index, None) not in self.done:
@@ -189,7 +189,17 @@ class Jobs:
         if fold is None:
             return search, sums, form, self.noisy, self.seed, deadline
         found, held = self.done[index, None], self.dealt == fold
-        return score_fold, sums, form, self.noisy, self.seed, deadline, found, held, self.posterior and self.worth
+        return (
+            score_fold,
+            sums,
+            form,
+            self.noisy,
+            self.seed,
+            deadline,
+            found,
+            held,
+            self.posterior and self.effective_share,
+        )
 
     def _is_ready(self, job: Job) -> bool:
         needed = [] if job[1] is None else [job[0], self.largest] if self.posterior else [job[0]]
