@@ -41,7 +41,9 @@ CONNECTED = {"sites": 30, "gradient": 90, "s1": 90}
         ({"n2": 75, "s2": 100, "s3": 100, **CONNECTED, "uneven": 97}, 0.01, "populations", "s2"),  # a hybrid zone
         ({"n2": (47, 30), "n3": (100, 30), "n4": 99, **CONNECTED, "uneven": 100}, 0.01, "populations", "n3"),
         ({"n2": (70, 9), "s2": (98, 20), "s3": 98, **CONNECTED, "uneven": 100}, 0.01, "populations", "s2"),
-        ({"n2": 60, "s2": 100, **CONNECTED, "uneven": 100}, 0.01, "undecided", "uneven"),
+        ({"n2": 60, "s2": 100, **CONNECTED, "uneven": 100}, 0.01, "uneven", "uneven"),  # a horseshoe
+        ({"n2": 100, "s2": 100, **CONNECTED, "uneven": 100}, 0.01, "undecided", "uneven"),
+        ({"n2": (55, 12), "s2": (92, 99), **CONNECTED, "uneven": 100}, 0.01, "uneven", "uneven"),  # a gap in sampling
         ({"n2": 0.1, "s1": 0.2, "s2": 0.1, "sites": 0.1}, 3, "none", "n1"),
         ({"n2": 0.005, "s1": 0.0}, 0.0001, "none", "n1"),  # a cluster that shrank to nothing
     ],

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import random_histories
 from examples import all_figures_show_data, data_of, quick_fit
 
 import driftscape as ds
@@ -83,6 +84,18 @@ def test_a_migrant_is_named_and_an_outgroup_fits_no_cluster():
     w = fit.ancestry()["mean"].to_numpy().reshape(-1, 2)
     assert w[30, w[0].argmax()] > 0.9 and np.isnan(w[31]).all()
     assert "fits no cluster" in fit.answer()[0] and all_figures_show_data(fit)
+
+
+@pytest.mark.parametrize("seed", [6054, 6076, 6091])
+def test_migrants_show_along_a_weak_gradient(seed):
+    history = random_histories.draw(seed)
+    found = [one.sample for one in set_aside(history.scenario.data())[0] if one.reason == "migrant"]
+    assert found == sorted(history.about["migrants"])
+
+
+def test_loci_that_tell_populations_apart_do_not_hide_families():
+    history = random_histories.draw(6099)
+    assert history.about["young"] - 1 <= len(set_aside(history.scenario.data())[0]) <= history.about["young"]
 
 
 def test_an_island_of_little_diversity_is_not_taken_for_clones():
