@@ -10,9 +10,9 @@ import xarray as xr
 
 from driftscape.data.places import OWN_UNIT
 from driftscape.errors import InputError
+from driftscape.results.estimates import FORMAT_VERSION, RECORD
 from driftscape.results.fit import Fit
 from driftscape.results.scores import STANDARD_ERRORS, margin
-from driftscape.results.tree import FORMAT_VERSION, RECORD
 
 FAMILIES = {
     "admixture": "AdmixtureFit",

@@ -53,6 +53,16 @@ def test_a_ring_round_the_pole_keeps_its_distances():
     assert Places(np.vstack([ring, plane.restore(flat)]), True).distances().diagonal(12).max() < 1e-3
 
 
+@pytest.mark.parametrize(("north", "kind"), [(52.0, "eqc"), (75.0, "aeqd")])
+def test_a_plane_keeps_distances_and_directions_from_its_centre_across_the_date_line(north, kind):
+    plane = Projection.for_grid(Places(np.array([[179.0, 50.0], [-177.0, north]]), True))
+    east, middle = plane.centre
+    near = np.array([[east, middle], [east + 0.01, middle], [east, middle + 0.01]])
+    expected = Places(near, True).distances()[0, 1:]
+    assert plane.kind == kind
+    np.testing.assert_allclose(plane.flatten(near)[1:], np.diag(expected), atol=1e-3)
+
+
 def test_a_slanting_transect_is_laid_out_along_itself():
     places = np.outer([0, 1, 2, 4, 5, 8], [3, 4])
     line, strip = (ds.Lattice(at(places), dimensions=axes, habitat="window") for axes in (None, 2))

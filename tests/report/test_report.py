@@ -6,6 +6,8 @@ import pytest
 from examples import arrays_of, data_of, quick_fit, simulated
 
 import driftscape as ds
+from driftscape.notes import Note
+from driftscape.results.estimates import saved_notes
 
 NAMES = ["<b>x</b>", "=1+1", "Tromsø", *(f"s{i}" for i in range(13))]
 
@@ -58,3 +60,11 @@ def test_a_figure_that_fails_is_a_warning(fit, tmp_path, monkeypatch):
 def test_another_fit_is_not_written_over_unasked(folder):
     with pytest.raises(ds.InputError, match="different analysis"):
         quick_fit(simulated().data, 1).write(folder)
+
+
+def test_the_first_doubts_count_warnings_of_one_kind_together(fit):
+    odd = [Note(text, "odd_sample") for text in ('Sample "a" fits badly. Check it.', 'Sample "b" is foreign.')]
+    other = type(fit)(fit.idata.copy())
+    other.amend(**saved_notes([], [*odd, "Locus 1 is odd.", "Locus 2 is odd."]))
+    doubts = other.page().partition("How sure is this?")[2].partition("</ul>")[0]
+    assert "fits badly. (1 more like it.)" in doubts and "foreign" not in doubts and "Locus 2 is odd." in doubts

@@ -17,9 +17,8 @@ from driftscape.models.admixture.grouping import TIMES_UNUSED, Grouping, group_s
 from driftscape.models.admixture.model import MAX_CLUSTERS, Admixture, require_data
 from driftscape.models.admixture.problem import AdmixtureProblem, reordered
 from driftscape.models.admixture.search import Mode, ascend, distinct
-from driftscape.models.base import Model
+from driftscape.models.base import Guide, Model
 from driftscape.models.connected import MOST_CONNECTED, Connected, Kind
-from driftscape.models.guide import Guide
 from driftscape.progress import Progress
 from driftscape.stats.aside import Aside, keeping_all, set_aside
 from driftscape.stats.covariance import Covariance, covariance

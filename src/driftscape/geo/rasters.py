@@ -28,6 +28,7 @@ from driftscape.geo.cells import HabitatCells
 from driftscape.geo.projection import DEGREES, assumed_system, existing_file, optional, transformed
 from driftscape.geo.regions import sites_of
 from driftscape.io.any_table import load_table
+from driftscape.notes import Note
 from driftscape.words import counted, listing
 
 _GIS_SUFFIXES = (".tif", ".tiff", ".asc", ".img", ".grd", ".bil", ".nc", ".gpkg", ".sdat", ".rst", ".jp2")
@@ -39,6 +40,7 @@ _WHAT = "`--raster` takes a GeoTIFF or another GIS raster, or a table of coordin
 
 MAX_COVARIATES = 40
 _ALIKE = 0.9  # a correlation at which an effect's interval is over twice as wide
+_HARD_TO_PART = "so the data can hardly tell their effects apart."
 _GAP_CODES = (-99999, -32768, -32767, -9999, -9998, -999, -128, -99, 255, 9999, 32767, 65535, -(2**31), 2**31 - 1)
 _CODE_APART, _STRAY_APART = 0.5, 3.0  # from all other values, as multiples of their range
 _FEW_CODES, _MOST_CODES = 16, 100  # the legends in common use have from 10 classes to 44 (CORINE)
@@ -282,11 +284,10 @@ def covariates_of(
         )
     alike = pd.DataFrame(found.values).corr().abs()
     found.warnings += [
-        f'The rasters "{first}" and "{second}" are nearly the same (r = {alike.loc[first, second]:.2f}), so the data '
-        "can hardly tell their effects apart."
+        Note(f'The rasters "{first}" and "{second}" are nearly the same (r = {r:.2f}), {_HARD_TO_PART}', "alike")
         for index, first in enumerate(alike)
         for second in alike.columns[index + 1 :]
-        if alike.loc[first, second] > _ALIKE
+        if (r := alike.loc[first, second]) > _ALIKE
     ]
     return found
 

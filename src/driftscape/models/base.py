@@ -7,7 +7,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -31,20 +31,23 @@ from driftscape.notes import Note
 from driftscape.progress import Progress
 from driftscape.results.basics import basics
 from driftscape.results.fit import Fit
+from driftscape.stats.covariance import Reduction
 from driftscape.stats.screening import in_brief, screen
 from driftscape.words import counted, rounded
 
 if TYPE_CHECKING:
     import pymc as pm
 
-
 type Found = dict[str, np.ndarray]
 """What a search learnt, as arrays that a checkpoint can hold: ``mode``, ``centre``, and the family's own."""
 
+# These serve only the forecast of time and memory.
 _DRAWS, _STEPS_IF_GAUSSIAN, _STEPS_OTHERWISE, _SEARCH_GRADIENTS = 2000, 5, 30, 1000
 _FIXED_SECONDS, _PROGRAM_BYTES = 8.0, 2e8
 _RIVAL_LEFT_OUT = "Its draws are left out, so the intervals are those of the main mode."
 _CUT_SHORT = "The search for modes was cut short: a better mode may exist, and a new run starts the search again."
+
+_GUIDE = "_driftscape_guide"
 
 
 class Model[Result: Fit](ABC):
@@ -325,3 +328,39 @@ class Fitting[Result: Fit](ABC):
             fit = self.result(self.completed(tree, found, outcome, plan.seed))
         fit.label_as(data, before_any_model)
         return fit
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """What a family knows of its PyMC model. It travels with that model, so that ``driftscape.fit`` need not search.
+
+    That is its data, a typical value of each free variable, and the effective loci that it already counts.
+    ``units`` holds what to divide a named variable by, to report it in the user's units.
+    """
+
+    summed: Reduction
+    typical: dict[str, np.ndarray]
+    effective_loci: float
+    units: Mapping[str, float | np.ndarray] = field(default_factory=dict)
+
+    def attached_to(self, model: "pm.Model") -> "pm.Model":
+        setattr(model, _GUIDE, self)
+        return model
+
+    @staticmethod
+    def of(model: "pm.Model") -> "Guide | None":
+        return vars(model).get(_GUIDE)
+
+
+@dataclass(eq=False, repr=False)
+class AlreadyReduced(Reduction):
+    """Data that a family's PyMC model holds in a form of its own."""
+
+    data: AlleleCounts
+    nominal_loci: int
+    notices: list[str]
+    warnings: list[str]
+
+    @property
+    def loci(self) -> int:
+        return self.nominal_loci

@@ -1,4 +1,4 @@
-"""From a finished run to the tree that is saved: the draws, their verdict, and the record."""
+"""From a finished run to the tree that is saved: the draws, their verdict, their checks, and the record."""
 
 import json
 import math
@@ -6,7 +6,7 @@ import platform
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,17 @@ import xarray as xr
 
 from driftscape import __version__
 from driftscape.clock import Clock
+from driftscape.data.counts import AlleleCounts
 from driftscape.files import plain
 from driftscape.inference.diagnosis import Diagnosis
+from driftscape.inference.graph_target import GraphTarget
 from driftscape.inference.outcome import Outcome
 from driftscape.inference.run import STATISTICS
 from driftscape.notes import Finding, Note
-from driftscape.results.tree import (
+from driftscape.results.estimates import (
     FORMAT_VERSION,
     RECORD,
+    Checked,
     DataSize,
     Engine,
     Record,
@@ -30,8 +33,19 @@ from driftscape.results.tree import (
     sample_columns,
     saved_notes,
 )
+from driftscape.stats.adequacy import (
+    Check,
+    DensePrecision,
+    check_fit,
+    observed_group,
+    odd_sample_warnings,
+    odd_samples,
+    predictive_groups,
+    sample_misfit,
+)
 from driftscape.stats.blocks import BlockScores, BlockSums
-from driftscape.stats.information import loci_without_a_model
+from driftscape.stats.information import Tangents, loci_without_a_model
+from driftscape.stats.screening import families_of
 from driftscape.words import counted
 
 _QUICK = (
@@ -44,6 +58,8 @@ _SOURCES = {
 }
 _FEWEST_SCORED, _SCORING_WORK = 200, 1e9  # draws; and those times the cube of the samples
 _LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
+
+_MOST_TANGENT_VALUES = 3e7  # 240 MB; past that there is no predictive check
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -243,3 +259,47 @@ def scored_by_block(
     return log_likelihood_group(
         outcome, max(_FEWEST_SCORED, _SCORING_WORK / (n**3 + 60**3)), "covariance", gains, clock
     )
+
+
+class Checks(NamedTuple):
+    groups: dict[str, xr.Dataset]
+    record: Checked
+    warnings: list[str]
+
+
+def against_data(
+    target: GraphTarget, outcome: Outcome, data: AlleleCounts, sums: BlockSums, seed: int, clock: Clock
+) -> Checks:
+    flat, names, places = outcome.draws.parameters.reshape(-1, target.compiled.size), list(sums.names), data.places
+    count = int(np.clip(2e7 / len(names) ** 2, 20, 100))
+    valid = [draw for draw in flat[np.linspace(0, len(flat) - 1, count).astype(int)] if _is_valid(target, draw)]
+    distances, rng = None if places is None else places.distances(), np.random.default_rng([seed, 3])
+    fitted, groups = predictive_groups(map(target.covariance, valid), sums, distances, rng)
+    groups["observed_data"] = groups["observed_data"].merge(observed_group(sums))
+    misfit = sample_misfit(DensePrecision(fitted), fitted, sums)
+    groups["fitted"] = xr.Dataset(
+        {"covariance": (("sample", "other_sample"), fitted), "misfit": ("sample", misfit)},
+        {"sample": names, "other_sample": names},
+    )
+    groups |= scored_by_block(outcome, sums, target.covariance, clock)
+    related = {member for family in families_of(data) for member in family.members}
+    odd = odd_samples(names, misfit, sums.observed.matrix - fitted, np.ones((1, len(names))), places, related)
+    check = _predictive_check(target, valid, sums, clock) if outcome.finished else None
+    record = Checked(odd_samples=odd, predictive_check=asdict(check) if check else None)
+    return Checks(groups, record, odd_sample_warnings(odd))
+
+
+def _is_valid(target: GraphTarget, parameters: np.ndarray) -> bool:
+    """A Laplace approximation may reach a covariance that is not one."""
+    return bool(np.isfinite(target.density(target.encode(parameters))[0]))
+
+
+def _predictive_check(target: GraphTarget, draws: list[np.ndarray], sums: BlockSums, clock: Clock) -> Check | None:
+    if len(target.lower) * len(sums.names) ** 2 > _MOST_TANGENT_VALUES:
+        return None
+    point = max(map(target.encode, draws), key=lambda point: target.density(point, 0.0)[0])
+    here = target.covariance(target.decode(point))
+    slopes = clock.map(
+        lambda step: (target.covariance(target.decode(point + step)) - here) / step.sum(), np.diag(target.nudges(point))
+    )
+    return check_fit(Tangents(here, np.array(slopes)), sums)

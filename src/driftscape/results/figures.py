@@ -22,8 +22,7 @@ from driftscape.report.style import (
     new_figure,
     scatter_by_group,
 )
-from driftscape.results.estimates import BasicEstimates, CovarianceEstimates, Estimates, Partition
-from driftscape.results.tree import entry_labels
+from driftscape.results.estimates import BasicEstimates, CovarianceEstimates, Estimates, Partition, entry_labels
 from driftscape.stats.observed import centred
 from driftscape.words import with_interval
 

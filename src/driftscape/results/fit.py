@@ -17,9 +17,8 @@ from driftscape.files import plain
 from driftscape.notes import Note
 from driftscape.report.parts import Drawn, Figure, ReportTable
 from driftscape.results.basics import GROUPS, Basics
-from driftscape.results.estimates import UNSAVED, CovarianceEstimates, Estimates
+from driftscape.results.estimates import UNSAVED, CovarianceEstimates, Estimates, sample_columns, saved_notes
 from driftscape.results.result import Result
-from driftscape.results.tree import sample_columns, saved_notes
 from driftscape.stats.adequacy import LEVEL, NEGLIGIBLE
 from driftscape.words import counted, rounded
 

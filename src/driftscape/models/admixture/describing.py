@@ -23,7 +23,7 @@ from driftscape.models.admixture.pymc_model import diluted
 from driftscape.models.admixture.search import DIFFERENT_ANCESTRY, TOLERATED_SHIFT, Mode, ascend, largest_shift
 from driftscape.models.admixture.target import AdmixtureTarget
 from driftscape.models.describing import Description, scored_by_block
-from driftscape.results.tree import DataSize, places_group
+from driftscape.results.estimates import DataSize, places_group
 from driftscape.stats.adequacy import (
     Check,
     DensePrecision,

@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from driftscape.errors import InputError
-from driftscape.results.estimates import CovarianceEstimates
-from driftscape.results.tree import Checked, CovarianceRecord
+from driftscape.results.estimates import Checked, CovarianceEstimates, CovarianceRecord
 
 LEAST_PURITY = 0.98
 """The mean ancestry of a cluster's reference samples, below which the density falls."""

@@ -40,9 +40,8 @@ from driftscape.models.admixture.pymc_model import pymc_model
 from driftscape.models.admixture.result import AdmixtureFit
 from driftscape.models.admixture.search import Mode, adjusted_at, anchored, ascend, find_modes, first_guess
 from driftscape.models.admixture.target import AdmixtureTarget, references_of
-from driftscape.models.base import Fitting, Found, Model, require_effective_loci
+from driftscape.models.base import Fitting, Found, Guide, Model, require_effective_loci
 from driftscape.models.describing import Description
-from driftscape.models.guide import Guide
 from driftscape.progress import Progress
 from driftscape.stats import covariance as inputs
 from driftscape.stats.aside import set_aside

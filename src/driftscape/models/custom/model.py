@@ -19,14 +19,12 @@ from driftscape.inference.graph_search import TO_MODE, best_of, loci_of_covarian
 from driftscape.inference.graph_target import NO_EVIDENCE, CompiledModel, Evidence, GraphTarget
 from driftscape.inference.held_out import cross_validated
 from driftscape.inference.outcome import Outcome
-from driftscape.models.base import Fitting, Found, Model, require_effective_loci
-from driftscape.models.checking import against_data
+from driftscape.models.base import Fitting, Found, Guide, Model, require_effective_loci
 from driftscape.models.custom.result import CustomFit
-from driftscape.models.describing import Description, log_likelihood_group
-from driftscape.models.guide import Guide
+from driftscape.models.describing import Description, against_data, log_likelihood_group
 from driftscape.ops.wishart import ProjectedWishart
 from driftscape.progress import Progress
-from driftscape.results.tree import Checked, DataSize, places_group
+from driftscape.results.estimates import Checked, DataSize, places_group
 from driftscape.stats.blocks import BlockSums
 from driftscape.stats.covariance import Covariance, Reduction
 from driftscape.stats.frequencies import Maps

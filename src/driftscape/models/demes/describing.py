@@ -22,9 +22,8 @@ from driftscape.models.demes.estimates import DemeFacts
 from driftscape.models.demes.model import DemeModel, SomeUnits
 from driftscape.models.demes.search import free_variables
 from driftscape.models.describing import Description, log_likelihood_group
-from driftscape.results.estimates import INTERVAL
+from driftscape.results.estimates import INTERVAL, DataSize, places_group
 from driftscape.results.scores import FOLDS
-from driftscape.results.tree import DataSize, places_group
 from driftscape.stats.adequacy import replicate
 from driftscape.stats.direct import pair_sums
 from driftscape.stats.frequencies import Frequencies, Rows

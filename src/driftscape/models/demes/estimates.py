@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data.places import Places
+from driftscape.results.estimates import Record
 from driftscape.results.fit import Fit
 from driftscape.results.scores import margin, ranking
-from driftscape.results.tree import Record
 
 VAGUE = 10.0
 """An interval that spans more than this factor is no estimate."""

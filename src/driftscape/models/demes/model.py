@@ -24,7 +24,7 @@ from driftscape.inference.outcome import Outcome
 from driftscape.inference.priors import OwnPrior, Prior
 from driftscape.inference.step import Step, compiled_once, log_terms
 from driftscape.inference.target import Target
-from driftscape.models.base import Fitting, Found, Model, by_name
+from driftscape.models.base import AlreadyReduced, Fitting, Found, Guide, Model, by_name
 from driftscape.models.demes.search import (
     Climber,
     Likelihood,
@@ -38,7 +38,6 @@ from driftscape.models.demes.search import (
     with_model_error,
 )
 from driftscape.models.describing import Description
-from driftscape.models.guide import AlreadyReduced, Guide
 from driftscape.ops.called import Called, Handle
 from driftscape.ops.wishart import ProjectedWishart
 from driftscape.progress import Progress

@@ -16,7 +16,7 @@ from driftscape.models.field.estimates import FALSE_DISCOVERIES, FieldFacts
 from driftscape.models.field.prediction import evenly, logits, overlaps
 from driftscape.models.field.problem import BY_GROUP, FieldProblem, coords_of, dims_of, free_variables
 from driftscape.models.field.survey import Survey
-from driftscape.results.tree import DataSize, places_group
+from driftscape.results.estimates import DataSize, places_group
 from driftscape.words import counted, listing, rounded
 
 if TYPE_CHECKING:

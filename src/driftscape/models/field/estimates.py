@@ -15,8 +15,8 @@ from driftscape.data.pooling import cell_middles
 from driftscape.errors import InputError
 from driftscape.models.field.locations import Raster, axis_names, read_places
 from driftscape.models.field.prediction import SUMMARIES, Surfaces
+from driftscape.results.estimates import Record
 from driftscape.results.fit import Fit
-from driftscape.results.tree import Record
 
 FALSE_DISCOVERIES = 0.05
 """The share of the outliers, effects or correlations that are named which may be due to chance."""

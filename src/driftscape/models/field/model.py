@@ -14,7 +14,7 @@ from driftscape.data.request import split_names
 from driftscape.errors import InputError
 from driftscape.inference.outcome import Outcome
 from driftscape.inference.target import Target
-from driftscape.models.base import Fitting, Found, Model
+from driftscape.models.base import AlreadyReduced, Fitting, Found, Guide, Model
 from driftscape.models.describing import Description
 from driftscape.models.field.describing import describe, quantities
 from driftscape.models.field.problem import (
@@ -30,7 +30,6 @@ from driftscape.models.field.problem import (
 from driftscape.models.field.result import BetaFieldFit
 from driftscape.models.field.survey import MAX_FIELD_CELLS, SPECIES, join_species, survey_of
 from driftscape.models.field.target import FieldTarget, find_typical, first_guess
-from driftscape.models.guide import AlreadyReduced, Guide
 from driftscape.progress import Progress
 from driftscape.stats.aside import one_of_each_family
 from driftscape.theory.beta import SMOOTHNESS_LIMITS

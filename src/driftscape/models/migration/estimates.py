@@ -14,8 +14,8 @@ from scipy.spatial.distance import cdist
 from driftscape.geo import hexagons
 from driftscape.geo.cells import HabitatCells
 from driftscape.geo.projection import Projection
+from driftscape.results.estimates import Checked, CovarianceRecord
 from driftscape.results.fit import CovarianceFit
-from driftscape.results.tree import Checked, CovarianceRecord
 from driftscape.stats.blocks import BlockSums
 from driftscape.stats.information import MIN_BLOCKS
 from driftscape.stats.observed import contrast_precision

@@ -28,10 +28,8 @@ from driftscape.inference.graph_target import GraphTarget
 from driftscape.inference.outcome import Outcome
 from driftscape.inference.priors import chosen_priors
 from driftscape.inference.target import Target
-from driftscape.models.base import Fitting, Found, Model, require_effective_loci
-from driftscape.models.checking import against_data
-from driftscape.models.describing import Description
-from driftscape.models.guide import Guide
+from driftscape.models.base import Fitting, Found, Guide, Model, require_effective_loci
+from driftscape.models.describing import Description, against_data
 from driftscape.models.migration.estimates import MigrationFacts, unexplained_pairs
 from driftscape.models.migration.problem import (
     MAX_SAMPLED_CELLS,
@@ -49,7 +47,7 @@ from driftscape.models.migration.search import MapPosterior, MapSearch
 from driftscape.ops.migration import CompactProduct, migration_covariance
 from driftscape.ops.wishart import ProjectedWishart
 from driftscape.progress import Progress
-from driftscape.results.tree import DataSize, places_group
+from driftscape.results.estimates import DataSize, places_group
 from driftscape.stats.aside import one_of_each_family
 from driftscape.stats.covariance import data_warnings
 from driftscape.words import counted, with_unit

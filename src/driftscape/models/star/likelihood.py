@@ -28,7 +28,7 @@ SLOW = 1e9
 _CALL, _MOST_JOINT, _MOST_SUMS = 3e6, 1000, 3e7
 
 
-class Step(NamedTuple):
+class FilterStep(NamedTuple):
     """One sampling time of the filter. ``state`` and ``excess``, over the stationary covariance, are from before it."""
 
     gap: int
@@ -43,7 +43,7 @@ class Step(NamedTuple):
 
 def run_filter(
     evolution: Evolution, demes: np.ndarray, times: np.ndarray, noise: np.ndarray, values: np.ndarray
-) -> tuple[list[Step], float]:
+) -> tuple[list[FilterStep], float]:
     """Filter columns of values (units, columns), with a last column of ones; also give the log-determinant."""
     columns, stationary = np.column_stack([values, np.ones(len(values))]), evolution.stationary
     state, excess = np.zeros((len(stationary), columns.shape[1])), np.zeros_like(stationary)
@@ -57,13 +57,13 @@ def run_filter(
         factor = linalg.cholesky(across[demes[now]] + np.diag(noise[now]), lower=True, check_finite=False)
         precision = linalg.cho_solve((factor, True), np.eye(len(factor)), check_finite=False)
         gain, errors = across @ precision, columns[now] - state[demes[now]]
-        steps.append(Step(gap, demes[now], *before, precision, gain, errors, precision @ errors))
+        steps.append(FilterStep(gap, demes[now], *before, precision, gain, errors, precision @ errors))
         state, excess = state + gain @ errors, excess - gain @ across.T
         log_determinant += 2 * np.log(factor.diagonal()).sum()
     return steps, log_determinant
 
 
-def deviances(steps: list[Step], log_determinant: float) -> tuple[float, np.ndarray, np.ndarray]:
+def deviances(steps: list[FilterStep], log_determinant: float) -> tuple[float, np.ndarray, np.ndarray]:
     """A locus's fixed deviance; each column's sum of squares about its best mean; and its product with ones."""
     units = sum(len(step.demes) for step in steps)
     with_ones = np.sum([step.weighted[:, -1] @ step.errors for step in steps], axis=0)
@@ -73,7 +73,7 @@ def deviances(steps: list[Step], log_determinant: float) -> tuple[float, np.ndar
 
 
 def _backward(
-    evolution: Evolution, steps: list[Step], with_ones: np.ndarray, loci: float, by_powers: dict[int, np.ndarray]
+    evolution: Evolution, steps: list[FilterStep], with_ones: np.ndarray, loci: float, by_powers: dict[int, np.ndarray]
 ) -> tuple[np.ndarray, float]:
     """Add to the gradients in the powers of the step; return those in the stationary covariance and the noise."""
     # With the best means taken out, a column for their uncertainty gives the gradient of the rest.
@@ -122,7 +122,7 @@ class DenseFilter:
 
     def _runs(
         self, evolution: Evolution, nugget: float, columns: list[np.ndarray]
-    ) -> Iterator[tuple[RowBatch, list[Step], float]]:
+    ) -> Iterator[tuple[RowBatch, list[FilterStep], float]]:
         for batch, values in zip(self.batches, columns, strict=True):
             yield (
                 batch,
