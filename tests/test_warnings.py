@@ -9,7 +9,7 @@ from examples import arrays_of, data_of, simulated
 
 import driftscape as ds
 from driftscape.models.admixture.describing import _cluster_warnings, _mode_warnings
-from driftscape.models.field.describing import _range_warnings
+from driftscape.models.field.describing import range_warnings
 from driftscape.report.style import drawable
 
 QUICKLY = {"quick": True, "random_seed": 1, "progress": False}
@@ -56,7 +56,7 @@ def test_every_family_says_when_the_loci_are_too_few_to_count():
 
 def test_a_range_below_the_gap_between_sites_is_an_upper_limit():
     model = ds.BetaField(ds.simulate.field(sites=8, loci=2, random_seed=1).data)
-    assert "upper limit" in _range_warnings(model, np.full((5, 1), 1e-6))[0]
+    assert "upper limit" in range_warnings(model.survey.places, model.group_names, np.full((5, 1), 1e-6))[0]
 
 
 def test_draws_away_from_the_best_mode_and_clusters_without_a_pure_sample_are_named():

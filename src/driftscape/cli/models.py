@@ -274,8 +274,8 @@ def field(
     data = run.read(options)
     with run.progress.working("Gathering the counts by site"):
         from driftscape.models.field.estimates import checked_mapping
-        from driftscape.models.field.locations import PLACE_OPTIONS
         from driftscape.models.field.model import BetaField
+        from driftscape.models.field.prediction import PLACE_OPTIONS
 
         model = BetaField(data, **options)
     survey = model.survey

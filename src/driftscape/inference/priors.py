@@ -143,6 +143,13 @@ class Prior:
         """The parameter, from the sampler's coordinate."""
         return np.exp(linked) if self.link == "log" else expit(linked) if self.link == "logit" else linked
 
+    def unlinked(self, linked: Any) -> tuple[Any, Any]:
+        """``value`` in a graph, by PyMC's own transform, and the log of its slope."""
+        from pymc.distributions import transforms
+
+        transform = {"log": transforms.log, "logit": transforms.logodds}.get(self.link)
+        return (transform.backward(linked), transform.log_jac_det(linked)) if transform else (linked, 0 * linked)
+
     def linked(self, value: Any) -> Any:
         """The sampler's coordinate, from the parameter."""
         with np.errstate(divide="ignore"):

@@ -15,28 +15,24 @@ import numpy as np
 from driftscape.compiled import fortran, kernel, vector_exp
 from driftscape.kernels.beta import digamma
 
-SCALE_STEP = 0.25
+SCALE_STEP = 0.25  # between the kernels' log scales, which makes their sum good to 1e-10
+SCALE_MARGIN = 5.0  # in log scale, beyond the shortest distance and the longest range
 
 dpotrf, dtrtri = fortran("lapack", "dpotrf", 5), fortran("lapack", "dtrtri", 6)
 dtrmm, dsyrk = fortran("blas", "dtrmm", 11), fortran("blas", "dsyrk", 10)
 
-JITTER = 1e-8
+JITTER = 1e-8  # a hundred times the error of the tables
 _BLOCK = 32
 _LETTERS = np.frombuffer(b"LRUNT", np.uint8).copy()
 _LEFT, _RIGHT, _UPPER, _PLAIN, _TRANSPOSED = range(5)
 
 
-class SurfaceValues(NamedTuple):
-    """The parameters of the surfaces. The first five have an entry for each group of loci."""
+class MaternValues(NamedTuple):
+    """Each has an entry for each group of loci."""
 
-    F: np.ndarray
     range: np.ndarray
     nugget: np.ndarray
     smoothness: np.ndarray
-    inbreeding: np.ndarray
-    omega: np.ndarray  # between loci; 1 by 1 if they are independent
-    logit_mean: np.ndarray
-    coefficient: np.ndarray  # (loci, covariates), for each standard deviation
 
 
 class Basis(NamedTuple):
@@ -56,7 +52,7 @@ class CellPairs(NamedTuple):
 
 
 @kernel
-def _weights(values: SurfaceValues, scales: np.ndarray, a: int, b: int) -> tuple[np.ndarray, float, float, float]:
+def _weights(values: MaternValues, scales: np.ndarray, a: int, b: int) -> tuple[np.ndarray, float, float, float]:
     """For two groups: each kernel's weight; all the weights' sum, to the smallest scale; and the groups' rates."""
     nu_a, nu_b = values.smoothness[a], values.smoothness[b]
     rate_a, rate_b = 2 * nu_a / values.range[a] ** 2, 2 * nu_b / values.range[b] ** 2
@@ -70,9 +66,9 @@ def _weights(values: SurfaceValues, scales: np.ndarray, a: int, b: int) -> tuple
 
 
 @kernel
-def tabulate(values: SurfaceValues, basis: Basis) -> np.ndarray:
+def tabulate(values: MaternValues, basis: Basis) -> np.ndarray:
     """Correlation by group, group and knot; the last entry is for distance zero."""
-    groups, knots = len(values.F), basis.kernels.shape[1]
+    groups, knots = len(values.range), basis.kernels.shape[1]
     table = np.zeros((groups, groups, knots + 1))
     for a in range(groups):
         for b in range(groups):
@@ -87,9 +83,9 @@ def tabulate(values: SurfaceValues, basis: Basis) -> np.ndarray:
 
 
 @kernel
-def pull_table(values: SurfaceValues, basis: Basis, by_table: np.ndarray) -> np.ndarray:
-    """Turn a gradient in the table into those in each group's log range, logit nugget and log smoothness."""
-    groups, knots = len(values.F), basis.kernels.shape[1]
+def table_slopes(values: MaternValues, basis: Basis, by_table: np.ndarray) -> np.ndarray:
+    """Turn a gradient in the table into those in each group's range, nugget and smoothness."""
+    groups, knots = len(values.range), basis.kernels.shape[1]
     out = np.zeros((3, groups))
     for a in range(groups):
         for b in range(groups):
@@ -111,9 +107,9 @@ def pull_table(values: SurfaceValues, basis: Basis, by_table: np.ndarray) -> np.
             for g, own_rate in ((a, rate_a), (b, rate_b)):
                 own_nu, nugget = values.smoothness[g], values.nugget[g]
                 by_log_rate = (by_level * own_nu + by_rate * own_rate) / 2
-                out[0, g] -= 2 * by_log_rate
-                out[1, g] += (by_shared * (1 - nugget) - by_level * nugget) / 2
-                out[2, g] += by_log_rate + own_nu * (by_level * (np.log(own_rate) - digamma(own_nu)) + by_nu) / 2
+                out[0, g] -= 2 * by_log_rate / values.range[g]
+                out[1, g] += (by_shared / max(nugget, 1e-300) - by_level / (1 - nugget)) / 2
+                out[2, g] += by_log_rate / own_nu + (by_level * (np.log(own_rate) - digamma(own_nu)) + by_nu) / 2
     return out
 
 
@@ -177,6 +173,29 @@ def gather(
                 for k in range(6):
                     by_omega[locus, other] += slope * weights[k] * own[group, first + k]
     return by_table, by_omega
+
+
+@kernel
+def correlations(*given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation among some cells, which is NaN at a range that is too long for the basis; and its table."""
+    range_, nugget, smoothness, omega, scales, kernels, knots, loci, groups = given
+    table = tabulate(MaternValues(range_, nugget, smoothness), Basis(scales, kernels))
+    if not 2 * np.log(range_.max()) + SCALE_MARGIN < scales[-1]:
+        table[:] = np.nan
+    matrix = fill(CellPairs(knots, loci, loci, groups), table, omega, np.bool_(True))
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
+    return matrix, table
+
+
+@kernel
+def correlation_slopes(*given: np.ndarray) -> tuple:
+    """The gradients in the first four inputs of ``correlations``."""
+    range_, nugget, smoothness, omega, scales, kernels, knots, loci, groups, table, by_matrix = given
+    by_table, by_omega = gather(CellPairs(knots, loci, loci, groups), table, omega, by_matrix)
+    by_group = table_slopes(MaternValues(range_, nugget, smoothness), Basis(scales, kernels), by_table)
+    return by_group[0].copy(), by_group[1].copy(), by_group[2].copy(), by_omega
 
 
 @kernel

@@ -1,6 +1,7 @@
-"""The Beta random field as a PyMC distribution, on the frequencies and on their logits."""
+"""The Beta random field as a PyMC distribution, on the frequencies and on their logits; and its correlations."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.logprob.transforms import LogOddsTransform
 from pymc.pytensorf import normalize_rng_param
+from pytensor.gradient import disconnected_type
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from pytensor.tensor.random.utils import normalize_size_param
@@ -18,9 +20,58 @@ from pytensor.tensor.random.utils import normalize_size_param
 from driftscape.compiled import source_hash
 from driftscape.errors import InputError
 from driftscape.kernels.beta import transform
-from driftscape.kernels.correlation import JITTER
-from driftscape.ops.matern import matern
+from driftscape.kernels.correlation import JITTER, correlation_slopes, correlations
+from driftscape.kernels.field_cells import cell_slopes, make_cells
+from driftscape.ops import Kernel
 from driftscape.ops.wishart import HAS_JAX, first_order_only
+
+_STEP = 0.25  # of the trapezoid rule in a logarithm, whose error falls exponentially
+_NODES = np.arange(-40, 4.5, _STEP)  # beyond these, the Gamma weight is under 1e-4 for any allowed smoothness
+_POLYNOMIALS = {0.5: (0, 0), 1.5: (1, 0), 2.5: (1, 1 / 3)}
+
+
+def _floats(*values: Any) -> list[Any]:
+    return [pt.as_tensor(value).astype("float64") for value in values]
+
+
+def matern(distances: Any, range: Any, smoothness: Any = 0.5) -> Any:
+    """The Matern correlation, elementwise. ``range`` has the unit of the distances; keep smoothness in 0.25 to 5.
+
+    Unless the smoothness is the number 0.5, 1.5 or 2.5, it is a Gamma mixture of Gaussian kernels, which
+    unlike the Bessel function has a gradient in its order.
+    """
+    h, xi, nu = _floats(distances, range, smoothness)
+    if isinstance(smoothness, Real) and float(smoothness) in _POLYNOMIALS:
+        x, (linear, square) = pt.sqrt(2 * nu) * h / xi, _POLYNOMIALS[float(smoothness)]
+        return (1 + linear * x + square * x**2) * pt.exp(-x)
+    squares = (nu * h**2 / (2 * xi**2))[..., None]
+    logs = nu[..., None] * _NODES - np.exp(_NODES) - pt.gammaln(nu)[..., None] - squares * np.exp(-_NODES)
+    return pt.switch(h > 0, _STEP * pt.exp(logs).sum(axis=-1), 1.0)
+
+
+def cross_matern(distances: Any, omega: Any, range: Any, smoothness: Any = 0.5, nugget: Any = 0.0) -> Any:
+    """The latent correlation matrix of cells that belong to several surfaces. It is valid at any ranges.
+
+    Parameters
+    ----------
+    distances
+        Between the cells, shape (cells, cells), which is the result's too. A cell is one surface at one site.
+    omega
+        For each pair of cells, the entry for their surfaces in some correlation matrix, shape (cells, cells).
+    range, smoothness, nugget
+        One value, or one for each cell: that of its surface. The range has the unit of the distances, and the
+        nugget is a share of the latent variance.
+    """
+    h, xi, nu, eta = _floats(distances, range, smoothness, nugget)
+    xi, nu, eta = (pt.broadcast_to(value, h.shape[:1]) for value in (xi, nu, eta))
+    rates = 2 * nu / xi**2
+    shared_nu, shared_rates = (nu[:, None] + nu) / 2, (rates[:, None] + rates) / 2
+    own = (nu * pt.log(rates) - pt.gammaln(nu) + pt.log1p(-eta)) / 2
+    overlap = pt.exp(own[:, None] + own + pt.gammaln(shared_nu) - shared_nu * pt.log(shared_rates))
+    order = smoothness if isinstance(smoothness, Real) else shared_nu
+    smooth = overlap * matern(h, pt.sqrt(2 * shared_nu / shared_rates), order)
+    return omega * (smooth + pt.eq(h, 0) * pt.sqrt(eta[:, None] * eta))
+
 
 _WRAPPER_VERSION = 1  # raise it when the Numba wrapper below changes
 
@@ -106,6 +157,44 @@ def beta_score(logit: Any, alpha: Any, beta: Any) -> Any:
     return _applied(False, logit, alpha, beta)
 
 
+class _Reversed(Kernel):
+    """A kernel whose first ``results`` have a gradient in its first four inputs, by the kernel ``back``.
+
+    That takes the inputs, the other outputs, and the gradient in each result.
+    """
+
+    def __init__(self, kernel: Any, outputs: list[Any], results: int, back: Any) -> None:
+        super().__init__(kernel, outputs)
+        self.results, self.back = results, back
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index < 4] * len(self.outputs) for index in range(len(node.inputs))]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        back = Kernel(self.back, [value.type for value in inputs[:4]])
+        slopes = back.make_node(*inputs, *outputs[self.results :], *cotangents[: self.results]).outputs
+        return [*slopes, *(disconnected_type() for _ in inputs[4:])]
+
+
+def tabulated_matern(*inputs: Any) -> Any:
+    """``cross_matern`` by the quick way of ``kernels.correlation.correlations``, whose inputs it takes."""
+    op = _Reversed(correlations, [pt.dmatrix, pt.dtensor3], 1, correlation_slopes)
+    return op.make_node(*map(pt.as_tensor, inputs)).outputs[0]
+
+
+def partly_centred(*inputs: Any) -> list[Any]:
+    """The logits of a ``LogitBetaField`` and their log-density, in the coordinates of ``kernels.field_cells``."""
+    op = _Reversed(
+        make_cells, [pt.dmatrix, pt.dvector, pt.dmatrix, pt.dmatrix, pt.dmatrix, pt.dtensor3], 2, cell_slopes
+    )
+    return op.make_node(*inputs).outputs[:2]
+
+
+def beta_shapes(mean: Any, F: Any) -> list[Any]:
+    """Alpha and beta."""
+    return [(1 / F - 1) * mean, (1 / F - 1) * (1 - mean)]
+
+
 class _FieldRV(SymbolicRandomVariable):
     extended_signature = "[rng],[size],(n),(n),(n,n)->[rng],(n)"
     link: Any
@@ -168,8 +257,7 @@ class _Field(Continuous):
         correlation = pt.as_tensor(correlation).astype("float64")
         n = correlation.type.shape[-1] or correlation.shape[-1]
         factor = pt.linalg.cholesky(correlation + jitter * pt.eye(n))
-        strength = (1 / F - 1) * pt.ones(n)
-        return super().dist([strength * mean, strength * (1 - mean), factor], **options)
+        return super().dist([*beta_shapes(mean, F * pt.ones(n)), factor], **options)
 
 
 class BetaField(_Field):

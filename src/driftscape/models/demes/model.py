@@ -11,7 +11,6 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions import transforms
 from pytensor.raise_op import Assert
 
 from driftscape.clock import Clock, single_threaded_blas
@@ -53,7 +52,6 @@ _CLIMBS = 2  # of the best starts; the second is a guard against a local mode
 _MODEL_ERROR, _FILTERED_ERROR = 0.02, 0.04  # the size of the biases that are left in N, m and Nm
 _MOST_REPLICATED = 30  # units; more would only crowd a predictive check
 _FARTHEST = 45.0  # a linked parameter beyond this is lost in the rounding of a covariance
-_TRANSFORMS = {"log": transforms.log, "logit": transforms.logodds}
 
 
 def rate_model(
@@ -92,8 +90,9 @@ def _step(kind: type[Links], dimensions: tuple[int, ...], form: tuple[tuple[str,
     model = rate_model(priors, links, pt.lscalar("likelihood"), pt.dscalar("weight"), pt.lscalar(), np.zeros((2, 2)), 1)
     point, coordinates = pt.dvector("point"), RateCoordinates(pt.dscalar("mixing"), pt.dvector("softplus_scales"))
     linked, log_slopes = coordinates.linked(point, list(priors), links, pt)
-    terms = log_terms(model, {name: _TRANSFORMS[link].backward(linked[name]) for name, link, _ in form})
-    prior = sum(terms[name] + _TRANSFORMS[link].log_jac_det(linked[name]) for name, link, _ in form)
+    values, stretches = zip(*(prior.unlinked(linked[name]) for name, prior in priors.items()), strict=True)
+    terms = log_terms(model, dict(zip(priors, values, strict=True)))
+    prior = sum(terms[name] + stretch for name, stretch in zip(priors, stretches, strict=True))
     density = terms["covariance"] + pt.dscalar("priors") * prior + pt.dscalar("jacobian") * log_slopes.sum()
     return Step([point], pt.switch(pt.abs(pt.stack(list(linked.values()))).max() < _FARTHEST, density, -np.inf))
 

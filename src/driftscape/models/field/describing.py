@@ -1,26 +1,18 @@
 """Turning the draws of a Beta field into its result: quantities, checks against simulated surfaces, and warnings."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 from scipy.special import expit, gammaln, xlogy
 from scipy.stats import false_discovery_control
 
-from driftscape.clock import Clock
-from driftscape.inference.outcome import Outcome
-from driftscape.kernels.correlation import SurfaceValues
-from driftscape.models.describing import Description, log_likelihood_group
-from driftscape.models.field.estimates import FALSE_DISCOVERIES, FieldFacts
-from driftscape.models.field.prediction import evenly, logits, overlaps
-from driftscape.models.field.problem import BY_GROUP, FieldProblem, coords_of, dims_of, free_variables
+from driftscape.data.places import Places
+from driftscape.models.field.estimates import FALSE_DISCOVERIES
+from driftscape.models.field.prediction import logits, overlaps
+from driftscape.models.field.problem import FieldProblem, SurfaceValues
 from driftscape.models.field.survey import Survey
-from driftscape.results.estimates import DataSize, places_group
 from driftscape.words import counted, listing, rounded
-
-if TYPE_CHECKING:
-    from driftscape.models.field.model import BetaField
 
 _FAR_TAIL = 0.05  # of 600 replicas, the 30 that set the slope of a tail
 _CLASS_EDGES = np.array([0, 0.01, 0.03, 0.07, 0.15, 0.3, 0.45, 0.6, 0.8, 1])  # quantiles of the distances
@@ -29,13 +21,6 @@ _FREQUENCY_EDGES = np.array([0, 1e-9, 0.1, 0.2, 0.3, 0.4, 0.5 + 1e-9])
 _FREQUENCY_CLASSES = ["0", "to 0.1", "to 0.2", "to 0.3", "to 0.4", "to 0.5"]
 _MOST_PAIRS = 20_000
 
-_ADVICE = {
-    "range": "Sites that nearly coincide slow the range down: bin them with `--spacing`.",
-    "nugget": "The nugget and a short range can stand in for each other: fix it with `--nugget`.",
-    "smoothness": "The data may say little of the smoothness: fix it with `--smoothness`.",
-}
-_REPLICAS = 600
-_FEWEST_SCORED, _MOST_SCORES = 200, 500_000
 _FEW_LOCI = 3
 
 
@@ -145,9 +130,7 @@ class CellScores:
     def __init__(self, problem: FieldProblem) -> None:
         tallies, self._problem = problem.tallies, problem
         self._groups = problem.layout.groups[problem.layout.loci]
-        self._genotypes = np.array([tallies.neither, tallies.mixed, tallies.both])
-        neither, mixed, both = self._genotypes
-        self._copies = np.array([tallies.zeros - 2 * neither - mixed, tallies.ones - 2 * both - mixed])
+        self._genotypes, self._copies = np.moveaxis(tallies.genotypes, -1, 0), np.array(tallies.unpaired[::-1])
         self._ways = sum(
             gammaln(n.sum(axis=0) + 1) - gammaln(n + 1).sum(axis=0) for n in (self._genotypes, self._copies)
         )
@@ -160,14 +143,10 @@ class CellScores:
         return (self._ways + of_genotypes + xlogy(self._copies, chances).sum(axis=0)).ravel()
 
 
-def quantities(model: "BetaField", parameters: np.ndarray) -> dict[str, np.ndarray]:
+def quantities(problem: FieldProblem, survey: Survey, parameters: np.ndarray) -> dict[str, np.ndarray]:
     """What is reported, in the user's units, from flat parameters (chains, draws, parameters)."""
-    problem, lead = model.problem, parameters.shape[:2]
-    found = {name: prior.value(parameters[..., problem.spans[name]]) for name, prior in problem.priors.items()}
-    if problem.groups == 1:
-        found |= {name: found[name][..., 0] for name in BY_GROUP if name in found}
-    if "coefficient" in found:
-        found["coefficient"] = found["coefficient"].reshape(*lead, problem.loci, -1) / model.survey.spreads
+    lead, free = parameters.shape[:2], problem.surface_variables(parameters)
+    found = {name: free[name] if name in free else free[f"{name}_scaled"] / survey.spreads for name in problem.priors}
     if problem.between:
         draws = map(problem.values, parameters.reshape(-1, parameters.shape[-1]))
         pairs = np.triu_indices(problem.loci, 1)
@@ -176,13 +155,10 @@ def quantities(model: "BetaField", parameters: np.ndarray) -> dict[str, np.ndarr
     return found | {"logit_frequency": problem.logits(parameters).reshape(*lead, -1)}
 
 
-def describe(model: "BetaField", outcome: Outcome, seed: int, clock: Clock) -> Description:
-    survey, problem, layout = model.survey, model.problem, model.problem.layout
-    loci, sites = list(survey.loci.index), list(survey.sites.index)
-    flat = outcome.draws.parameters.reshape(-1, outcome.draws.parameters.shape[-1])
-    draws = [problem.values(flat[index]) for index in evenly(len(flat), _REPLICAS)]
-    groups = predictive_groups(problem, survey, draws, np.random.default_rng([seed, 3]))
-    groups["cells"] = xr.Dataset(
+def cells_group(problem: FieldProblem, survey: Survey) -> xr.Dataset:
+    """What a saved fit needs to predict."""
+    layout, loci, sites = problem.layout, list(survey.loci.index), list(survey.sites.index)
+    return xr.Dataset(
         {
             "locus_index": (("row", "column"), layout.loci),
             "site_index": ("column", layout.sites),
@@ -193,47 +169,14 @@ def describe(model: "BetaField", outcome: Outcome, seed: int, clock: Clock) -> D
         },
         {"locus": loci, "sample": sites},
     ).drop_vars(["covariates", "spreads"] if survey.covariates.empty else [])
-    notices = list(model.notices)
-    if len(loci) > 1 and not problem.between:
-        notices.append(
-            "Loci are taken as independent, with one F and one range. Linked loci make intervals too narrow."
-        )
-    reported = quantities(model, outcome.draws.parameters)
-    free = free_variables(problem, outcome.draws.parameters)
-    most = max(_FEWEST_SCORED, _MOST_SCORES / problem.sizes.size)
-    groups |= log_likelihood_group(outcome, most, "count", CellScores(problem), clock, "cell")
-    return Description(
-        family="field",
-        label=model.label,
-        data=DataSize(
-            name=model.data.name, samples=len(model.data.samples), sites=survey.distinct_sites, loci=len(loci)
-        ),
-        settings=model.settings,
-        samples=survey.sites,
-        effective_loci=len(loci),
-        notices=notices,
-        warnings=[
-            *model.warnings,
-            *_data_warnings(model),
-            *_range_warnings(model, np.array([values.range for values in draws])),
-            *_outlier_warnings(groups["screen"]),
-        ],
-        own_record=FieldFacts(mapping={}),
-        quantities=reported,
-        unreported={name: values for name, values in free.items() if name not in reported},
-        dims=dims_of(problem),
-        coords=coords_of(model),
-        advice=_ADVICE,
-        groups={**groups, **places_group(survey.places, sites)},
-    )
 
 
-def _data_warnings(model: "BetaField") -> list[str]:
-    tallies, problem, warnings = model.survey.tallies, model.problem, []
+def data_warnings(problem: FieldProblem, survey: Survey) -> list[str]:
+    tallies, warnings = survey.tallies, []
     fixed = (tallies.ones.sum(axis=1) == 0) | (tallies.zeros.sum(axis=1) == 0)
     if fixed.any():
         warnings.append(
-            f"No variation was seen at {listing(model.survey.loci.index[fixed])}. The map only bounds how common the "
+            f"No variation was seen at {listing(survey.loci.index[fixed])}. The map only bounds how common the "
             "unseen allele could be, and the counts say little of F or the range."
         )
     elif problem.loci < _FEW_LOCI * problem.groups:
@@ -244,12 +187,12 @@ def _data_warnings(model: "BetaField") -> list[str]:
     return warnings
 
 
-def _range_warnings(model: "BetaField", ranges: np.ndarray) -> list[str]:
-    distances, unit = model.survey.places.distances(), model.survey.places.unit
+def range_warnings(places: Places, group_names: list[str], ranges: np.ndarray) -> list[str]:
+    distances, unit = places.distances(), places.unit
     nearest, furthest = np.median(np.where(distances > 0, distances, np.inf).min(axis=1)), distances.max()
     warnings = []
-    for name, middle in zip(model.group_names, np.median(ranges, axis=0), strict=True):
-        subject = f'The range of "{name}"' if len(model.group_names) > 1 else "The range"
+    for name, middle in zip(group_names, np.median(ranges, axis=0), strict=True):
+        subject = f'The range of "{name}"' if len(group_names) > 1 else "The range"
         if middle < nearest / 2:
             warnings.append(
                 f"{subject} is below the usual gap between sites ({rounded(nearest)} {unit}). Read it as an upper "
@@ -263,7 +206,7 @@ def _range_warnings(model: "BetaField", ranges: np.ndarray) -> list[str]:
     return warnings
 
 
-def _outlier_warnings(screen: xr.Dataset) -> list[str]:
+def outlier_warnings(screen: xr.Dataset) -> list[str]:
     flagged = screen["locus"].to_numpy()[screen["outlier"].to_numpy() > 0]
     if not len(flagged):
         return []

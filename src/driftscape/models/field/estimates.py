@@ -13,8 +13,7 @@ from scipy.special import expit
 from driftscape.data.places import Places
 from driftscape.data.pooling import cell_middles
 from driftscape.errors import InputError
-from driftscape.models.field.locations import Raster, axis_names, read_places
-from driftscape.models.field.prediction import SUMMARIES, Surfaces
+from driftscape.models.field.prediction import SUMMARIES, Raster, Surfaces, axis_names, read_places
 from driftscape.results.estimates import Record
 from driftscape.results.fit import Fit
 

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from driftscape.data.chunk import UNNAMED_ALLELES
 from driftscape.errors import InputError, require_choice
 from driftscape.models.field.estimates import LAYERS, MOST_MAPS, BetaFieldEstimates
-from driftscape.models.field.locations import axis_names
+from driftscape.models.field.prediction import axis_names
 from driftscape.report.maps import base_map, keep_to_habitat, map_panels, nearness
 from driftscape.report.style import COLOURS, FAINT, INK, as_list, axes_for, legend_above, literal, new_figure
 from driftscape.words import listing

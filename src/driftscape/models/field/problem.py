@@ -7,26 +7,63 @@ logit, whose tails are tame enough to average.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit
 
 from driftscape.errors import InputError
 from driftscape.inference.priors import Prior, chosen_priors
-from driftscape.kernels.correlation import SCALE_STEP, Basis, CellPairs, SurfaceValues, factorise, fill, tabulate
-from driftscape.kernels.field_cells import Tallies
-from driftscape.kernels.field_posterior import LKJ_SHAPE, Form, values_of
+from driftscape.kernels.correlation import (
+    SCALE_MARGIN,
+    SCALE_STEP,
+    Basis,
+    CellPairs,
+    MaternValues,
+    factorise,
+    fill,
+    tabulate,
+)
 from driftscape.theory.beta import SMOOTHNESS_LIMITS
 
-if TYPE_CHECKING:
-    from driftscape.models.field.model import BetaField
-
-_KNOT_STEP = 0.02
-_LONGEST_RANGE = 1e5  # as a multiple of the largest distance
-
+_KNOT_STEP = 0.02  # in log distance; interpolation between six such knots is good to 1e-10
+_LONGEST_RANGE = 1e5  # as a multiple of the largest distance; the default prior has no mass there
+LKJ_SHAPE = 2.0  # which leans a little away from correlations of 1 or -1
 
 BY_GROUP = ("F", "range", "nugget", "smoothness", "inbreeding")
+
+
+class Tallies(NamedTuple):
+    """Copies of the allele and of the others; and, among them, diploid homozygotes and heterozygotes."""
+
+    ones: np.ndarray
+    zeros: np.ndarray
+    both: np.ndarray
+    neither: np.ndarray
+    mixed: np.ndarray
+
+    @property
+    def genotypes(self) -> np.ndarray:
+        """The diploids with no, one and two copies, on the last axis."""
+        return np.stack([self.neither, self.mixed, self.both], axis=-1)
+
+    @property
+    def unpaired(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ones and zeros that are in no genotype."""
+        return self.ones - 2 * self.both - self.mixed, self.zeros - 2 * self.neither - self.mixed
+
+
+class SurfaceValues(NamedTuple):
+    """The parameters of the surfaces. The first five have an entry for each group of loci."""
+
+    F: np.ndarray
+    range: np.ndarray
+    nugget: np.ndarray
+    smoothness: np.ndarray
+    inbreeding: np.ndarray
+    omega: np.ndarray  # between loci; 1 by 1 if they are independent
+    logit_mean: np.ndarray
+    coefficient: np.ndarray  # (loci, covariates), for each standard deviation
 
 
 class Mixture:
@@ -41,14 +78,15 @@ class Mixture:
         knots = np.full(distances.shape, -1.0)
         knots[apart] = (logs - first) / _KNOT_STEP
         self.pairs = CellPairs(knots, *(np.array(part, np.int64) for part in (row_loci, column_loci, groups)))
-        self.longest = float(_LONGEST_RANGE * np.exp(logs.max()))
-        scales = np.arange(2 * first - 5, 2 * np.log(self.longest) + 5, SCALE_STEP)
+        scales = np.arange(
+            2 * first - SCALE_MARGIN, 2 * (np.log(_LONGEST_RANGE) + logs.max()) + SCALE_MARGIN, SCALE_STEP
+        )
         squares = 2 * np.arange(first, logs.max() + 5 * _KNOT_STEP, _KNOT_STEP)
         self.basis = Basis(scales, np.exp(-np.exp(squares - scales[:, None]).clip(max=400) / 4))
 
     def matrix(self, values: SurfaceValues, lower_only: bool = False) -> np.ndarray:
         """The latent correlation of each pair of cells."""
-        return fill(self.pairs, tabulate(values, self.basis), values.omega, lower_only)
+        return fill(self.pairs, tabulate(MaternValues(*values[1:4]), self.basis), values.omega, lower_only)
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,28 +261,35 @@ class FieldProblem:
         self.spans = {name: slice(end - lengths[name], end) for name, end in zip(lengths, ends, strict=True)}
         self.top: int = ends[-1]
         self.lower, self.upper = np.full((2, self.top), [[-np.inf], [np.inf]])
-        self.prior_sd = np.full(self.top, 0.7)
-        centres, precisions, uniform = np.zeros((3, self.top))
+        self.prior_sd = np.full(self.top, 0.7)  # about that of a correlation's coordinate
         for name, prior in priors.items():
             span = self.spans[name]
             self.lower[span], self.upper[span], self.prior_sd[span] = *prior.walls, prior.sd
-            if prior.own is None:
-                uniform[span] = flat = isinstance(prior, UniformPrior)
-                centres[span], precisions[span] = prior.mean, 0 if flat else prior.sd**-2
-        self.form = Form(
-            np.array([0, *ends], np.int64),
-            np.array([fixed.get(name, np.nan) for name in BY_GROUP]),
-            between.factors if between else 0,
-            centres,
-            precisions,
-            uniform,
-            np.array(layout.loci, np.int64, order="C"),
-            np.array(layout.covariates[layout.sites], order="C"),
-            layout.mixture.longest,
-        )
+
+    def surface_variables(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
+        """The PyMC model's free variables but for the cells, from flat parameters or their top on the last axis."""
+        lead, entries = parameters.shape[:-1], parameters[..., self.spans["correlation"]]
+        free = {name: prior.value(parameters[..., self.spans[name]]) for name, prior in self.priors.items()}
+        if self.groups == 1:
+            free |= {name: free[name][..., 0] for name in BY_GROUP if name in free}
+        if "coefficient" in free:
+            free["coefficient_scaled"] = free.pop("coefficient").reshape(*lead, self.loci, -1)
+        if self.between and self.between.factors:
+            free["loadings"] = entries.reshape(*lead, self.loci, -1)
+        elif self.between:
+            rows = np.tile(np.eye(self.loci), (*lead, 1, 1))
+            rows[..., *np.tril_indices(self.loci, -1)] = np.sinh(entries)
+            free["omega_factor"] = rows / np.linalg.norm(rows, axis=-1, keepdims=True)
+        return free
+
+    def free_variables(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
+        return self.surface_variables(parameters) | {"surface_logit": self.logits(parameters)}
 
     def values(self, top: np.ndarray) -> SurfaceValues:
-        return values_of(np.array(top[: self.top]), self.form, self.groups)
+        free = {**self.fixed, **self.surface_variables(top)}
+        by_group = [np.full(self.groups, free[name], float) for name in BY_GROUP]
+        coefficient = top[self.spans["coefficient"]].reshape(self.loci, -1)
+        return SurfaceValues._make([*by_group, omega_of(free), top[self.spans["mean"]], coefficient])
 
     def logits(self, parameters: np.ndarray) -> np.ndarray:
         """The logit of each cell, in the layout's shape after any leading axes."""
@@ -254,21 +299,13 @@ class FieldProblem:
         return np.concatenate([top, np.arcsinh(logits).ravel()])
 
 
-def free_variables(problem: FieldProblem, parameters: np.ndarray) -> dict[str, np.ndarray]:
-    """Those of the PyMC model, from flat parameters on the last axis."""
-    lead = parameters.shape[:-1]
-    free = {name: prior.value(parameters[..., problem.spans[name]]) for name, prior in problem.priors.items()}
-    if problem.groups == 1:
-        free |= {name: free[name][..., 0] for name in BY_GROUP if name in free}
-    if "coefficient" in free:
-        free["coefficient_scaled"] = free.pop("coefficient").reshape(*lead, problem.loci, -1)
-    if problem.between and problem.between.factors:
-        free["loadings"] = parameters[..., problem.spans["correlation"]].reshape(*lead, problem.loci, -1)
-    elif problem.between:
-        rows = np.tile(np.eye(problem.loci), (*lead, 1, 1))
-        rows[..., *np.tril_indices(problem.loci, -1)] = np.sinh(parameters[..., problem.spans["correlation"]])
-        free["omega_factor"] = rows / np.linalg.norm(rows, axis=-1, keepdims=True)
-    return free | {"surface_logit": problem.logits(parameters)}
+def omega_of(free: Mapping[str, Any], xp: Any = np) -> Any:
+    """The correlation between loci, in NumPy or PyTensor. Each locus has a factor of its own beside any shared."""
+    if "loadings" not in free:
+        return free["omega_factor"] @ free["omega_factor"].T if "omega_factor" in free else xp.ones((1, 1))
+    loadings = free["loadings"]
+    lengths = xp.sqrt(1 + (loadings**2).sum(axis=1))
+    return (loadings @ loadings.T + xp.eye(loadings.shape[0])) / lengths[:, None] / lengths
 
 
 def dims_of(problem: FieldProblem) -> dict[str, tuple[str, ...]]:
@@ -281,20 +318,4 @@ def dims_of(problem: FieldProblem) -> dict[str, tuple[str, ...]]:
         "omega_factor": ("locus", "other_locus"),
         "logit_frequency": ("cell",),
         "surface_logit": ("surface", "point"),  # ArviZ keeps the name "column" for itself
-    }
-
-
-def coords_of(model: "BetaField") -> dict[str, Any]:
-    survey, layout, between = model.survey, model.problem.layout, model.problem.between
-    loci, sites = list(survey.loci.index), list(survey.sites.index)
-    return {
-        "locus": loci,
-        "group": model.group_names,
-        "covariate": list(survey.covariates),
-        "pair": [f"{loci[i]}, {loci[j]}" for i, j in zip(*np.triu_indices(len(loci), 1), strict=True)],
-        "cell": [f"{loci[i]} at {sites[j]}" for row in layout.loci for i, j in zip(row, layout.sites, strict=True)],
-        "other_locus": loci,
-        "factor": np.arange(between.factors if between else 0),
-        "surface": np.arange(layout.loci.shape[0]),
-        "point": np.arange(layout.loci.shape[1]),
     }

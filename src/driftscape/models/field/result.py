@@ -15,8 +15,7 @@ from driftscape.models.field.estimates import (
     BetaFieldEstimates,
     discoveries,
 )
-from driftscape.models.field.locations import axis_names, for_gis
-from driftscape.models.field.prediction import SUMMARIES
+from driftscape.models.field.prediction import SUMMARIES, axis_names, for_gis
 from driftscape.notes import of_kind
 from driftscape.report.parts import Figure, ReportTable
 from driftscape.results.fit import Fit, priors_in_words

@@ -17,7 +17,7 @@ from driftscape.data.rows import cell_text
 from driftscape.data.sample_columns import unique_names
 from driftscape.data.values import TimeScale
 from driftscape.errors import InputError
-from driftscape.kernels.field_cells import Tallies
+from driftscape.models.field.problem import Tallies
 from driftscape.notes import Note, of_kind
 from driftscape.stats.covariance import Reduction
 from driftscape.words import counted, listing
@@ -242,8 +242,8 @@ def _counts(
     notices += allele_notices(chunk, loci)
     if "pool_size" in data.samples:
         pool = data.samples["pool_size"].to_numpy(float)
-        worth = pool / np.maximum(pool + sizes - 1, 1)
-        ones, sizes = ones * worth, sizes * worth
+        share = pool / np.maximum(pool + sizes - 1, 1)
+        ones, sizes = ones * share, sizes * share
         scaled = "Reads were scaled down to the number of gene copies that would have the same sampling variance."
         notices.append(Note(scaled, "reads_scaled"))
     if species is not None:

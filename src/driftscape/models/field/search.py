@@ -5,19 +5,19 @@ Gaussian spread of the field, and that is maximised: a small variational fit.
 """
 
 import threading
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, optimize
 from scipy.special import expit, log_expit, logit, logsumexp
 
 from driftscape.clock import Clock
-from driftscape.inference.target import Leading, Target
-from driftscape.kernels import field_posterior as kernels
+from driftscape.inference.step import Step, StepTarget
+from driftscape.inference.target import Leading
 from driftscape.kernels.beta import transform
-from driftscape.kernels.correlation import SurfaceValues
-from driftscape.kernels.field_cells import Anchors
-from driftscape.models.field.problem import FieldProblem
+from driftscape.kernels.field_cells import Anchors, make_cells
+from driftscape.models.field.problem import FieldProblem, SurfaceValues
 
 _RAREST = 25.0  # as a logit; a rarer allele tells nothing, wherever its anchor is
 
@@ -26,7 +26,7 @@ _CENTRING_DRAWS = 60
 _NUDGE = 1e-4
 
 _MOST_ROUNDS, _STEPS, _SETTLED = 8, 25, 0.1
-_STRIDE = 1.5  # of a linked parameter in one round, beyond which the chart no longer suits
+_STRIDE = 1.5  # of a linked parameter in one round, beyond which the coordinates no longer suit
 _TYPICAL_PAIRS = 16
 
 
@@ -53,16 +53,16 @@ class CellCoordinates:
         own_precision = problem.sizes * p * (1 - p) * slopes * weight
         own_force = own_precision * scores + (problem.tallies.ones - problem.sizes * p) * weight
         sd, identity = factor.diagonal(), np.eye(len(factor))
-        precision, pull, self.roots = np.empty_like(p), np.empty_like(p), []
+        precision, slope, self.roots = np.empty_like(p), np.empty_like(p), []
         for r in range(len(p)):
             # Factorised from the last cell back, the diagonal holds each one's precision given those before.
             information = identity + factor.T * own_precision[r] @ factor
             root = linalg.solve_triangular(linalg.cholesky(information[::-1, ::-1])[::-1, ::-1], identity, lower=True)
             middle, narrowing = root @ (root.T @ (own_force[r] @ factor)), 1 / root.diagonal()
             precision[r] = np.maximum(narrowing**2 - 1, 0) / sd**2
-            pull[r] = precision[r] * (factor @ middle - scores[r]) + middle / sd
+            slope[r] = precision[r] * (factor @ middle - scores[r]) + middle / sd
             self.roots.append((identity + (sd * precision[r])[:, None] * factor) @ root / narrowing[:, None])
-        self.anchors = Anchors(logit, precision / slopes**2, pull / slopes)
+        self.anchors = Anchors(logit, precision / slopes**2, slope / slopes)
 
     def _scores(self, logit: np.ndarray, values: SurfaceValues) -> tuple[np.ndarray, np.ndarray]:
         """The normal score of each cell's logit, and the logit's slope in it."""
@@ -71,7 +71,7 @@ class CellCoordinates:
         return found[0], 1 / found[1]
 
     def coordinates(self, parameters: np.ndarray) -> np.ndarray:
-        """The coordinates of the cells, flat: the inverse of what the density's kernel does."""
+        """The coordinates of the cells, flat: the inverse of ``make_cells``."""
         problem, anchors = self.problem, self.anchors
         values = problem.values(parameters[: problem.top])
         factor = problem.layout.factor(values)
@@ -81,23 +81,27 @@ class CellCoordinates:
         )
         made = linalg.solve_triangular(factor, latent.T, lower=True, check_finite=False).T
         precision, sd = anchors.precision * slopes**2, factor.diagonal()
-        force = precision * (scores - latent) + anchors.pull * slopes
+        force = precision * (scores - latent) + anchors.slope * slopes
         return ((made - sd * force) / np.sqrt(1 + sd**2 * precision)).ravel()
 
     def spread(self, normals: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Give flat standard normals the approximate posterior covariance; or pull a gradient back to them."""
+        """Give flat standard normals the approximate posterior covariance; or take a gradient back to them."""
         rows = zip(self.roots, normals.reshape(len(self.roots), -1), strict=True)
         return np.concatenate([row @ root if transposed else root @ row for root, row in rows])
 
 
-class FieldTarget(Target):
+class FieldTarget(StepTarget):
     """A point is the linked parameters of the surfaces, and then the cells in the coordinates of a ``CellCoordinates``.
 
     ``typical`` holds flat parameters, one row a draw, to which those coordinates are fitted.
     """
 
-    def __init__(self, problem: FieldProblem, typical: np.ndarray) -> None:
-        self.problem, self.cell_coordinates = problem, CellCoordinates(problem, typical)
+    def __init__(self, problem: FieldProblem, step: Step, data: Mapping[str, Any], typical: np.ndarray) -> None:
+        self.problem, self.step, self.cell_coordinates = problem, step, CellCoordinates(problem, typical)
+        self.data = {
+            **data,
+            **{f"anchor_{name}": part for name, part in self.cell_coordinates.anchors._asdict().items()},
+        }
         free = np.full(problem.sizes.size, np.inf)
         self.lower, self.upper = np.concatenate([problem.lower, -free]), np.concatenate([problem.upper, free])
         self.leading = Leading(
@@ -107,30 +111,26 @@ class FieldTarget(Target):
         self.centre = np.concatenate(
             [self.cell_coordinates.top, np.mean([self.cell_coordinates.coordinates(row) for row in some], axis=0)]
         )
-        mixture = problem.layout.mixture
-        self._arguments = problem.form, mixture.basis, mixture.pairs, self.cell_coordinates.anchors, problem.tallies
-        self._own = [(problem.spans[name], prior) for name, prior in problem.priors.items() if prior.own]
         self._curvature: np.ndarray | None = None
         self._lock = threading.Lock()
 
-    def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        total, gradient, _ = kernels.density(np.array(point), *self._arguments, True)
-        for span, prior in self._own:
-            with np.errstate(all="ignore"):
-                value, slope = prior.density(point[span])
-            total += value
-            gradient[span] += slope
-        return (total, gradient) if np.isfinite(total + gradient.sum()) else (-np.inf, np.zeros(len(point)))
-
     def decode(self, point: np.ndarray) -> np.ndarray:
-        logits = kernels.density(np.array(point), *self._arguments, False)[2]
-        return self.problem.flat(point[: self.problem.top], logits)
+        problem, (top, cells) = self.problem, np.split(np.array(point), [self.problem.top])
+        values = problem.values(top)
+        field = problem.layout.mixture.matrix(values, lower_only=True), *problem.layout.cell_shapes(values)
+        return problem.flat(
+            top, make_cells(cells.reshape(problem.sizes.shape), *field, *self.cell_coordinates.anchors)[0]
+        )
 
     def encode(self, parameters: np.ndarray) -> np.ndarray:
         return np.concatenate([parameters[: self.problem.top], self.cell_coordinates.coordinates(parameters)])
 
     def adapted(self, draws: np.ndarray) -> Self:
-        return self if len(draws) == 1 else type(self)(self.problem, draws)
+        return self if len(draws) == 1 else self.near(draws)
+
+    def near(self, typical: np.ndarray) -> Self:
+        """The same posterior, in coordinates that are fitted to other draws."""
+        return type(self)(self.problem, self.step, self.data, typical)
 
     def scatter(self, pairs: int, rng: np.random.Generator) -> np.ndarray:
         """Offsets of a point, in opposite pairs, with about the spread that the cells have given the top."""
@@ -193,16 +193,16 @@ def first_guess(problem: FieldProblem) -> np.ndarray:
     return problem.flat(top, np.log((alpha + ones) / (beta + problem.tallies.zeros)))
 
 
-def find_typical(problem: FieldProblem, rng: np.random.Generator, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+def find_typical(target: FieldTarget, rng: np.random.Generator, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     """Flat parameters at the middle of the posterior, and some draws of the field about it."""
-    centre = first_guess(problem)
+    problem, centre = target.problem, first_guess(target.problem)
     typical, seed = centre[None], rng.integers(2**32)
     for round_ in range(_MOST_ROUNDS):
         if clock.stopped:
             break
-        target = FieldTarget(problem, typical)
+        target = target.near(typical)
         start = target.centre.copy()
-        start[problem.top :] *= round_ > 0  # the first guess ignores space, and the chart's own middle does not
+        start[problem.top :] *= round_ > 0  # the first guess ignores space, and the coordinates' own middle does not
         point = _ascend(target, start, target.scatter(target.pairs, np.random.default_rng(seed)), clock)
         draws = np.array([target.decode(point + offset) for offset in target.scatter(_TYPICAL_PAIRS, rng)])
         if not np.isfinite(draws).all():

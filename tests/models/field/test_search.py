@@ -3,20 +3,24 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from examples import finite_differences
+from pymc.pytensorf import rewrite_pregrad
 from scipy import special
 from scipy.spatial.distance import pdist, squareform
 
 import driftscape as ds
 from driftscape.clock import Clock
 from driftscape.inference.sampler import run_stretch
+from driftscape.inference.step import log_terms
 from driftscape.inference.target import whitened_density
 from driftscape.inference.whitening import fit_whitening
-from driftscape.kernels.correlation import JITTER, SurfaceValues, factorise, through_factor
-from driftscape.models.field.problem import Mixture, coords_of
-from driftscape.models.field.pymc_model import pymc_model
-from driftscape.models.field.target import FieldTarget, first_guess
+from driftscape.kernels.correlation import JITTER, factorise, through_factor
+from driftscape.models.field.describing import CellScores
+from driftscape.models.field.model import field_model
+from driftscape.models.field.problem import Mixture, SurfaceValues
+from driftscape.models.field.search import first_guess
 from driftscape.theory import beta
 
 FORMS = {
@@ -26,46 +30,31 @@ FORMS = {
     "species": ({"species": 2, "loci": 1}, {"species": "species", "smoothness": "free"}),
     "separate": ({"loci": 3, "sites": 3, "inbreeding": 0.2}, {"separate": True, "inbreeding": 0.2}),
     "factors": ({"loci": 3, "sites": 3}, {"factors": 1}),
+    "own priors": (
+        {},
+        {"priors": {"range": pm.Uniform.dist(5, 90), "mean": pm.Beta.dist(2, 3), "F": pm.LogitNormal.dist(-1, 0.5)}},
+    ),
 }
 
 
 def example(simulation, options):
     data = ds.simulate.field(**{"sites": 4, "loci": 2, "copies": 12, "random_seed": 2, **simulation}).data
     model = ds.BetaField(data, **options)
-    target = FieldTarget(model.problem, first_guess(model.problem)[None])
-    return model, target, target.centre + 0.4 * np.random.default_rng(0).normal(size=(3, len(target.centre)))
+    target, centre = model._fitting().trial()
+    return model, target, target.inside(centre + 0.4 * np.random.default_rng(0).normal(size=(2, len(centre))), 0.01)
 
 
-@pytest.mark.parametrize("form", [*FORMS.values(), ({"sites": 70, "loci": 1}, {})], ids=[*FORMS, "several blocks"])
-def test_the_gradient_and_the_way_back(form):
-    _, target, points = example(*form)
+def test_the_gradient_with_a_factor_of_several_blocks():
+    _, target, points = example({"sites": 70, "loci": 1}, {})
     expected = finite_differences(lambda x: target.density(x)[0], points[0], 1e-5)
     assert target.density(points[0])[1] == pytest.approx(expected, rel=1e-5, abs=1e-5)
-    assert target.encode(target.decode(points[0])) == pytest.approx(points[0], abs=1e-7)
-
-
-def pymc_point(problem, parameters):
-    """The free variables of ``to_pymc``, untransformed."""
-    point = {"surface_logit": problem.logits(parameters)}
-    for name, prior in problem.priors.items():
-        value = prior.value(parameters[problem.spans[name]])
-        shape = {"mean": -1, "coefficient": (problem.loci, -1)}.get(name, -1 if problem.groups > 1 else ())
-        point["coefficient_scaled" if name == "coefficient" else name] = value.reshape(shape)
-    if problem.between and problem.between.factors:
-        point["loadings"] = parameters[problem.spans["correlation"]].reshape(problem.loci, -1)
-    elif problem.between:
-        point["omega_factor_cholesky"] = np.linalg.cholesky(problem.values(parameters).omega)
-    return point
 
 
 def log_jacobian(problem, target, point):
     def free(x):
-        values = pymc_point(problem, target.decode(x))
+        values = problem.free_variables(target.decode(x))
         return np.concatenate(
-            [
-                v[np.tril_indices(len(v), -1)] if name == "omega_factor_cholesky" else v.ravel()
-                for name, v in values.items()
-            ]
+            [v[np.tril_indices(len(v), -1)] if name == "omega_factor" else v.ravel() for name, v in values.items()]
         )
 
     return np.linalg.slogdet(finite_differences(free, point, 1e-5))[1]
@@ -76,24 +65,30 @@ def log_density_of(model):
     return plain.compile_logp(mode="FAST_COMPILE")
 
 
-@pytest.mark.usefixtures("plain_python")
-@pytest.mark.parametrize("form", [*FORMS, "own priors"])
-def test_the_target_is_the_pymc_model(form):
-    own = {"range": pm.Uniform.dist(5, 90), "mean": pm.Beta.dist(2, 3), "F": pm.LogitNormal.dist(-1, 0.5)}
-    model, target, points = example(*FORMS.get(form, ({}, {"priors": own})))
-    points, plain = target.inside(points, 0.01), log_density_of(pymc_model(model.problem, coords_of(model)))
-    gaps = [
-        target.density(x)[0]
-        - plain(pymc_point(model.problem, target.decode(x)))
-        - log_jacobian(model.problem, target, x)
-        for x in points
-    ]
-    assert np.ptp(gaps) < 1e-5
-    expected = finite_differences(lambda x: target.density(x)[0], points[1], 1e-5)
-    assert target.density(points[1])[1] == pytest.approx(expected, rel=1e-5, abs=1e-5)
+@pytest.mark.parametrize("form", [pytest.param(name, marks=[pytest.mark.slow] * (name != "plain")) for name in FORMS])
+def test_the_sampled_density_is_the_pymc_models(form):
+    model, target, (point, _) = example(*FORMS[form])
+    value, gradient = target.density(point)
+    assert gradient == pytest.approx(
+        finite_differences(lambda x: target.density(x)[0], point, 1e-5), rel=1e-5, abs=1e-5
+    )
+    assert target.encode(target.decode(point)) == pytest.approx(point, abs=1e-7)
+    free = model.problem.free_variables(target.decode(point))
+    expected = log_density_of(field_model(model.problem, model.coords))(
+        {name.replace("omega_factor", "omega_factor_cholesky"): values for name, values in free.items()}
+    )
+    assert value - log_jacobian(model.problem, target, point) == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.usefixtures("plain_python")
+def test_genotypes_have_the_likelihood_that_scores_cells():
+    model = ds.BetaField(ds.simulate.field(sites=4, loci=2, inbreeding=0.3, random_seed=1).data)
+    plain, parameters = field_model(model.problem, model.coords), first_guess(model.problem)
+    parameters[-2:] = np.arcsinh([-15, 15])
+    terms = log_terms(plain, {name: pt.constant(v) for name, v in model.problem.free_variables(parameters).items()})
+    found = rewrite_pregrad(terms["genotypes"] + terms["count"]).eval(mode="FAST_COMPILE")
+    assert found == pytest.approx(CellScores(model.problem)(parameters).sum())
+
+
 def test_the_script_is_the_same_model():
     model, target, points = example(*FORMS["plain"])
     problem, sites = model.problem, model.problem.layout.sites
@@ -101,8 +96,8 @@ def test_the_script_is_the_same_model():
     script = build(
         problem.tallies.ones.astype(int), problem.sizes.astype(int), problem.layout.distances[sites][:, sites]
     )
-    point = pymc_point(problem, target.decode(points[0]))
-    expected = log_density_of(pymc_model(model.problem, coords_of(model)))(point)
+    point = problem.free_variables(target.decode(points[0]))
+    expected = log_density_of(field_model(model.problem, model.coords))(point)
     p = special.expit(point.pop("surface_logit"))
     assert log_density_of(script)({**point, "frequency": p}) + np.log(p * (1 - p)).sum() == pytest.approx(expected)
 
@@ -122,11 +117,11 @@ def test_pymc_can_sample_the_script_and_a_users_prior():
     found = script.compile_logp()(point)
     point["surface_logit"] = point.pop("frequency_logodds__")
     assert np.isfinite(found)
-    assert found == pytest.approx(pymc_model(model.problem, coords_of(model)).compile_logp()(point))
+    assert found == pytest.approx(field_model(model.problem, model.coords).compile_logp()(point))
 
 
 def test_a_chain_records_the_whitened_density():
-    _, target, points = example(*FORMS["genotypes"])
+    _, target, points = example(*FORMS["plain"])
     map_ = fit_whitening(target, target.centre[None], target.curvature(target.centre))
     stretch = run_stretch(target, map_, np.zeros(points.shape[1]), draws=5, step=0.2, depth=3, seed=1, clock=Clock())
     assert stretch.draws[-1].any()
