@@ -1,82 +1,83 @@
-"""What does it cost to fit the PyMC graph in place of our own code? Run it alone, on an otherwise idle machine."""
+"""What does a model of your own cost, against ours? Run it alone, on an otherwise idle machine."""
 
 import json
-import os
+import runpy
 import subprocess
 import sys
-import tempfile
 import time
+from pathlib import Path
 
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 from study import Study, real_data
 
 import driftscape as ds
 
-MODELS = {
-    "admixture, 16 pools, K = 2": lambda: ds.Admixture(ds.simulate.admixture(side=4, loci=1000, random_seed=1000).data),
-    "lattice, spectral": lambda: ds.Lattice(ds.simulate.lattice(random_seed=1000).data),
-    "STAR, spectral": lambda: ds.STAR(
-        ds.simulate.star(shape=(6, 6), habitat="torus", loci=200, random_seed=1000).data,
-        habitat="torus",
-        migration="isotropic",
-    ),
-    "Beta field": lambda: ds.BetaField(ds.simulate.field(sites=12, loci=3, copies=200, random_seed=1000).data),
-}
+SEEDS = (1000, 1001)
+SCRIPT = Path(__file__).parents[1] / "models" / "admixture.py"
 
 
-def long_tail():
-    """A curve of decay that the package does not have, for the wolves."""
-    import pymc as pm
-    import pytensor.tensor as pt
+def pools():
+    return ds.simulate.admixture(side=4, loci=1000, random_seed=1000).data
 
-    summed = ds.covariance(real_data("wolves"))
+
+def from_the_script(data):
+    """Our model as a user would write it, with references and a start from a quick fit."""
+    summed, rough = ds.covariance(data), ds.Admixture(data).fit(quick=True, random_seed=1, progress=False)
+    pure = np.column_stack([data.samples.index.isin(names) for names in rough.references])
+    model = runpy.run_path(str(SCRIPT))["build"](summed.matrix, summed.distances, summed.loci, 2, pure)
+    return ds.CustomModel(model, summed, starts={"w": rough.idata["posterior"]["w"].mean(("chain", "draw")).to_numpy()})
+
+
+def long_tail(data):
+    """A curve of decay that the package does not have."""
+    summed = ds.covariance(data)
     with pm.Model() as model:
         sill, reach, power = pm.HalfNormal("sill"), pm.LogNormal("reach"), pm.LogNormal("power")
         nuggets = pt.diag(pm.HalfNormal("eta", shape=len(summed.names)))
         expected = sill * (1 + summed.distances / reach) ** -power + nuggets
         ds.distributions.ProjectedWishart("covariance", expected, summed.loci, observed=summed.matrix)
-    return model, summed
+    return ds.CustomModel(model, summed)
 
 
-def in_this_process(name, route):
-    options = {"random_seed": 1000, "progress": False}
-    if name not in MODELS:
-        fit = ds.fit(*long_tail(), **options)
-    else:
-        fit = MODELS[name]().fit(**options) if route == "model.fit()" else ds.fit(MODELS[name]().to_pymc(), **options)
-    print(json.dumps({"converged": fit.converged, "fitting": fit.record["seconds"], "engine": fit.record["engine"]}))
+MODELS = {
+    "pools: ours": lambda: ds.Admixture(pools()),
+    "pools: to_pymc": lambda: ds.CustomModel(ds.Admixture(pools()).to_pymc()),
+    "pools: the script": lambda: from_the_script(pools()),
+    "wolves: ours": lambda: ds.Admixture(real_data("wolves"), 1),
+    "wolves: a long tail": lambda: long_tail(real_data("wolves")),
+}
+
+
+def in_this_process(name, seed, quick):
+    fit = MODELS[name]().fit(random_seed=seed, quick=quick, cores=1, progress=False)
+    print(json.dumps({"converged": fit.converged, "seconds": time.process_time()}))
 
 
 def timed(name):
-    """Each route in a new process: the graph first with nothing of it compiled, and then again."""
-    row = {"model": name, "converged": True}
-    with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        for route in ("model.fit()", "graph, first time", "graph, again") if name in MODELS else ("graph, first time",):
-            began, code = time.perf_counter(), f"import pymc_route; pymc_route.in_this_process({name!r}, {route!r})"
-            done = subprocess.run(
-                [sys.executable, "-c", code], cwd=sys.path[0], env=environment, check=True, capture_output=True
-            )
-            found = json.loads(done.stdout)
-            row |= {route: round(time.perf_counter() - began, 1), f"{route}: fitting alone": found["fitting"]}
-            row.setdefault("engine", found["engine"])
-            row["converged"] &= found["converged"]
-    return row
+    """Processor seconds from starting Python to a fit. A quick fit compiles the model first."""
+
+    def run(seed, quick=False):
+        code = f"import pymc_route; pymc_route.in_this_process({name!r}, {seed}, {quick})"
+        done = subprocess.run([sys.executable, "-c", code], cwd=sys.path[0], check=True, capture_output=True)
+        return json.loads(done.stdout)
+
+    run(1, quick=True)
+    runs = [run(seed) for seed in SEEDS]
+    seconds = round(np.mean([one["seconds"] for one in runs]), 1)
+    return {"model": name, "seconds": seconds, "converged": all(one["converged"] for one in runs)}
 
 
-def families(study):
+def against_ours(study):
     found = study.run(timed, [(name,) for name in MODELS]).set_index("model")
-    found["ratio"] = (found["graph, again"] / found["model.fit()"]).round(1)
-    study.show("Seconds from starting Python to a fit", found.drop(columns="graph, first time: fitting alone"))
+    ours = found.seconds[[f"{name.split(':')[0]}: ours" for name in found.index]].to_numpy()
+    found["ratio"] = (found.seconds / ours).round(1)
+    study.show("Processor seconds from starting Python to a fit", found)
     study.mark("all converge", found.converged.all())
-    kept = found.ratio[found.engine == "tuned"]
-    study.mark("our own code is kept only where the graph takes over 1.5 times as long", (kept > 1.5).all())
-
-
-def wolves(study):
-    found = study.run(timed, [("the wolves, with a long tail",)]).set_index("model")
-    study.show("Seconds from starting Python to a fit, compiling included", found)
-    study.mark("it converges in two minutes", found.converged.all() and found["graph, first time"].max() < 120)
+    study.mark("the model from to_pymc takes at most twice as long as ours", found.ratio["pools: to_pymc"] <= 2)
+    study.mark("so do the models written by hand", (found.ratio <= 2).all())
 
 
 if __name__ == "__main__":
-    Study("pymc_route", __doc__).main({"wolves": wolves, "families": families})
+    Study("pymc_route", __doc__).main({"against_ours": against_ours})

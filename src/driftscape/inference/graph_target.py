@@ -272,6 +272,16 @@ class CompiledModel:
             for rv, values in zip(self.named, joined, strict=True)
         }
 
+    def flat_draws(self, values: Mapping[str, np.ndarray], steps: tuple[int, ...]) -> np.ndarray:
+        """The inverse of ``values``, for draws whose first axes have the lengths ``steps``."""
+        parts = []
+        for variable in self.variables:
+            draws, transform = values[variable.name], self.model.rvs_to_transforms[variable.rv]
+            if variable.kind == "transformed" and transform:
+                draws = transform.forward(pt.constant(draws), *variable.rv.owner.inputs).eval(mode="FAST_COMPILE")
+            parts.append(draws.reshape(*steps, -1))
+        return np.concatenate(parts, axis=-1)
+
     def flat(self, given: Mapping[str, Any]) -> np.ndarray:
         """Flat parameters from values on their own scales. PyMC's initial point fills in the rest."""
         model, flat = self.model, np.empty(self.size)

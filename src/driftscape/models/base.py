@@ -10,7 +10,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -330,6 +330,14 @@ class Fitting[Result: Fit](ABC):
         return fit
 
 
+class FamilyCoordinates(NamedTuple):
+    """How a family samples its model. They still serve once terms are added to it, but not once free variables are."""
+
+    target: Callable[["pm.Model", float], Target]  # given the effective loci
+    centre: np.ndarray  # in that target's parameters
+    variables: Callable[[np.ndarray], dict[str, np.ndarray]]  # the free variables, from those
+
+
 @dataclass(frozen=True, eq=False)
 class Guide:
     """What a family knows of its PyMC model. It travels with that model, so that ``driftscape.fit`` need not search.
@@ -342,6 +350,7 @@ class Guide:
     typical: dict[str, np.ndarray]
     effective_loci: float
     units: Mapping[str, float | np.ndarray] = field(default_factory=dict)
+    coordinates: FamilyCoordinates | None = None
 
     def attached_to(self, model: "pm.Model") -> "pm.Model":
         setattr(model, _GUIDE, self)

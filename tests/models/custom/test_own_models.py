@@ -14,6 +14,7 @@ import driftscape as ds
 from driftscape.inference.graph_target import NO_EVIDENCE, CompiledModel, GraphTarget
 from driftscape.inference.target import whitened_density
 from driftscape.inference.whitening import fit_whitening
+from driftscape.models.custom.model import GuidedFitting
 
 QUIETLY = {"random_seed": 1, "progress": False, "cores": 1}  # small graphs gain nothing from a second thread
 FAMILIES = {
@@ -111,6 +112,19 @@ def test_a_users_model_gets_all_that_ours_gets(tmp_path):
     compared = ds.compare(data, models={"mine": mine, "ours": ours}, fit_chosen=False, **QUIETLY)
     assert compared.gain > 50 and abs(compared.table.loc["mine", "elpd"] - compared.table.loc["ours", "elpd"]) < 1
     assert compared.answer()[0].startswith('The model "mine" predicts held-out loci')
+
+
+@pytest.mark.slow
+def test_a_term_that_is_added_to_our_model_counts_in_our_coordinates():
+    with ds.Admixture(simulated(loci=300).data, 2).to_pymc() as model:
+        pm.Normal("known", model["alpha2"][0], 0.01, observed=0.7)
+    mine = ds.CustomModel(model)
+    assert isinstance(mine._fitting(), GuidedFitting)
+    fit = mine.fit(**QUIETLY)
+    draws = fit.idata["posterior"]["alpha2"].isel(cluster=0)
+    assert (
+        fit.converged and draws.mean() == pytest.approx(0.7, abs=0.003) and draws.std() == pytest.approx(0.01, rel=0.15)
+    )
 
 
 def test_a_supplied_curvature_and_start_are_used():

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -39,8 +39,8 @@ from driftscape.models.admixture.purity import (
 from driftscape.models.admixture.pymc_model import pymc_model
 from driftscape.models.admixture.result import AdmixtureFit
 from driftscape.models.admixture.search import Mode, adjusted_at, anchored, ascend, find_modes, first_guess
-from driftscape.models.admixture.target import AdmixtureTarget, references_of
-from driftscape.models.base import Fitting, Found, Guide, Model, require_effective_loci
+from driftscape.models.admixture.target import AdmixtureTarget, ExtendedTarget, references_of
+from driftscape.models.base import FamilyCoordinates, Fitting, Found, Guide, Model, require_effective_loci
 from driftscape.models.describing import Description
 from driftscape.progress import Progress
 from driftscape.stats import covariance as inputs
@@ -191,7 +191,12 @@ class Admixture(Model[AdmixtureFit]):
         if len(towards):
             typical |= {"w_relative": typical.pop("w"), "impurity": np.full(len(towards), IMPURITY[0] / sum(IMPURITY))}
         plain = pymc_model(target.problem, target.data, target.loci, target.geometry.shared, towards)
-        return Guide(summed, typical, target.loci, units).attached_to(plain)
+        coordinates = None
+        # They have no place for an impurity; and without references, added terms could tell the labels apart.
+        if not len(towards) and (self.problem.has_references or self.clusters == 1):
+            sampled = partial(ExtendedTarget, target.problem, centre, target.references)
+            coordinates = FamilyCoordinates(sampled, centre, partial(free_variables, self.problem))
+        return Guide(summed, typical, target.loci, units, coordinates).attached_to(plain)
 
     @cached_property
     def _searched(self) -> tuple[AdmixtureTarget, np.ndarray, np.ndarray]:

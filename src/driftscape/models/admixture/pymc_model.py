@@ -141,22 +141,36 @@ def pymc_model(
     return model
 
 
+def _likelihood() -> tuple[dict[str, Any], Any]:
+    """Values for all variables, and the observed term up to a constant. Its kernel forms no matrix for each cluster."""
+    values = {name: pt.matrix() if name == "w" else pt.vector() for name in VARIABLES}
+    scoring = Kernel(score_of_variables, [pt.dscalar, *(value.type for value in values.values())])
+    return values, pt.scalar("_loci") * scoring.make_node(*values.values(), generic("_geometry")).outputs[0]
+
+
+def extended_step(model: pm.Model) -> Step:
+    """For one model from ``pymc_model``, with any terms that were added to it."""
+    values, density = _likelihood()
+    named = {FREE_NAMES.get(name, name): value for name, value in values.items()}
+    terms = log_terms(model, {rv.name: named[rv.name] if rv.ndim else named[rv.name][0] for rv in model.free_RVs})
+    del terms["covariance"]
+    return Step(list(values.values()), density + sum(terms.values()), ends=admixture_coordinates)
+
+
 @compiled_once
 def admixture_step(own: frozenset[tuple[str, OwnPrior]]) -> Step:
     """One step for every K, form and data set, since each graph costs every process seconds.
 
-    So it has every part, and counts each ``NAME_weight`` times: not at all where a form lacks it. The observed term is
-    worked out by a kernel, which forms no dense matrix for each cluster. ``volume`` is for the search alone.
+    So it has every part, and counts each ``NAME_weight`` times: not at all where a form lacks it.
+    ``volume`` is for the search alone.
     """
     numbers = dict.fromkeys(("purity", "nearness", "max_alpha2", "stiffness"), 0.5)
     with pm.Model(coords={"sample": range(2), "cluster": range(2)}) as model:
         made = _priors(VARIABLES + POTENTIALS, dict(own), numbers | {"reference_weights": np.eye(2)})
-    values = {name: pt.tensor(shape=(None,) * rv.ndim) for name, rv in made.items()}
-    terms, parameters = log_terms(model, {made[name].name: values[name] for name in made}), list(values.values())
-    scoring = Kernel(score_of_variables, [pt.dscalar, *(value.type for value in parameters)])
-    density = pt.scalar("loci") * scoring.make_node(*parameters, generic("geometry")).outputs[0]
+    values, density = _likelihood()
+    terms = log_terms(model, {made[name].name: values[name] for name in made})
     for name in VARIABLES + POTENTIALS:
         weight = pt.scalar(f"{name}_weight")
         density += pt.switch(weight > 0, weight * terms[FREE_NAMES.get(name, name)], 0)
     density -= pt.scalar("volume") * pt.log((values["alpha0"] + values["mu"]).sum() + 1e-12)
-    return Step(parameters, density, ends=admixture_coordinates)
+    return Step(list(values.values()), density, ends=admixture_coordinates)

@@ -8,17 +8,20 @@ With few loci, one individual may well be purely of one cluster or purely of ano
 such corners, and among hundreds of individuals some would never do so.
 """
 
+from collections.abc import Callable
 from typing import Literal, Self
 
 import numpy as np
+import pymc as pm
 
 from driftscape.clock import Clock
 from driftscape.inference.curvature import BySample, Curvature, plus_diagonal
-from driftscape.inference.step import Step, StepTarget
+from driftscape.inference.step import Step, StepTarget, guarded
 from driftscape.inference.target import Leading, matching
 from driftscape.kernels import admixture_coordinates as coordinate_kernels
 from driftscape.kernels.admixture import ALPHA0, ALPHA2, ALPHAD, ALPHAT, Geometry, new_workspace, score_by_place
 from driftscape.kernels.admixture_jumps import Terms, redraw_site
+from driftscape.kernels.whitening import Whitening
 from driftscape.models.admixture.coordinates import (
     PlacePrecision,
     box,
@@ -29,7 +32,14 @@ from driftscape.models.admixture.coordinates import (
 )
 from driftscape.models.admixture.estimates import LEAST_PURITY
 from driftscape.models.admixture.problem import LAYER_NAMES, AdmixtureProblem, Parameters, reordered
-from driftscape.models.admixture.pymc_model import POTENTIALS, VARIABLES, admixture_step, model_data, parts_of
+from driftscape.models.admixture.pymc_model import (
+    POTENTIALS,
+    VARIABLES,
+    admixture_step,
+    extended_step,
+    model_data,
+    parts_of,
+)
 from driftscape.stats.information import Tangents, information
 
 _SHARE_OF_CLUSTER = 0.2  # enough that the model cannot afford to misfit them, and few enough to be pure
@@ -130,7 +140,7 @@ class AdmixtureTarget(StepTarget):
         volume = 0.0 if purpose == "sample" else problem.n * (problem.clusters - 1) / 2
         volume = min(volume, loci * (_MOST_VOLUME_AT_MODE if optimising else _MOST_VOLUME_AT_CENTRE))
         self.data = model_data(problem, loci, self.references) | {f"{name}_weight": w for name, w in weights.items()}
-        self.data |= {"loci": loci, "volume": volume, "geometry": geometry, "cluster": problem.clusters}
+        self.data |= {"_loci": loci, "_geometry": geometry, "volume": volume, "cluster": problem.clusters}
         self.jacobian = float(not optimising)
         if problem.clusters > 1:
             self.telling = slice(split.layers[0].size + problem.n, None)
@@ -142,16 +152,16 @@ class AdmixtureTarget(StepTarget):
 
     @property
     def geometry(self) -> Geometry:
-        return self.data["geometry"]
+        return self.data["_geometry"]
 
     @property
     def terms(self) -> Terms:
-        loci, purity, nearness, stiffness = (float(self.data[n]) for n in ("loci", "purity", "nearness", "stiffness"))
+        loci, purity, nearness, stiffness = (float(self.data[n]) for n in ("_loci", "purity", "nearness", "stiffness"))
         return Terms(loci, purity, nearness, self.data["reference_weights"].T.copy(), stiffness)
 
     def with_geometry(self, geometry: Geometry) -> Self:
         """The same density in the same coordinates, of other data or by another route."""
-        return self.changed(data={**self.data, "geometry": geometry._replace(shared=self.geometry.shared)})
+        return self.changed(data={**self.data, "_geometry": geometry._replace(shared=self.geometry.shared)})
 
     def score(self, parameters: np.ndarray) -> float:
         """``AdmixtureProblem.score``, by the quickest route."""
@@ -230,3 +240,20 @@ class AdmixtureTarget(StepTarget):
                 nothing = np.zeros(values.layers.shape), np.zeros(len(weights))
                 slopes.append(coordinate_kernels.point_gradient(point, self.coordinates, values, d_w, *nothing, 0.0))
         return np.array(slopes)
+
+
+class ExtendedTarget(AdmixtureTarget):
+    """The posterior of one model from ``pymc_model``, to which the user may have added terms."""
+
+    def __init__(
+        self, problem: AdmixtureProblem, draws: np.ndarray, references: np.ndarray, model: pm.Model | Step, loci: float
+    ) -> None:
+        super().__init__(problem, draws, loci, "sample", references)
+        self._step = model if isinstance(model, Step) else extended_step(model)
+        self.jumps = False  # they know nothing of the added terms
+
+    def step_function(self, map_: Whitening) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        return guarded(self._step.given({"_loci": self.loci, "_geometry": self.geometry}, map_, self.coordinates))
+
+    def adapted(self, draws: np.ndarray) -> Self:
+        return type(self)(self.problem, draws, self.references, self._step, self.loci)

@@ -4,6 +4,7 @@ import logging
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 from warnings import catch_warnings
@@ -19,7 +20,8 @@ from driftscape.inference.graph_search import TO_MODE, best_of, loci_of_covarian
 from driftscape.inference.graph_target import NO_EVIDENCE, CompiledModel, Evidence, GraphTarget
 from driftscape.inference.held_out import cross_validated
 from driftscape.inference.outcome import Outcome
-from driftscape.models.base import Fitting, Found, Guide, Model, require_effective_loci
+from driftscape.inference.target import Target
+from driftscape.models.base import FamilyCoordinates, Fitting, Found, Guide, Model, require_effective_loci
 from driftscape.models.custom.result import CustomFit
 from driftscape.models.describing import Description, against_data, log_likelihood_group
 from driftscape.ops.wishart import ProjectedWishart
@@ -131,7 +133,7 @@ class CustomModel(Model[CustomFit]):
 
     def held_out(self, dealt: np.ndarray, seed: int, clock: Clock) -> np.ndarray:
         """Each block's log-likelihood at the mode of the other folds, for ``driftscape.compare``."""
-        return self._fitting().held_out(dealt, seed, clock)
+        return CustomFitting(self).held_out(dealt, seed, clock)
 
     @property
     def label(self) -> str:
@@ -158,11 +160,14 @@ class CustomModel(Model[CustomFit]):
     @cached_property
     def _fingerprint(self) -> str:
         """Any change to the model or its data changes its gradient at a point."""
-        target, point = self._fitting().trial()
+        target, point = CustomFitting(self).trial()
         nudged = target.inside(point + 0.01 * np.sin(np.arange(len(point))), 0.01)
         return f"{zlib.crc32(' '.join(f'{slope:.7g}' for slope in target.density(nudged)[1]).encode()):08x}"
 
     def _fitting(self) -> "CustomFitting":
+        guide, free = self.guide, {rv.name for rv in self.model.free_RVs}
+        if guide and guide.coordinates and free == set(guide.typical) and not (self.starts or self.curvature):
+            return GuidedFitting(self, guide.coordinates)
         return CustomFitting(self)
 
 
@@ -251,7 +256,10 @@ class CustomFitting(Fitting[CustomFit]):
             return loci_of_covariance(target, centre, summed.blocks)
         return loci_of_maps(target, centre, summed) if isinstance(summed, Maps) else summed.loci
 
-    def target(self, found: Found) -> GraphTarget:
+    def target(self, found: Found) -> Target:
+        return self._graph_target(found)
+
+    def _graph_target(self, found: Found) -> GraphTarget:
         return self._target(found["centre"], float(found["loci"]))
 
     def quantities(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
@@ -260,7 +268,7 @@ class CustomFitting(Fitting[CustomFit]):
 
     def describe(self, found: Found, outcome: Outcome, seed: int, clock: Clock) -> Description:
         quantities = self.quantities(outcome.draws.parameters)
-        return describe(self.model, self.target(found), quantities, found, outcome, seed, clock)
+        return describe(self.model, self._graph_target(found), quantities, found, outcome, seed, clock)
 
     def held_out(self, dealt: np.ndarray, seed: int, clock: Clock) -> np.ndarray:
         assert isinstance(self.model.summed, Covariance)
@@ -268,10 +276,41 @@ class CustomFitting(Fitting[CustomFit]):
 
         def fitted_to(training: BlockSums) -> np.ndarray:
             evidence = Evidence(training.observed.matrix, np.array([found["loci"] * training.loci / sums.loci]))
-            target = self.target(found).changed(evidence=evidence)
+            target = self._graph_target(found).changed(evidence=evidence)
             return target.covariance(settled(target, found["centre"], clock, TO_MODE))
 
         return cross_validated(sums, dealt, fitted_to, False, clock)
+
+
+class GuidedFitting(CustomFitting):
+    """A family's own model, sampled in its coordinates. Draws are in its parameters, until they are described."""
+
+    def __init__(self, model: CustomModel, coordinates: FamilyCoordinates) -> None:
+        super().__init__(model)
+        assert model.guide is not None
+        self._coordinates = coordinates
+        self._posterior = coordinates.target(model.model, model.effective_loci or model.guide.effective_loci)
+
+    def _flat(self, parameters: np.ndarray) -> np.ndarray:
+        return self.compiled.flat_draws(self._coordinates.variables(parameters), parameters.shape[:-1])
+
+    def trial(self) -> tuple[Any, np.ndarray]:
+        return self._posterior, self._posterior.encode(self._coordinates.centre)
+
+    def search(self, seed: int, clock: Clock, progress: Progress) -> Found:
+        return super().search(seed, clock, progress) | dict.fromkeys(("mode", "centre"), self._coordinates.centre)
+
+    def target(self, found: Found) -> Target:
+        return self._posterior
+
+    def quantities(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
+        return super().quantities(self._flat(parameters))
+
+    def describe(self, found: Found, outcome: Outcome, seed: int, clock: Clock) -> Description:
+        draws = replace(outcome.draws, parameters=self._flat(outcome.draws.parameters))
+        return CustomFitting(self.model).describe(
+            {**found, "centre": self._start}, replace(outcome, draws=draws), seed, clock
+        )
 
 
 def describe(
