@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -12,9 +13,9 @@ from scipy.special import expit, logit
 
 from driftscape.errors import InputError, require_choice
 
-_compiling = threading.Lock()
+_evaluating = threading.Lock()  # a PyTensor function keeps state
 
-_FAR = 40.0  # a wall on the linked scale, beyond any value that matters
+_FAR = 40.0  # a bound on the linked scale, beyond any value that matters
 _SUPPORTS = {"log": (0.0, np.inf), "logit": (0.0, 1.0), "identity": (-np.inf, np.inf)}
 
 
@@ -28,16 +29,12 @@ class OwnPrior:
     upper: float
     precision: float
     median: float
-    _function: Any = None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, OwnPrior) and other.text == self.text
 
     def __hash__(self) -> int:
         return hash(self.text)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_function": None}
 
     @classmethod
     def on_interval(cls, name: str, distribution: Any, lower: float, upper: float) -> "OwnPrior":
@@ -56,34 +53,19 @@ class OwnPrior:
     @classmethod
     def on_simplex(cls, name: str, distribution: Any, size: int) -> "OwnPrior":
         """A prior on ``size`` shares, which must treat them all alike."""
+        import pymc as pm
+
         example = f"pm.Dirichlet.dist([0.5] * {size})"
         text, draws = _examine(name, distribution, example, (size,))
-        prior = cls(distribution, text, 0.0, 1.0, float(1 / draws.var()), 1 / size)
         shares = np.random.default_rng(0).dirichlet(np.ones(size), 1)
-        values = [prior(np.roll(order, 1, axis=1))[0] for order in (shares, shares[:, ::-1])]
-        if not (np.allclose(draws.sum(axis=1), 1) and np.allclose(values, prior(shares)[0])):
+        orders = np.vstack([shares, np.roll(shares, 1, axis=1), np.roll(shares[:, ::-1], 1, axis=1)])
+        values = pm.logp(distribution, orders).eval(mode="FAST_COMPILE")
+        if not (np.allclose(draws.sum(axis=1), 1) and np.allclose(values, values[0])):
             raise InputError(
                 f"The prior {text} on {name} must be on shares that sum to one, and treat all clusters "
                 f"alike since their labels are arbitrary; for example {example}."
             )
-        return prior
-
-    def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
-        """The summed log-density of the entries of ``values``, and its gradient."""
-        if self._function is None:
-            self._compile()
-        value, gradient = self._function(np.ascontiguousarray(values))
-        return float(value), gradient
-
-    def _compile(self) -> None:
-        import pymc as pm
-        import pytensor.tensor as pt
-
-        with _compiling:
-            values = pt.tensor("values", shape=(None,) * (self.distribution.ndim + 1))
-            total = pm.logp(self.distribution, values).sum()
-            # The bare compiled function keeps no state, so threads can share it.
-            self._function = pm.compile([values], [total, pt.grad(total, values)], mode="NUMBA").vm.jit_fn
+        return cls(distribution, text, 0.0, 1.0, float(1 / draws.var()), 1 / size)
 
 
 def _examine(name: str, distribution: Any, example: str, shape: tuple[int, ...]) -> tuple[str, np.ndarray]:
@@ -156,8 +138,8 @@ class Prior:
             return np.log(value) if self.link == "log" else logit(value) if self.link == "logit" else value
 
     @property
-    def walls(self) -> tuple[float, float]:
-        """The bounds of the coordinate: both infinite, or the lower one finite."""
+    def bounds(self) -> tuple[float, float]:
+        """Those of the coordinate: both infinite, or the lower one finite."""
         if self.own is None:
             return -np.inf, np.inf
         lower, upper = self.linked(np.array([self.own.lower, self.own.upper]))
@@ -169,16 +151,10 @@ class Prior:
         """A coordinate at which the prior has mass."""
         return self.mean if self.own is None else float(self.linked(self.own.median))
 
-    def density(self, linked: float | np.ndarray) -> tuple[float, Any]:
-        """The summed log-density of some coordinates up to a constant, and its slope in each."""
-        if self.own is None:
-            standard = (linked - self.mean) / self.sd
-            return float(-np.sum(standard**2) / 2), -standard / self.sd
-        value = self.value(linked)
-        stretch = value if self.link == "log" else value * (1 - value) if self.link == "logit" else 1.0
-        bend = 1.0 if self.link == "log" else 1 - 2 * value if self.link == "logit" else 0.0
-        density, slope = self.own(np.atleast_1d(value))
-        return float(density + np.sum(np.log(stretch))), slope.reshape(np.shape(linked)) * stretch + bend
+    def log_density(self, linked: float) -> float:
+        """Of one coordinate, by PyMC. It is slow, and is not for a chain's steps."""
+        with _evaluating:
+            return float(_log_density_of(self)(linked))
 
     @property
     def text(self) -> str:
@@ -208,11 +184,8 @@ class CappedPrior(Prior):
     cap: float = 1.0
 
     @property
-    def walls(self) -> tuple[float, float]:
-        return super().walls if self.own else (-_FAR, float(np.log(self.cap)))
-
-    def density(self, linked: float | np.ndarray) -> tuple[float, Any]:
-        return super().density(linked) if self.own else (float(np.sum(linked)), np.ones_like(linked))
+    def bounds(self) -> tuple[float, float]:
+        return super().bounds if self.own else (-_FAR, float(np.log(self.cap)))
 
     @property
     def text(self) -> str:
@@ -222,6 +195,17 @@ class CappedPrior(Prior):
         import pymc as pm
 
         return super().to_pymc(name, shape, dims) if self.own else pm.Uniform(name, 0, self.cap, shape=shape, dims=dims)
+
+
+@lru_cache(maxsize=16)
+def _log_density_of(prior: Prior) -> Any:
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    linked = pt.dscalar()
+    value, log_slope = prior.unlinked(linked)
+    with pm.Model(model=None):
+        return pm.compile([linked], pm.logp(prior.to_pymc("value"), value) + log_slope, mode="FAST_COMPILE")
 
 
 def chosen_priors(defaults: Mapping[str, Prior], given: Mapping[str, Any] | None) -> dict[str, Prior]:

@@ -170,7 +170,7 @@ def _value(node: Any, data: Mapping[str, Any]) -> Any:
     else:
         value = data[node.name]
     # Numba would compile anew for another layout, or for an array that is read-only.
-    return np.require(value, node.dtype, "CWE") if isinstance(node.type, TensorType) else value
+    return np.require(np.asarray(value), node.dtype, ("C", "W")) if isinstance(node.type, TensorType) else value
 
 
 def compiled_once[**Form, Function](compiling: Callable[Form, Function]) -> Callable[Form, Function]:

@@ -26,7 +26,6 @@ from driftscape.results.estimates import (
     RECORD,
     Checked,
     DataSize,
-    Engine,
     Record,
     entry_labels,
     places_of,
@@ -93,7 +92,6 @@ class Description:
     coords: Mapping[str, Any]
     advice: Mapping[str, str]
     groups: Mapping[str, xr.Dataset]
-    engine: Engine = "tuned"
 
 
 def build_tree(
@@ -143,7 +141,7 @@ def build_tree(
         versions={"driftscape": __version__, "python": platform.python_version(), **_library_versions()},
         findings=[asdict(finding) | {"text": Note(finding.text).marked} for finding in findings],
         reported=list(described.quantities),
-        engine=described.engine,
+        engine="pymc",
         groups=None,
         time_scale={},
         blur=None,

@@ -20,7 +20,6 @@ from driftscape.files import plain, write_netcdf
 from driftscape.notes import Finding, Note
 from driftscape.stats.observed import centred
 
-type Engine = Literal["pymc", "tuned"]
 """What was sampled: the compiled graph of a PyMC model, or our own faster code for the same density."""
 
 
@@ -85,7 +84,7 @@ class Record(TypedDict):
     kinds: dict[str, str]
     findings: list[dict[str, Any]]
     reported: list[str]
-    engine: Engine
+    engine: Literal["pymc", "tuned"]  # a fit of an earlier release may not have run on PyMC
     groups: str | None
     time_scale: dict[str, Any]
     blur: float | None

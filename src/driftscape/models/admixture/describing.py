@@ -301,7 +301,6 @@ def describe(
         coords=coords,
         advice=ADVICE,
         groups={**groups, **places_group(model.data.places, list(everyone))},
-        engine="pymc",
     )
 
 

@@ -359,7 +359,6 @@ def describe(
         coords=coords,
         advice=dict.fromkeys(quantities, _ADVICE),
         groups={**groups, **places_group(data.places, list(data.samples.index))},
-        engine="pymc",
     )
 
 

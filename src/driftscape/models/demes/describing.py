@@ -261,7 +261,6 @@ def deme_description(
         coords={},
         advice=dict.fromkeys(quantities, _ADVICE),
         groups={**groups, **checks, **places},
-        engine="pymc",
     )
 
 

@@ -120,7 +120,7 @@ class RateTarget(StepTarget):
         scales_in_order = np.array([0.0 if prior.own else scales.get(name, 0.0) for name, prior in priors.items()])
         self.chosen, self._soft = RateCoordinates(mixing, scales_in_order), scales_in_order > 0
         self.data = {**data, **self.chosen._asdict(), "likelihood": self._handle.number}
-        self.lower, self.upper = np.transpose([prior.walls for prior in priors.values()]).copy()
+        self.lower, self.upper = np.transpose([prior.bounds for prior in priors.values()]).copy()
         self.lower[self._soft] = 0
 
     def given(self, **data: float) -> Self:

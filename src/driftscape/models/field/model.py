@@ -443,5 +443,4 @@ class FieldFitting(Fitting[BetaFieldFit]):
             coords=self.form.coords,
             advice=_ADVICE,
             groups={**groups, **places_group(survey.places, sites)},
-            engine="pymc",
         )

@@ -187,8 +187,8 @@ class _Smoothness(Prior):
     """A log-normal, cut to the smoothness that the package allows."""
 
     @property
-    def walls(self) -> tuple[float, float]:
-        return super().walls if self.own else (np.log(SMOOTHNESS_LIMITS[0]), np.log(SMOOTHNESS_LIMITS[1]))
+    def bounds(self) -> tuple[float, float]:
+        return super().bounds if self.own else (np.log(SMOOTHNESS_LIMITS[0]), np.log(SMOOTHNESS_LIMITS[1]))
 
     @property
     def text(self) -> str:
@@ -264,7 +264,7 @@ class FieldProblem:
         self.prior_sd = np.full(self.top, 0.7)  # about that of a correlation's coordinate
         for name, prior in priors.items():
             span = self.spans[name]
-            self.lower[span], self.upper[span], self.prior_sd[span] = *prior.walls, prior.sd
+            self.lower[span], self.upper[span], self.prior_sd[span] = *prior.bounds, prior.sd
 
     def surface_variables(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
         """The PyMC model's free variables but for the cells, from flat parameters or their top on the last axis."""

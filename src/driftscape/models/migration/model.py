@@ -399,7 +399,6 @@ class MigrationFitting(Fitting[MigrationFit]):
             coords=problem.coords,
             advice=dict.fromkeys(quantities, _ADVICE),
             groups={**groups, **places_group(places, summed.names)},
-            engine="pymc",
         )
 
 

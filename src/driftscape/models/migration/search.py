@@ -55,7 +55,7 @@ class PatternEvidence:
     def loss(self, linked: np.ndarray) -> float:
         factor = self._factor(spreads := spreads_at(self.roughness, linked))
         explained = linalg.solve_triangular(factor, spreads * self.gradient, lower=True, check_finite=False)
-        prior = sum(prior.density(value)[0] for prior, value in zip(self.priors, linked, strict=True))
+        prior = sum(prior.log_density(value) for prior, value in zip(self.priors, linked, strict=True))
         return float(np.log(factor.diagonal()).sum() - explained @ explained / 2 - prior)
 
     def weights(self, linked: np.ndarray) -> np.ndarray:
@@ -65,7 +65,7 @@ class PatternEvidence:
 
     def best_smoothing(self, near: np.ndarray) -> Smoothing:
         bounds = [
-            (max(value - 1.5, prior.walls[0] + 0.01), min(value + 1.0, prior.walls[1] - 0.01))
+            (max(value - 1.5, prior.bounds[0] + 0.01), min(value + 1.0, prior.bounds[1] - 0.01))
             for value, prior in zip(near, self.priors, strict=True)
         ]
         options = {"eps": 1e-4, "gtol": 0.1, "maxiter": 8}
