@@ -7,6 +7,7 @@ from examples import all_figures_show_data, data_of, quick_fit
 
 import driftscape as ds
 from driftscape.models.admixture.describing import decay_evidence
+from driftscape.stats.aside import set_aside
 
 
 def compare(data, **options):
