@@ -24,7 +24,7 @@ FAMILIES = {
 }
 
 # The entries that the record has gained, each with the value that held before it.
-_ADDED = {"findings": [], "engine": "tuned", "time_scale": {}, **dict.fromkeys(("groups", "blur", "analysis"))}
+_ADDED = dict[str, Any](findings=[], engine="tuned", time_scale={}, groups=None, blur=None, analysis=None)
 _ADDED_BY_FAMILY: dict[str, dict[str, Any]] = {
     "admixture": {
         **dict.fromkeys(("predictive_check", "purity", "approximation_shift")),

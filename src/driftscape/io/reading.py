@@ -151,7 +151,7 @@ def read(
         close = difflib.get_close_matches(option, _OPTIONS, 1)
         hint = f"Did you mean {close[0]}?" if close else f"It has {', '.join(_OPTIONS)}."
         raise InputError(f"read has no option {option}. {hint}")
-    named = {"samples": samples, "pool_by": pool_by, "format": format, "loci": loci, "where": where}
+    named: dict[str, Any] = {"samples": samples, "pool_by": pool_by, "format": format, "loci": loci, "where": where}
     request = Request(columns=columns, planar=planar, distances=distances, **named | options)
     request.sheets = _samples_tables(request)
     request.joins_by_order = distances is not None or any(names_in(table) is None for table in request.sheets)

@@ -26,7 +26,7 @@ from driftscape.words import counted
 FEWEST_LOCI, MOST_LOCI = 8, 1000
 """Fewer loci show no tail, and among more no few can dominate."""
 
-DEGREES_OF_FREEDOM = 4.0  # the usual choice for robust estimation (Lange, Little and Taylor 1989)
+DEGREES_OF_FREEDOM = 4.0  # the usual choice for a robust t likelihood
 _HEAVY = 1.5  # the variance of the loci's sizes, over that of normal loci
 _ROUNDS = 4
 

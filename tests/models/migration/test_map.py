@@ -70,7 +70,7 @@ def test_a_raster_that_draws_the_barrier_has_its_effect_with_room_for_what_is_un
     with single_threaded_blas():
         found = fitting.search(1, Clock(), Progress(False))
         outcome = fitting.quick_outcome(fitting.target(found), found, 1, Clock())
-    free = fitting.free_variables(outcome.draws.parameters.reshape(-1, len(found["mode"])))
+    free = fitting.posterior.compiled.values(outcome.draws.parameters.reshape(-1, len(found["mode"])))
     lower, upper = np.quantile(free["effect"], [0.05, 0.95], axis=0)
     assert upper[0] < -0.3 and lower[1] < 0 < upper[1]
     in_the_map = free["effect"] + found["allowances"] * free["resemblance"]
