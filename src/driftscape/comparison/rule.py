@@ -1,7 +1,6 @@
 """The rule: from held-out scores to an answer, and to the models that are worth fitting next."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -163,8 +162,9 @@ def _connected(contest: Contest) -> Decision:
 
 def _populations(contest: Contest) -> str | None:
     """The model with the most clusters that are all real divisions."""
-    chosen = None
-    for fewer, name in pairwise(contest.curve().values()):
+    chosen, curve = None, list(contest.curve().values())
+    for rank, name in enumerate(curve[1:], 1):
+        fewer = contest.best_of(curve[:rank])
         above_one = contest.beats(name, contest.baseline) and contest.beats(name, contest.plain_gradient)
         if above_one and (_parted_by_gaps(contest, name, fewer) or _beyond_any_range(contest, name, fewer)):
             chosen = name
