@@ -3,9 +3,8 @@
 from driftscape.models.admixture.pymc_model import reference_penalty
 from driftscape.ops.admixture import Ancestry, admixture_covariance
 from driftscape.ops.beta import BetaField, LogitBetaField, beta_logit, beta_score, cross_matern, matern
-from driftscape.ops.lattice import LatticeField, lattice_covariance
+from driftscape.ops.demes import LatticeField, STARField, lattice_covariance
 from driftscape.ops.migration import MigrationField, migration_covariance
-from driftscape.ops.star import STARField
 from driftscape.ops.wishart import ProjectedWishart, projected_score
 
 __all__ = [

@@ -1,14 +1,17 @@
 """The Gaussian lattice field's tools for maps of any quantity. ``driftscape.Lattice`` fits allele counts."""
 
 from driftscape.models.demes.model import compare
-from driftscape.models.lattice.estimation import AutocorrelationTest, Estimate, autocorrelation_test, estimate
 from driftscape.models.lattice.model import maps
 from driftscape.models.lattice.tools import (
+    AutocorrelationTest,
     BoxCox,
     Divergence,
+    Estimate,
+    autocorrelation_test,
     box_cox,
     deme_quantiles,
     deme_tests,
+    estimate,
     mahalanobis_quantiles,
     normality_tests,
     total_variation,

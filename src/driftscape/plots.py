@@ -2,9 +2,15 @@
 
 from driftscape.comparison.figures import ancestry_by_k, comparison
 from driftscape.models.admixture.figures import ancestry_bars, ancestry_map, covariance
-from driftscape.models.demes.figures import deme_map, frequency_map, misfit_map
+from driftscape.models.demes.figures import (
+    deme_map,
+    frequency_map,
+    lattice_correlation,
+    misfit_map,
+    normality,
+    spectrum,
+)
 from driftscape.models.field.figures import field_correlation, field_map, field_predictive
-from driftscape.models.lattice.figures import lattice_correlation, normality, spectrum
 from driftscape.models.migration.figures import diversity_map, fitted_distances, migration_effects, migration_map
 from driftscape.models.star.figures import correlogram, forecast, stencil
 from driftscape.results.figures import (

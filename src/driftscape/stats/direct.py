@@ -20,7 +20,7 @@ MAX_UNITS = 2000
 """The samples of one dense covariance. Time grows as their cube."""
 
 _CALL, _AFFORDABLE = 60**3, 250**3  # the cost of a batch is the cube of its units, and that of a call
-_MOST_PATTERNS = 300
+_MOST_PATTERNS = 300  # each needs a factorisation of its own at every step
 _UNEVEN = 1.5  # loci whose sample sizes differ by less lose next to nothing by sharing their mean noise
 
 
@@ -147,9 +147,9 @@ class PooledBatch(Batch):
 
     def squares(self, precision: np.ndarray) -> np.ndarray:
         sums, weights = self.sums, precision / self.sums.pair_loci
-        pulls = np.tensordot(sums.products, weights) - np.tensordot(sums.pairs, weights * sums.covariance)
+        departures = np.tensordot(sums.products, weights) - np.tensordot(sums.pairs, weights * sums.covariance)
         mean = np.vdot(precision, sums.covariance) + precision.diagonal() @ self.noise
-        return (sums.block_loci * mean + sums.block_loci.sum() * pulls) * self.kept
+        return (sums.block_loci * mean + sums.block_loci.sum() * departures) * self.kept
 
     def select(self, blocks: np.ndarray) -> Self:
         return replace(self, kept=self.kept & blocks)

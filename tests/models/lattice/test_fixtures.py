@@ -10,7 +10,7 @@ from slow_demes import lattice_covariance
 
 import driftscape as ds
 from driftscape.lattice import Transform, autocorrelation_test, estimate
-from driftscape.models.lattice.estimation import Scoring, _route
+from driftscape.models.lattice.tools import Scoring, _route
 from driftscape.stats.kriging import krige
 
 X = np.array([[0.9, 0.8, 0.6, 0.7], [1.0, 0.8, 0.5, 0.6], [1.1, 0.9, 0.7, 0.4]])

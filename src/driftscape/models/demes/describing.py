@@ -32,15 +32,15 @@ from driftscape.words import counted, listing
 
 TOLERATED = 1.25
 """The model is an approximation, which enough loci would reject even for true stepping stones."""
-_MOST_UNITS, _LEVEL = 400, 0.025
+_MOST_UNITS, _LEVEL = 400, 0.025  # for speed; and the usual one-sided level of a 95% interval
 
 _MOST_VALUES = 8_000_000  # held at once
 _MOST_ALLELES, _MOST_MAPPED = 12, 200_000  # by default: alleles, and their values in all demes
-_QUANTILES = special.ndtri((np.arange(40) + 0.5) / 40)
+_QUANTILES = special.ndtri((np.arange(40) + 0.5) / 40)  # over which a frequency's mean is taken
 
 
-_REPLICAS = 50
-_FEWEST_SCORED, _MOST_SCORED, _SCORING_WORK = 160, 400, 5e9
+_REPLICAS = 50  # enough for a figure
+_FEWEST_SCORED, _MOST_SCORED, _SCORING_WORK = 160, 400, 5e9  # draws; and those times the cube of the units
 
 _ADVICE = "The data may hold too little structure for this model: try a larger `--spacing`, or more loci."
 

@@ -65,7 +65,7 @@ def rate_model(
     with pm.Model() as model:
         rates = links.rates({name: prior.to_pymc(name) for name, prior in priors.items()}, pt)
         (score, _), (_, flat) = (Called().make_node(rates, number).outputs for number in (likelihood, expected))
-        parameters = flat.reshape(seen.shape), loci, weight * score, seen
+        parameters = pt.reshape(flat, seen.shape), loci, weight * score, seen
         functions: Named = {"dist": _replica, "logp": _score, "signature": "(n,n),(),(),(n,n)->(n,n)"}
         pm.CustomDist("covariance", *parameters, **functions, observed=seen)
     return model
@@ -86,14 +86,15 @@ def _step(kind: type[Links], dimensions: tuple[int, ...], form: tuple[tuple[str,
     """The log-density of ``rate_model`` in the sampler's coordinates, for all data with priors of this form."""
     constants = zip(kind._fields, dimensions, strict=True)  # type: ignore[attr-defined]
     links = kind(*(pt.tensor(name, shape=(None,) * ndim) for name, ndim in constants))
-    priors = {name: Prior(link, *pt.dscalars(f"{name}_mean", f"{name}_sd"), own) for name, link, own in form}
-    model = rate_model(priors, links, pt.lscalar("likelihood"), pt.dscalar("weight"), pt.lscalar(), np.zeros((2, 2)), 1)
-    point, coordinates = pt.dvector("point"), RateCoordinates(pt.dscalar("mixing"), pt.dvector("softplus_scales"))
+    scalar: Any = pt.dscalar
+    priors = {name: Prior(link, scalar(f"{name}_mean"), scalar(f"{name}_sd"), own) for name, link, own in form}
+    model = rate_model(priors, links, pt.lscalar("likelihood"), scalar("weight"), pt.lscalar(), np.zeros((2, 2)), 1)
+    point, coordinates = pt.dvector("point"), RateCoordinates(scalar("mixing"), pt.dvector("softplus_scales"))
     linked, log_slopes = coordinates.linked(point, list(priors), links, pt)
     values, stretches = zip(*(prior.unlinked(linked[name]) for name, prior in priors.items()), strict=True)
     terms = log_terms(model, dict(zip(priors, values, strict=True)))
     prior = sum(terms[name] + stretch for name, stretch in zip(priors, stretches, strict=True))
-    density = terms["covariance"] + pt.dscalar("priors") * prior + pt.dscalar("jacobian") * log_slopes.sum()
+    density = terms["covariance"] + scalar("priors") * prior + scalar("jacobian") * log_slopes.sum()
     return Step([point], pt.switch(pt.abs(pt.stack(list(linked.values()))).max() < _FARTHEST, density, -np.inf))
 
 

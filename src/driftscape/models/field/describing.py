@@ -16,12 +16,12 @@ from driftscape.words import counted, listing, rounded
 
 _FAR_TAIL = 0.05  # of 600 replicas, the 30 that set the slope of a tail
 _CLASS_EDGES = np.array([0, 0.01, 0.03, 0.07, 0.15, 0.3, 0.45, 0.6, 0.8, 1])  # quantiles of the distances
-_LEAST_PAIRS = 10
+_LEAST_PAIRS = 10  # with fewer, a point of the variogram is mostly noise
 _FREQUENCY_EDGES = np.array([0, 1e-9, 0.1, 0.2, 0.3, 0.4, 0.5 + 1e-9])
 _FREQUENCY_CLASSES = ["0", "to 0.1", "to 0.2", "to 0.3", "to 0.4", "to 0.5"]
-_MOST_PAIRS = 20_000
+_MOST_PAIRS = 20_000  # in a class, times the loci; for speed
 
-_FEW_LOCI = 3
+_FEW_LOCI = 3  # a convention; it only sets off a warning
 
 
 class _Statistics:

@@ -22,9 +22,9 @@ FALSE_DISCOVERIES = 0.05
 
 THRESHOLD = 0.5
 
-_PLACE_DRAWS, _GRID_DRAWS, _CURVE_DRAWS = 1000, 200, 200
+_PLACE_DRAWS, _GRID_DRAWS, _CURVE_DRAWS = 1000, 200, 200  # 200 give a mean to 7% of its sd, which a map hides
 
-_MOST_JOINT = 2000
+_MOST_JOINT = 2000  # each draw decomposes a matrix of this side
 
 BACKGROUND_LOCI = 20
 """With so many loci, their median effect shows what shared history alone does."""

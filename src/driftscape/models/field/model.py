@@ -54,15 +54,15 @@ from driftscape.stats.aside import one_of_each_family
 from driftscape.theory.beta import SMOOTHNESS_LIMITS
 from driftscape.words import counted
 
-MAX_CORRELATED_CELLS, MAX_CORRELATED_LOCI = 1000, 40
-_MOST_LKJ_LOCI, _FACTORS = 10, 2
+MAX_CORRELATED_CELLS, MAX_CORRELATED_LOCI = 1000, 40  # time grows as the cube of the cells
+_MOST_LKJ_LOCI, _FACTORS = 10, 2  # beyond 45 correlations, the data say too little of each
 _ADVICE = {
     "range": "Sites that nearly coincide slow the range down: bin them with `--spacing`.",
     "nugget": "The nugget and a short range can stand in for each other: fix it with `--nugget`.",
     "smoothness": "The data may say little of the smoothness: fix it with `--smoothness`.",
 }
-_REPLICAS = 600
-_FEWEST_SCORED, _MOST_SCORES = 200, 500_000
+_REPLICAS = 600  # so that a tail of 5% rests on 30
+_FEWEST_SCORED, _MOST_SCORES = 200, 500_000  # draws; and those times the cells
 
 
 def _data(problem: FieldProblem) -> dict[str, Any]:

@@ -27,7 +27,7 @@ MAX_PREDICTIONS = 1_000_000
 """Places times loci."""
 PLACE_OPTIONS = ("columns", "crs", "encoding", "decimal")
 """The reading options that hold for a table of new places too."""
-_MARGIN = 0.06
+_MARGIN = 0.06  # of a map's longer side, to show the outer sites whole
 _WGS84 = {
     "grid_mapping_name": "latitude_longitude",
     "semi_major_axis": 6378137.0,
@@ -164,8 +164,8 @@ if TYPE_CHECKING:
 
 SUMMARIES = ("mean", "sd", "lower", "upper", "exceedance")
 _MOST_VALUES = 12_000_000  # held at once
-_SAME_PLACE = 1e-7
-_SCORES = np.linspace(-8, 8, 321)
+_SAME_PLACE = 1e-7  # of the largest distance: the rounding of single precision
+_SCORES = np.linspace(-8, 8, 321)  # at which quantiles are tabulated for maps
 _STEEP = 0.5  # with shapes that sum to less, the quantile is too near a step to interpolate
 
 

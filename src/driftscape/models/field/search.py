@@ -19,6 +19,7 @@ from driftscape.kernels.beta import transform
 from driftscape.kernels.field_cells import Anchors, make_cells
 from driftscape.models.field.problem import FieldProblem, SurfaceValues
 
+# These choose coordinates and a start, so they change the chains' speed and a quick fit, and not the posterior.
 _RAREST = 25.0  # as a logit; a rarer allele tells nothing, wherever its anchor is
 
 _MOST_LEADING = 12

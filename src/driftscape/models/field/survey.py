@@ -24,12 +24,12 @@ from driftscape.words import counted, listing
 
 SPECIES = "species"
 
-MAX_LOCI, MAX_SURVEY_SITES, MAX_FIELD_CELLS = 300, 1000, 6000
-MIN_SITES = 3
+MAX_LOCI, MAX_SURVEY_SITES, MAX_FIELD_CELLS = 300, 1000, 6000  # the curvature is a dense matrix of the cells
+MIN_SITES = 3  # two give one distance, which cannot show a range
 # A logit moves by about s a generation, and s = 0.2 is strong selection. With a wider prior, a cline whose ends were
 # sampled in two summers would pass for a change in time.
 _TREND_GENERATIONS = 5.0
-_PERIODS = (8, 4, 2, 1)
+_PERIODS = (8, 4, 2, 1)  # tried in turn, until the visits are few enough
 _FEW_VISITS, _VISITS_A_SITE, _MANY_VISITS = 100, 3, 400  # the time of a fit grows with the cube of the visits
 _FEWER_LOCI = "Choose the loci that matter with `--loci`, or use driftscape lattice, which takes any number."
 

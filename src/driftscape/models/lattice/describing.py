@@ -26,8 +26,8 @@ from driftscape.stats.direct import Direct
 from driftscape.stats.frequencies import Frequencies, Rows
 from driftscape.stats.kriging import Prediction, krige, mixed
 
-_PAIRS, _DISTANCE_CLASSES, _MODE_CLASSES = 6000, 14, 20
-_TEST_ROWS, _TEST_DEMES = 300, 16
+_PAIRS, _DISTANCE_CLASSES, _MODE_CLASSES = 6000, 14, 20  # enough for the figures
+_TEST_ROWS, _TEST_DEMES = 300, 16  # for the speed of the simulated p-values
 
 
 class SampledField(NamedTuple):

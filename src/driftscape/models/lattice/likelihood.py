@@ -14,7 +14,7 @@ from driftscape.models.demes.search import Named, shares
 from driftscape.stats.direct import MAX_UNITS, Direct
 from driftscape.stats.frequencies import Rows
 
-MAX_RAGGED_CELLS = 10_000
+MAX_RAGGED_CELLS = 10_000  # a map holds a covariance for each of these with each sampled cell
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,9 +35,9 @@ from driftscape.models.demes.model import NUGGETS, DemeModel, block_scores
 from driftscape.models.demes.search import free_variables, log_variances, shares
 from driftscape.models.describing import Description
 from driftscape.models.lattice.describing import SampledField, by_distance, by_mode, normality, smoothed, worst_scale
-from driftscape.models.lattice.estimation import AutocorrelationTest, Estimate, Scoring, design_matrix
 from driftscape.models.lattice.likelihood import FieldLinks, FieldRoute, Spectrum
 from driftscape.models.lattice.result import RIVALS, LatticeFacts, LatticeFit
+from driftscape.models.lattice.tools import AutocorrelationTest, Estimate, Scoring, design_matrix
 from driftscape.stats.aside import one_of_each_family
 from driftscape.stats.frequencies import (
     SCALES,
@@ -52,12 +52,12 @@ from driftscape.stats.information import MIN_BLOCKS
 from driftscape.words import counted
 
 HABITATS = ("auto", "bounded", "torus", "window", "graph", "island")
-_USUAL_CELLS, _NUGGET_SCALE = 600, 0.5
-_NUGGET, _ANY_NUGGET = Prior("log", -3.3, 1.3), Prior("log", -3.3, 2.5)
+_USUAL_CELLS, _NUGGET_SCALE = 600, 0.5  # for speed; and the softplus scale, which changes only the speed
+_NUGGET, _ANY_NUGGET = Prior("log", -3.3, 1.3), Prior("log", -3.3, 2.5)  # about 0.4 m at m = 0.1; and vague
 _FACTOR, _SLIGHT = "habitat_factor", 0.005  # an error in log Nm that is lost beside the model's own
 _SELFING_NUGGET = 1.5  # sites 20 dispersal distances apart hide structure that gives a ratio of about ln(20) / 2
 _REPORTED = ("Nm", "Nm_inf", "nugget_ratio")
-_MIGRANTS = Prior("log", 1.0, 2.5)
+_MIGRANTS = Prior("log", 1.0, 2.5)  # 90% of it lies from 0.04 to 170
 
 
 class Lattice(DemeModel[LatticeFit]):

@@ -23,10 +23,10 @@ from driftscape.words import rounded, with_unit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEVEL = 0.025
+_LEVEL = 0.025  # one-sided, to match a lead of two standard errors
 
 RIVALS = ("stepping stones", "islands")
-_LARGE_NUGGET = 0.5
+_LARGE_NUGGET = 0.5  # drift alone gives about 0.4 m, which is always less
 
 CAPTIONS = {
     **DEME_CAPTIONS,
@@ -141,19 +141,19 @@ class LatticeFit(DemeFit):
 
     def plot_correlation(self, **options: Any) -> "Axes":
         """Correlation against distance; see ``driftscape.plots.lattice_correlation``."""
-        from driftscape.models.lattice.figures import lattice_correlation
+        from driftscape.models.demes.figures import lattice_correlation
 
         return lattice_correlation(self, **options)
 
     def plot_spectrum(self, **options: Any) -> "Axes":
         """Observed over fitted variance, by scale; see ``driftscape.plots.spectrum``."""
-        from driftscape.models.lattice.figures import spectrum
+        from driftscape.models.demes.figures import spectrum
 
         return spectrum(self, **options)
 
     def plot_normality(self, **options: Any) -> "Axes":
         """The Mahalanobis Q-Q plot; see ``driftscape.plots.normality``."""
-        from driftscape.models.lattice.figures import normality
+        from driftscape.models.demes.figures import normality
 
         return normality(self, **options)
 

@@ -18,10 +18,10 @@ from driftscape.models.star.structure import Structure
 from driftscape.results.estimates import INTERVAL
 from driftscape.stats.kriging import Prediction, krige, mixed
 
-_MOST_UNITS, _MOST_CHECKED, _WORK = 1100, 500, 1e10
+_MOST_UNITS, _MOST_CHECKED, _WORK = 1100, 500, 1e10  # for speed: units, loci, and operations
 _COMMON = 0.36  # of the greatest heterozygosity: for SNPs, a frequency of 0.1
 
-_PAIRS, _DISTANCE_CLASSES, _LAG_CLASSES = 16_000, 7, 3
+_PAIRS, _DISTANCE_CLASSES, _LAG_CLASSES = 16_000, 7, 3  # enough for the figure
 
 
 class Forecaster:

@@ -15,9 +15,9 @@ from driftscape.geo.lags import LagTable, Pairs, migration_eigenvalues
 from driftscape.geo.layout import DemeLayout
 
 MIGRATIONS = ("isotropic", "axes", "directional")
-_MOST_CLASSES = 16
+_MOST_CLASSES = 16  # each is a parameter, and the curvature costs two gradients for each
 
-_MOST_DOUBLINGS = 40
+_MOST_DOUBLINGS = 40  # a pattern that lasts 10^12 generations has no equilibrium to speak of
 
 
 @dataclass(frozen=True, eq=False)

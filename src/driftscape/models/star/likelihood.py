@@ -15,17 +15,17 @@ from driftscape.geo.habitat import Habitat
 from driftscape.inference.step import compiled_once, reusable_function
 from driftscape.models.demes.search import Named, shares
 from driftscape.models.star.dynamics import DenseDynamics, Dynamics, Evolution, Modal, NotStationary, Rates
-from driftscape.ops.star import deviance_parts, modes_of
+from driftscape.ops.demes import deviance_parts, modes_of
 from driftscape.stats.direct import MAX_UNITS, Direct, RowBatch, row_batches
 from driftscape.stats.frequencies import Frequencies, Rows
 
 _PIECE = 25_000  # values filtered at once, so that they stay in the processor's cache
 
 ROUTES = ("spectral", "filter", "direct")
-MAX_STATE = 1024
+MAX_STATE = 1024  # a gradient takes some 130 times its cube in operations
 SLOW = 1e9
 """Costs are rough counts of arithmetic operations in a gradient. At this one, a fit takes a few minutes."""
-_CALL, _MOST_JOINT, _MOST_SUMS = 3e6, 1000, 3e7
+_CALL, _MOST_JOINT, _MOST_SUMS = 3e6, 1000, 3e7  # the cost of Python's own work; and two limits on memory
 
 
 class FilterStep(NamedTuple):

@@ -49,11 +49,11 @@ from driftscape.stats.frequencies import Maps
 from driftscape.stats.information import MIN_BLOCKS
 from driftscape.words import counted
 
-_SOFTPLUS_SCALES = {"m_inf_share": 0.3, "dormancy_share": 0.5, "nugget_ratio": 1.0}
+_SOFTPLUS_SCALES = {"m_inf_share": 0.3, "dormancy_share": 0.5, "nugget_ratio": 1.0}  # they change only the speed
 _KNOWN_SIZE, _UNKNOWN_SIZE = 0.15, 0.5  # standard deviations of log N
 
-_DRAWS = 20
-_POOR_COVERAGE, _FEWEST_FORECAST = 0.82, 100
+_DRAWS = 20  # over which maps are averaged; sampling noise outweighs doubt about the rates
+_POOR_COVERAGE, _FEWEST_FORECAST = 0.82, 100  # with 100 values, 2.7 standard errors under 90%
 
 _TRIED = SLOW / 3  # the cost of a gradient up to which other edges are tried
 _CLEAR_GAIN = 2.0  # in log-likelihood; chance gives it one time in forty

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 _COMPASS = ("east", "north-east", "north", "north-west", "west", "south-west", "south", "south-east")
-_FORGETFUL = 0.05
+_FORGETFUL = 0.05  # a correlation in time of so little is lost in sampling noise
 
 HUBS = (
     "At the fitted m, the best-connected deme would take more migrants than it holds. Even out the weights of the "

@@ -33,7 +33,7 @@ from driftscape.words import counted, listing
 
 HABITATS = ("bounded", "open", "torus", "window", "graph", "irregular")
 MAX_DEMES, MAX_GENERATIONS = 2500, 1_000_000
-_USUAL_CELLS, _MOST_HORIZONS = 100, 12
+_USUAL_CELLS, _MOST_HORIZONS = 100, 12  # for speed; and for the size of the forecasts
 
 type Migration = str | Mapping[str, Any]
 

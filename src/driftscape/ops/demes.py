@@ -1,4 +1,7 @@
-"""The STAR model as a PyMC distribution, with one scalar Kalman filter for each wave number."""
+"""The lattice field and the STAR model as PyMC distributions, and a habitat's transforms in PyTensor.
+
+PyTensor's gradients fail on complex numbers and it compiles no FFT, so two real parts go through small matrices.
+"""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -12,9 +15,180 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 
 from driftscape.errors import InputError
-from driftscape.geo.habitat import Habitat
-from driftscape.geo.lags import migration_eigenvalues
-from driftscape.ops.habitat import transform
+from driftscape.geo.habitat import MAX_GRAPH, Habitat
+from driftscape.geo.lags import LagTable, migration_eigenvalues
+
+
+def along_axes(real: Any, imaginary: Any, matrices: Sequence[np.ndarray]) -> tuple[Any, Any]:
+    """Apply a matrix along each axis of grids that lie flat on the last axis. None is an imaginary part of zero."""
+    leading, sides = [real.shape[axis] for axis in range(real.ndim - 1)], [matrix.shape[1] for matrix in matrices]
+
+    def times(values: Any, matrix: np.ndarray) -> Any:
+        return pt.tensordot(values, pt.constant(np.ascontiguousarray(matrix.T)), axes=[[1], [0]])
+
+    real, imaginary = (None if part is None else part.reshape((-1, *sides)) for part in (real, imaginary))
+    for matrix in matrices:
+        parts = [times(real, matrix.real), None if imaginary is None else times(imaginary, matrix.real)]
+        if np.iscomplexobj(matrix):
+            turned = times(real, matrix.imag)
+            parts[1] = turned if imaginary is None else parts[1] + turned
+            parts[0] = parts[0] if imaginary is None else parts[0] - times(imaginary, matrix.imag)
+        real, imaginary = parts
+    shape = (*leading, int(np.prod([len(matrix) for matrix in matrices])))
+    return real.reshape(shape), None if imaginary is None else imaginary.reshape(shape)
+
+
+def axis_bases(habitat: Habitat) -> list[np.ndarray]:
+    """For each axis, the matrix (modes, demes) of ``Habitat.fourier``."""
+    if habitat.kind == "graph":
+        return [habitat.eigenmodes[1].T]
+    return [Habitat(habitat.kind, (n,)).fourier(np.eye(n)).T if n > 1 else np.ones((1, 1)) for n in habitat.shape]
+
+
+def transform(habitat: Habitat, fields: Any, inverse: bool = False) -> Any:
+    """``Habitat.transform``, or ``Habitat.restore``."""
+    real, imaginary = along_axes(fields, None, [basis.T if inverse else basis for basis in axis_bases(habitat)])
+    return real if imaginary is None else real - imaginary
+
+
+def covariance_between(
+    habitat: Habitat, real: Any, imaginary: Any, first: np.ndarray, second: np.ndarray, layers: np.ndarray | int = 0
+) -> Any:
+    """The covariance of pairs of demes, from values by mode of shape (layers, modes), as ``Pairs`` gives it."""
+    table = LagTable(habitat)
+    if habitat.is_network:
+        modes = habitat.eigenmodes[1]
+        flat = ((modes * real[:, None]) @ modes.T).ravel()
+    else:
+        flat = along_axes(real, imaginary, table.factors)[0].ravel()
+    return sum(sign * flat[index + layers * int(np.prod(table.shape))] for index, sign in table.images(first, second))
+
+
+def _precisions(habitat: Habitat, theta1: Any, theta2: Any) -> Any:
+    return theta2[..., None] + (theta1[..., None] * habitat.roughness).sum(axis=-2)
+
+
+def _by_class(habitat: Habitat, theta1: Any) -> Any:
+    return pt.as_tensor(theta1).astype("float64") * np.ones(len(habitat.roughness))
+
+
+def lattice_covariance(habitat: Habitat, theta1: Any, theta2: Any, demes: Any = None) -> Any:
+    """The covariance of a lattice field between some demes (by default all), as a PyTensor matrix (demes, demes).
+
+    ``demes`` holds their numbers, in C order; those left out still carry migrants. The other arguments, and the
+    units, are those of ``LatticeField``.
+    """
+    demes = np.arange(habitat.demes) if demes is None else np.asarray(demes)
+    if len(demes) > MAX_GRAPH:
+        raise InputError(f"A dense covariance is limited to {MAX_GRAPH:,} demes; got {len(demes):,}.")
+    variances = 1 / _precisions(habitat, _by_class(habitat, theta1), pt.as_tensor(theta2))
+    return covariance_between(habitat, variances[None], None, demes[:, None], demes)
+
+
+class LatticeField:
+    """A Gaussian field with precision ``theta2 * I + theta1 * Laplacian / 2`` (Burr and Kurien 1991).
+
+    Use it observed, or as a latent field. Values have shape (..., demes), in C order. The density is spectral, at a
+    cost of about ``demes ** 1.5`` on a square grid; a window, or a graph of unequal demes, takes a dense one.
+
+    Parameters
+    ----------
+    habitat
+        A ``driftscape.Habitat`` of any kind but open.
+    theta1
+        How alike neighbours are: one number, or one for each axis or offset of the habitat, in the inverse square of
+        the values' unit. On a grid and the arcsine scale it is ``16 N m`` times the axis's share of the migrants.
+    theta2
+        How near each deme keeps to the mean, in the same unit; on the arcsine scale, ``16 N m_inf``.
+    mu
+        The mean: one number, or one for each deme.
+    noise
+        The variance of independent noise, the same in every deme.
+    free_mean
+        Score only the contrasts between demes (REML), so that every field has an unknown mean of its own.
+
+    Examples
+    --------
+    >>> x = np.arange(64) / 64
+    >>> with pm.Model() as model:
+    ...     theta1, theta2 = pm.LogNormal("theta1"), pm.LogNormal("theta2")
+    ...     y = LatticeField("y", Habitat("bounded", (8, 8)), theta1, theta2, mu=pm.Normal("b") * x, observed=x**2)
+    >>> model.free_RVs
+    [theta1, theta2, b]
+    """
+
+    def __new__(
+        cls,
+        name: str,
+        habitat: Habitat,
+        theta1: Any,
+        theta2: Any,
+        mu: Any = 0.0,
+        noise: Any = 0.0,
+        *,
+        free_mean: bool = False,
+        **options: Any,
+    ) -> Any:
+        parameters, functions = _definition(habitat, theta1, theta2, mu, noise, free_mean)
+        return pm.CustomDist(name, *parameters, **functions, **options)
+
+    @classmethod
+    def dist(
+        cls,
+        habitat: Habitat,
+        theta1: Any,
+        theta2: Any,
+        mu: Any = 0.0,
+        noise: Any = 0.0,
+        *,
+        free_mean: bool = False,
+        **options: Any,
+    ) -> Any:
+        """The unnamed distribution, for ``pm.draw`` and ``pm.logp``."""
+        parameters, functions = _definition(habitat, theta1, theta2, mu, noise, free_mean)
+        return pm.CustomDist.dist(*parameters, **functions, **options)
+
+
+def _definition(
+    habitat: Habitat, theta1: Any, theta2: Any, mu: Any, noise: Any, free_mean: bool
+) -> tuple[list[Any], dict[str, Any]]:
+    if habitat.kind == "open":
+        raise InputError("Open edges belong to the STAR model. For a lattice field use a window.")
+    demes, spectral = habitat.demes, habitat.has_transform
+
+    def covariance(theta1: Any, theta2: Any, noise: Any) -> Any:
+        def one(theta1: Any, theta2: Any, noise: Any) -> Any:
+            return lattice_covariance(habitat, theta1, theta2) + noise * np.eye(demes)
+
+        return pt.vectorize(one, "(c),(),()->(k,k)")(theta1, theta2, noise)
+
+    def draw(theta1: Any, theta2: Any, mu: Any, noise: Any, size: Any) -> Any:
+        size = None if rv_size_is_none(size) else tuple(size)
+        if not spectral:
+            return pm.MvNormal.dist(mu, covariance(theta1, theta2, noise), size=size)
+        spread = pt.sqrt(1 / _precisions(habitat, theta1, theta2) + noise[..., None])
+        modes = pm.Normal.dist(pt.zeros_like(mu), spread, size=None if size is None else (*size, demes))
+        return pt.specify_shape(mu + transform(habitat, modes, inverse=True), (*[None] * (modes.ndim - 1), demes))
+
+    def logp(value: Any, theta1: Any, theta2: Any, mu: Any, noise: Any) -> Any:
+        if spectral:
+            variances = 1 / _precisions(habitat, theta1, theta2) + noise[..., None]
+            terms = pt.log(2 * np.pi * variances) + transform(habitat, value - mu) ** 2 / variances
+            density = -terms[..., int(free_mean) :].sum(axis=-1) / 2
+        else:
+            basis = np.linalg.svd(np.ones((1, demes)))[2][1:] if free_mean else np.eye(demes)
+            normal = pm.MvNormal.dist(mu @ basis.T, basis @ covariance(theta1, theta2, noise) @ basis.T)
+            density = pm.logp(normal, value @ basis.T)
+        return check_parameters(density, theta1 >= 0, theta2 > 0, noise >= 0, msg="theta1, noise >= 0; theta2 > 0")
+
+    def support_point(rv: Any, size: Any, theta1: Any, theta2: Any, mu: Any, noise: Any) -> Any:
+        return pt.broadcast_to(mu, rv.shape)
+
+    scalars = [pt.as_tensor(value).astype("float64") for value in (theta2, noise)]
+    parameters = [_by_class(habitat, theta1), scalars[0], pt.as_tensor(mu) * np.ones(demes), scalars[1]]
+    functions = {"dist": draw, "logp": logp, "support_point": support_point, "signature": "(c),(),(k),()->(k)"}
+    return parameters, functions
+
 
 _STATIONARY = "the rates are at least 0, sum to at most 1, and m_inf > 0, so that the process is stationary"
 
