@@ -4,6 +4,7 @@ import inspect
 import subprocess
 import sys
 from collections import Counter
+from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
@@ -28,11 +29,6 @@ MAY_IMPORT = {
     "comparison": "models",
     "simulate": "data theory kernels",
 }
-NOT_YET = {
-    ("inference", "models"),
-    ("ops", "models"),
-    ("ops", "stats"),
-}
 TREES = {path.relative_to(SOURCE): ast.parse(path.read_text(encoding="utf-8")) for path in SOURCE.rglob("*.py")}
 MODULES = {".".join(path.with_suffix("").parts).removesuffix(".__init__"): tree for path, tree in TREES.items()}
 
@@ -54,11 +50,16 @@ def test_imports_run_one_way():
     assert list(imported(ast.parse("def draw():\n    from driftscape.plots import traces"))) == ["plots"]
     edges = {(name, other) for name, tree in MODULES.items() for other in imported(tree)}
     folders = {(name.split(".")[0], other.split(".")[0]) for name, other in edges}
-    assert {(a, b) for a, b in folders if {a, b} <= set(MAY_IMPORT) and b not in below(a)} <= NOT_YET
+    assert not {(a, b) for a, b in folders if {a, b} <= set(MAY_IMPORT) and b not in below(a)}
     families = {
         (name.split(".")[1], other.split(".")[1]) for name, other in edges if name.count(".") == other.count(".") == 2
     }
     assert not [(a, b) for a, b in families if a != b and {a, b} <= set(FAMILIES)]
+
+
+def test_no_imports_go_in_a_circle():
+    imports = {name: set(imported(tree)) - {name} for name, tree in MODULES.items()}
+    assert set(TopologicalSorter(imports).static_order()) == set(MODULES)  # a circle raises, and is named
 
 
 def test_a_class_or_a_limit_has_one_meaning():

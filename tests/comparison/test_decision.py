@@ -25,7 +25,7 @@ def made_up(shares, noise=0.01, known=None, **more):
         "temporal": ("model", [False] * len(shares)),
         "contribution": (("model", "cluster"), np.full((len(shares), 4), 0.25)),
     }
-    attributes = {"rule": "contest", "sites": 20, **(known or {})}
+    attributes = {"rule": "contest", "sites": 20, "limited": 0, "cut_short": 0, "set_aside": "[]", **(known or {})}
     return ds.Comparison(xr.Dataset(variables | more, {"model": list(shares)}, attributes))
 
 

@@ -90,7 +90,7 @@ class Standings:
     @property
     def cut_short(self) -> bool:
         """Whether the time ran out before all the models were scored."""
-        return bool(self.scores.attrs.get("cut_short", 0))
+        return bool(self.scores.attrs["cut_short"])
 
     @cached_property
     def chosen(self) -> dict[str, Any]:
@@ -125,7 +125,7 @@ class Standings:
     @property
     def set_aside(self) -> list[dict[str, str]]:
         """The samples that had no part in the comparison; see ``AdmixtureFit.set_aside``."""
-        return json.loads(self.scores.attrs.get("set_aside", "[]"))
+        return json.loads(self.scores.attrs["set_aside"])
 
     def fst(self) -> pd.DataFrame:
         """Hudson's FST between every two chosen clusters, from the samples that draw about 80% or more on each."""

@@ -285,7 +285,7 @@ def still_rising(contest: Contest, decision: Decision) -> bool:
         return True
     flat = list(contest.curve(spatial=False).values())
     return (
-        bool(contest.scores.attrs.get("limited"))
+        bool(contest.scores.attrs["limited"])
         and len(flat) > 1
         and contest.has_gaps(flat[-1])
         and contest.beats(flat[-1], flat[-2])

@@ -193,7 +193,7 @@ def _undecided(result: Standings) -> list[str]:
 
 def _still_rising(result: Standings) -> str:
     most = int(result.admixture_table["clusters"].max())
-    if result.scores.attrs.get("limited", 1):
+    if result.scores.attrs["limited"]:
         return (
             f"The fit is still rising at {most} clusters, the most tried, so there may be more: raise `--max-clusters`."
         )
