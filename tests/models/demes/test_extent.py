@@ -11,6 +11,7 @@ from slow_demes import lattice_covariance, one_map
 from surveys import DESIGNS, block, survey
 
 import driftscape as ds
+from driftscape.clock import Clock
 from driftscape.models.demes.extent import added_covariance
 from driftscape.stats.frequencies import Frequencies, inbreeding_within
 
@@ -79,6 +80,16 @@ def test_star_finds_a_window():
     fit = quick(ds.STAR(found.data()))
     assert fit.record["settings"]["habitat"] == "window" and "goes on beyond" in " ".join(fit.answer())
     assert holds(fit, 3) and ds.star.maps(found.data()).habitat.kind == "bounded"
+
+
+def test_with_one_rate_on_its_bound_the_others_are_at_their_best():
+    model = ds.Lattice(middle(1), habitat="bounded", nugget="free", effective_loci=1e6)
+    mode, weight = model.mode(Clock(cores=1))
+    target = model.target(weight).given(jacobian=0)
+    point = target.encode(mode)
+    free, slopes = point - target.lower > 0.01, target.density(point)[1]
+    assert not free.all() and (slopes[~free] < 0).all()
+    assert slopes[free] @ np.linalg.solve(target.curvature(point)[np.ix_(free, free)], slopes[free]) < 0.01
 
 
 @functools.cache

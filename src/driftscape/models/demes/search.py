@@ -176,9 +176,9 @@ class Climber(Target):
 
     def mode(self, target: RateTarget, start: np.ndarray, clock: Clock) -> np.ndarray:
         """The linked parameters of the mode that is reached from those of a ``start``."""
-        self._target, self.lower, self.upper = target.given(jacobian=0), target.lower, target.upper
-        point = climb(self, self.inside(target.encode(start), _MARGIN), _TO_MODE, clock)
-        return target.decode(self.inside(point, _MARGIN))
+        self._target, margins = target.given(jacobian=0), _MARGIN * np.minimum(target.upper - target.lower, 1)
+        self.lower, self.upper = target.lower + margins, target.upper - margins
+        return target.decode(climb(self, self.inside(target.encode(start), 1e-6), _TO_MODE, clock))
 
     def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         return self._target.density(point)
