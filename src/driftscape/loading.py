@@ -96,8 +96,8 @@ def upgrade(tree: xr.DataTree) -> None:
 def _with_answer(scores: xr.Dataset, label: str) -> xr.Dataset:
     """Formats 1 and 2 saved no answer. It follows from the model that was fitted, and from what tied with that."""
     scores = scores.assign(kind=("model", ["admixture"] * scores.sizes["model"]))
-    scores.attrs = {"rule": "share", "limited": 1, "cut_short": 0, "set_aside": "[]", **scores.attrs}
-    scores.attrs["effective_share"] = scores.attrs.pop("worth")
+    saved = {{"worth": "effective_share"}.get(name, name): value for name, value in scores.attrs.items()}
+    scores.attrs = {"rule": "share", "limited": 1, "cut_short": 0, "set_aside": "[]", **saved}
     if scores.attrs["rule"] == "share":
         return scores
     table = scores[["clusters", "spatial", "temporal"]].assign(elpd=scores["elpd"].sum("block")).to_dataframe()
