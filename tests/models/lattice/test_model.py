@@ -96,8 +96,8 @@ def test_the_pymc_model_replicates_its_data_refuses_others_and_can_be_pickled():
 
 @pytest.mark.slow
 def test_pymcs_own_sampler_and_prior_draws_run_on_the_pymc_model():
-    model = ds.Lattice(one_map(loci=400).data, habitat="bounded")
-    draws = pm.sample(300, tune=300, chains=2, model=model.to_pymc(), random_seed=1, progressbar=False)["posterior"]
+    model = ds.Lattice(one_map(loci=400).data, habitat="bounded", nugget="none")  # PyMC diverges on a nugget's ridge
+    draws = pm.sample(1000, tune=300, chains=2, model=model.to_pymc(), random_seed=1, progressbar=False)["posterior"]
     interval = model.fit(random_seed=1, progress=False).interval("Nm")
     assert np.quantile(draws["Nm"], [0.05, 0.5, 0.95]) == pytest.approx(interval, rel=0.05)
     assert model.prior_predictive(5, random_seed=1)["prior_predictive"]["covariance"].shape == (1, 5, 20, 20)
