@@ -1,6 +1,6 @@
 """Does the comparison give the right answer on natural data: a gradient or populations, and how many?
 
-Seeds under 7000 were used to tune the rule. Reported figures come from the seeds that this study uses by default.
+Seeds under 8000 were used to tune the rule. Reported figures come from the seeds that this study uses by default.
 """
 
 import time
@@ -162,7 +162,7 @@ def real(study: Study) -> None:
 
 if __name__ == "__main__":
     choosing = Study("choosing", __doc__)
-    choosing.parser.add_argument("--first-seed", type=int, default=7000)
+    choosing.parser.add_argument("--first-seed", type=int, default=8000)
     choosing.parser.add_argument("--seeds", type=int, default=3, help="data sets for each scenario")
     choosing.parser.add_argument("--draws", type=int, default=150, help="random histories")
     choosing.main({"drawn": drawn, "histories": histories, "natural": natural, "real": real})

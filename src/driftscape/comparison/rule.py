@@ -244,6 +244,8 @@ def next_models(contest: Contest, most: int) -> list[tuple[int, bool]]:
         parted = [clusters for clusters, name in flat.items() if contest.has_gaps(name)]
         if parted and contest.beats(contest.best, flat[parted[-1]]) and parted[-1] < contest.site_count / 2:
             wanted.append((parted[-1], True))
+        if (one_more := contest.clusters(decision.model) + 1) in parted and contest.traits[decision.model]["spatial"]:
+            wanted.append((one_more, True))
     tried = {(clusters, False) for clusters in flat} | {(clusters, True) for clusters in graded}
     return [model for model in dict.fromkeys(wanted) if 0 < model[0] <= most and model not in tried]
 

@@ -85,7 +85,9 @@ class Connected:
         variances = observed.diagonal().clip(1e-3 * observed.diagonal().mean())
         drift = np.log(np.sqrt(np.mean(observed[np.triu_indices(len(observed), 1)] ** 2)) + 1e-3 * variances.mean())
         start = {"nuggets": np.log(0.7 * variances), "sites": np.full(self._members.shape[1], drift - 1)}
-        if self.kind != "sites":
+        if self.kind == "sites":
+            start["places"] = np.array([drift])
+        else:
             start["gradient"] = np.array([drift + (self.kind == "gradient"), 0.0, 0.8])
         if self.kind == "uneven":
             start["links"] = np.r_[-drift - 1 - np.log(self.sites.max() + 1), -drift - np.log(self.links[1])]
@@ -98,6 +100,9 @@ class Connected:
         if name in ("nuggets", "sites"):
             columns = (np.eye(n) if name == "nuggets" else self._members) * np.exp(values / 2)
             return _Term(columns @ columns.T, [], columns)
+        if name == "places":  # a gradient of no range, which would otherwise win where two islands lie side by side
+            alike = np.exp(values[0]) * (self.distances == 0)
+            return _Term(alike, [alike], np.empty((n, 0)))
         if name == "gradient":
             logs = self._log_distances + values[1]
             power = np.exp(values[2] * logs)
