@@ -90,7 +90,7 @@ class Lattice(DemeModel[LatticeFit]):
     priors
         Unnamed PyMC distributions by parameter, such as ``{"Nm": pm.Gamma.dist(2, 1)}``.
     effective_loci
-        How many independent loci the data are worth. By default it is estimated.
+        The number of independent loci. By default it is estimated.
     within
         ``"land"``, ``"sea"`` or an outline, as for ``MigrationMap``. The demes are then hexagons that cover it.
 
