@@ -98,6 +98,7 @@ def test_a_malaria_marker():
     assert east > 0.5 and west < 0.1
 
 
+@pytest.mark.slow
 def test_the_snapdragon_cline():
     files = [shared_path(f"antirrhinum/{name}.csv") for name in ("parents_2012_genotypes", "GPS_positions")]
     data = ds.read(files[0], samples=files[1], loci="ros_assembly_567004,ros_assembly_715001")

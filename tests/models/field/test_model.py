@@ -146,6 +146,7 @@ def test_inbreeding_is_estimated_where_there_are_genotypes():
     assert ds.BetaField(data.pool_by("site")).settings["inbreeding"] == 0
 
 
+@pytest.mark.slow
 def test_shallow_reads_are_not_taken_for_inbreeding_or_drift():
     genotypes, places = depth.demes(1, fis=0, fst=0, loci=20)
     reads = depth.sequence(genotypes, 2, np.random.default_rng(1))
@@ -153,6 +154,7 @@ def test_shallow_reads_are_not_taken_for_inbreeding_or_drift():
     assert fit.record["settings"]["inbreeding"] == 0 and fit.summary("F")["mean"].item() < 0.04
 
 
+@pytest.mark.slow
 def test_models_with_and_without_inbreeding_are_scored_on_the_same_data():
     data = ds.simulate.field(sites=6, loci=2, copies=60, inbreeding=0.5, random_seed=1).data
     none, nearly_none, some = (

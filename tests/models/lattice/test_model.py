@@ -227,6 +227,7 @@ def test_a_covariates_effect_is_taken_out():
     assert (effects["effect"].abs() > 5 * effects["effect_sd"]).all()
 
 
+@pytest.mark.slow
 def test_a_users_prior_is_obeyed():
     model = ds.Lattice(one_map().data, priors={"Nm": pm.Uniform.dist(1, 3)})
     draws = model.fit(random_seed=1, progress=False).idata["posterior"]["Nm"]

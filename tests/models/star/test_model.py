@@ -146,6 +146,7 @@ def test_no_direction_is_claimed_where_there_is_none():
     assert fit.interval("flow_x")[0] > 0 and fit.direction == "none" and "named only at 99%" in fit.answer()[1]
 
 
+@pytest.mark.slow
 def test_dormancy_is_recovered():
     data = panel((8,), (0, 1, 2, 3, 5), 1500, dormancy=0.3, copies=200, deme_size=50).data
     fit = ds.STAR(data, order=2, migration="isotropic").fit(random_seed=1, quick=True, progress=False)
