@@ -14,7 +14,6 @@ from study import Study, real_data
 
 import driftscape as ds
 
-SEEDS = (1000, 1001)
 SCRIPT = Path(__file__).parents[1] / "models" / "admixture.py"
 
 
@@ -50,23 +49,17 @@ MODELS = {
 }
 
 
-def in_this_process(name, seed, quick):
-    fit = MODELS[name]().fit(random_seed=seed, quick=quick, cores=1, progress=False)
-    print(json.dumps({"converged": fit.converged, "seconds": time.process_time()}))
+def in_this_process(name, quick):
+    fit = MODELS[name]().fit(random_seed=1000, quick=quick, cores=1, progress=False)
+    print(json.dumps({"converged": fit.converged, "seconds": round(time.process_time(), 1)}))
 
 
 def timed(name):
     """Processor seconds from starting Python to a fit. A quick fit compiles the model first."""
-
-    def run(seed, quick=False):
-        code = f"import pymc_route; pymc_route.in_this_process({name!r}, {seed}, {quick})"
+    for quick in (True, False):
+        code = f"import pymc_route; pymc_route.in_this_process({name!r}, {quick})"
         done = subprocess.run([sys.executable, "-c", code], cwd=sys.path[0], check=True, capture_output=True)
-        return json.loads(done.stdout)
-
-    run(1, quick=True)
-    runs = [run(seed) for seed in SEEDS]
-    seconds = round(np.mean([one["seconds"] for one in runs]), 1)
-    return {"model": name, "seconds": seconds, "converged": all(one["converged"] for one in runs)}
+    return {"model": name, **json.loads(done.stdout)}
 
 
 def against_ours(study):

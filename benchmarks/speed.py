@@ -46,7 +46,7 @@ def gradient_cost(name: str) -> dict[str, Any]:
 def gradient(study: Study) -> None:
     found = study.run(gradient_cost, [("poplar sites",), ("wolves",), ("poplars",)]).set_index("N")
     study.show("A whole gradient at K = 3, against LAPACK's dpotrf, dpotri, dsymm and dsyrk", found)
-    study.mark("at most twice the floor at N = 108 and 434", (found.ratio[[108, 434]] <= 2).all())
+    study.mark("at most twice the floor for the wolves and the poplars", (found.ratio.iloc[1:] <= 2).all())
 
 
 def _plain_model(model: ds.Admixture, loci: float) -> Any:

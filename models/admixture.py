@@ -1,7 +1,7 @@
 """The spatial admixture model as a PyMC script, to copy and change. Run it with ``python models/admixture.py``.
 
-``ds.fit`` gives any such model the search, the effective loci, the verdict and the report. On large data
-``ds.Admixture`` is much faster: it has the same posterior, in code and coordinates that are tuned to it.
+``ds.fit`` gives any such model the search, the effective loci, the verdict and the report. ``ds.Admixture`` is several
+times as fast: it has the same posterior, in coordinates that suit it.
 """
 
 import numpy as np

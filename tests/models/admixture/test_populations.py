@@ -1,9 +1,10 @@
 """What makes clusters populations: references, purity, shared drift, grouping, heavy tails, and the check."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scenarios
-from examples import ancestry_error, data_of, quick_fit, simulated
+from examples import ancestry_error, arrays_of, data_of, quick_fit, simulated
 from scipy import optimize
 
 import driftscape as ds
@@ -102,3 +103,13 @@ def test_outlying_loci_of_a_small_panel_are_given_less_weight():
     assert not any("heavy-tailed" in text for text in ds.Admixture(data, spatial=False, original=True).notices)
     one_by_one = [block_sums(data.select_loci([name])).products[0] for name in next(data.chunks()).loci]
     np.testing.assert_allclose(block_sums(data, weights=weights).covariance, np.tensordot(weights, one_by_one, 1) / 80)
+
+
+def test_a_sample_may_be_set_aside_where_sites_have_names():
+    counts, sizes, places = arrays_of(simulated().data)
+    site = np.r_[np.arange(16).repeat(2), 0]
+    genotypes = np.random.default_rng(0).binomial(2, (counts / sizes)[site])
+    genotypes[-1] = genotypes[0]
+    samples = pd.DataFrame({"site": [f"site {i}" for i in site]}, [f"s{i}" for i in range(len(site))])
+    fit = quick_fit(data_of(genotypes, 2, places[site], samples=samples), 2)
+    assert "relative" in [one["reason"] for one in fit.set_aside] and list(fit.samples["site"]) == list(samples["site"])
