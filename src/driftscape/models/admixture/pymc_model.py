@@ -64,7 +64,7 @@ def parts_of(problem: AdmixtureProblem) -> list[str]:
 
 
 def model_data(problem: AdmixtureProblem, loci: float, references: np.ndarray) -> dict[str, Any]:
-    """The numbers in the priors, by the names of their ``pm.Data``."""
+    """The numbers in the priors, by the names that they have as inputs of the step."""
     return {
         "purity": problem.priors.ancestry.purity,
         "nearness": problem.priors.ancestry.nearness,
@@ -84,23 +84,20 @@ def _priors(
     """Add the variables and potentials to the model in context, and return the variables."""
     model, made = pm.modelcontext(None), {}
 
-    def given(name: str) -> Any:
-        return pm.Data(name, np.asarray(data[name], float))
-
     for name in (name for name in VARIABLES if name in parts):
         if name in own:
             prior = own[name].distribution
         elif name == "w":
-            prior = Ancestry.dist(model.dim_lengths["cluster"], given("purity"), given("nearness"))
+            prior = Ancestry.dist(model.dim_lengths["cluster"], data["purity"], data["nearness"])
         else:
-            prior = pm.Uniform.dist(0, given("max_alpha2")) if name == "alpha2" else pm.HalfNormal.dist(1)
+            prior = pm.Uniform.dist(0, data["max_alpha2"]) if name == "alpha2" else pm.HalfNormal.dist(1)
         dims = {"w": ("sample", "cluster"), "eta": nugget_dims}.get(name, ("cluster",))
         sized = change_dist_size(prior, tuple(model.dim_lengths[dim] for dim in dims[:1]))
         made[name] = model.register_rv(sized, {**FREE_NAMES, "w": w_name}.get(name, name), dims=dims or None)
         if name in FREE_NAMES:
             pm.Deterministic(name, made[name], dims=dims)
     if "references_are_pure" in parts:
-        pm.Potential("references_are_pure", _penalty(made["w"], given("reference_weights"), given("stiffness")))
+        pm.Potential("references_are_pure", _penalty(made["w"], data["reference_weights"], data["stiffness"]))
     if "drift_below_one" in parts:
         pm.Potential("drift_below_one", pt.switch(made.get("alpha0", 0.0) + made["mu"] < 1, 0.0, -np.inf).sum())
     return made
@@ -166,7 +163,8 @@ def admixture_step(own: frozenset[tuple[str, OwnPrior]]) -> Step:
     """
     numbers = dict.fromkeys(("purity", "nearness", "max_alpha2", "stiffness"), 0.5)
     with pm.Model(coords={"sample": range(2), "cluster": range(2)}) as model:
-        made = _priors(VARIABLES + POTENTIALS, dict(own), numbers | {"reference_weights": np.eye(2)})
+        data = {name: pm.Data(name, value) for name, value in {**numbers, "reference_weights": np.eye(2)}.items()}
+        made = _priors(VARIABLES + POTENTIALS, dict(own), data)
     values, density = _likelihood()
     terms = log_terms(model, {made[name].name: values[name] for name in made})
     for name in VARIABLES + POTENTIALS:
