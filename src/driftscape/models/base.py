@@ -63,8 +63,9 @@ class Model[Result: Fit](ABC):
         What in the data weakens any fit.
     """
 
-    title: ClassVar[str]
-    outputs: ClassVar[tuple[str, ...]]
+    # A family sets these five: the first two on its class, and the rest in ``__init__``.
+    title: ClassVar[str]  # opens the printed model
+    outputs: ClassVar[tuple[str, ...]]  # the ``outputs`` of its result's class
     data: AlleleCounts
     notices: list[str]
     warnings: list[str]
@@ -91,7 +92,7 @@ class Model[Result: Fit](ABC):
     @property
     @abstractmethod
     def _fingerprint(self) -> str:
-        """Tells one set of counts from another."""
+        """Tells one set of counts from another. For a ``Covariance``, that is its ``blocks.fingerprint``."""
 
     @abstractmethod
     def _fitting(self) -> "Fitting[Result]":
@@ -192,15 +193,16 @@ class Fitting[Result: Fit](ABC):
     ----------
     kernels
         The module of the family's outermost kernels, beside whose cache it is noted that they are compiled.
+        The default serves a family that has none of its own.
     compiled_note
         The name of that note. A fit that also compiles a graph has one of its own.
     local
-        The reported quantities that have a value for each sample or cell.
+        The reported quantities that have a value for each sample or cell. They are held to a looser R-hat.
     result
         The class of the result.
     """
 
-    kernels: ClassVar[str]
+    kernels: ClassVar[str] = "driftscape.kernels.whitening"
     compiled_note = "compiled"
     local: frozenset[str] = frozenset()
     result: type[Result]
@@ -211,7 +213,11 @@ class Fitting[Result: Fit](ABC):
 
     @abstractmethod
     def search(self, seed: int, clock: Clock, progress: Progress) -> Found:
-        """Find the parameters of the best ``mode``, and of a typical point (``centre``) to start from."""
+        """Find the parameters of the best ``mode``, and of a typical point (``centre``) to start from.
+
+        Whatever else ``target`` and ``describe`` need, such as the effective loci, goes in the result too: a fit that
+        carries on from a checkpoint does not search again.
+        """
 
     @abstractmethod
     def target(self, found: Found) -> Target:

@@ -67,14 +67,18 @@ class Description:
 
     Attributes
     ----------
+    family
+        The name of the family's folder, and its key in ``loading.FAMILIES``.
     own_record
         The keys that the family adds to the ``Record``.
     quantities, unreported
         Draws of what is reported and diagnosed; and of the other free variables of the PyMC model.
+    dims, coords
+        For each of those, its axes after chain and draw, or ``()`` for one number; and the labels along each axis.
     advice
         For each quantity, what may help if it does not converge.
     groups
-        The family's own groups of the tree.
+        The family's own groups of the tree. A fit knows its places only if ``places_group`` is among them.
     """
 
     family: str
@@ -268,6 +272,7 @@ class Checks(NamedTuple):
 def against_data(
     target: GraphTarget, outcome: Outcome, data: AlleleCounts, sums: BlockSums, seed: int, clock: Clock
 ) -> Checks:
+    """Check a model of the covariance. A ``CovarianceFit`` needs these ``groups``, and this ``record`` as its own."""
     flat, names, places = outcome.draws.parameters.reshape(-1, target.compiled.size), list(sums.names), data.places
     count = int(np.clip(2e7 / len(names) ** 2, 20, 100))
     valid = [draw for draw in flat[np.linspace(0, len(flat) - 1, count).astype(int)] if _is_valid(target, draw)]

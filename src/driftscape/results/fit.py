@@ -69,6 +69,7 @@ CHECK_CAPTIONS = {
 }
 
 
+# A family adds ``_paragraphs``, ``methods`` and ``figures`` (see ``Result``); and to ``outputs``, any files of its own.
 class Fit(Estimates, Result):
     """What every model's ``fit`` returns.
 
@@ -235,7 +236,7 @@ def priors_in_words(fit: Estimates) -> str:
 
 
 def counting_in_words(fit: Estimates) -> str:
-    """Where the effective number of loci came from."""
+    """Where the effective loci came from. It needs ``effective_loci`` in the settings, and ``blocks`` in the data."""
     data = fit.record["data"]
     if fit.record["settings"]["effective_loci"]:
         return "as set by the user"
@@ -283,7 +284,7 @@ def _lists_of_findings(fit: Fit) -> dict[str, str]:
 
 
 class CovarianceFit(CovarianceEstimates, Fit):
-    """A fit to the covariance between samples."""
+    """A fit to the covariance between samples, whose tree holds the checks that ``describing.against_data`` makes."""
 
     @property
     def cautions(self) -> list[str]:
