@@ -15,7 +15,7 @@ import driftscape as ds
 from driftscape.clock import Clock, single_threaded_blas
 from driftscape.progress import Progress
 from driftscape.simulate.stepping import migration_pattern, migration_rates, sampled_demes
-from driftscape.stats.observed import contrast_precision
+from driftscape.stats.blocks import contrast_precision
 
 SHAPE, SEED = (16, 12), 7000
 QUIETLY = {"random_seed": 7, "progress": False}

@@ -11,7 +11,7 @@ from examples import data_of
 
 import driftscape as ds
 from driftscape.cli import main
-from driftscape.geo.paths import with_distances_within
+from driftscape.geo.cells import with_distances_within
 
 BAY = [(0, 0), (10, 0), (10, 10), (6, 10), (6, 2), (4, 2), (4, 10), (0, 10)]
 AROUND_THE_BAY = [(2, 9), (8, 9), (1, 1), (9, 1), (2, 5), (8, 5)]

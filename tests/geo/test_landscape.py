@@ -14,8 +14,7 @@ from shapely.geometry import mapping
 
 import driftscape as ds
 from driftscape.geo import hexagons
-from driftscape.geo.cells import lay_cells
-from driftscape.geo.paths import with_distances_within
+from driftscape.geo.cells import lay_cells, with_distances_within
 from driftscape.geo.projection import Projection
 from driftscape.geo.rasters import covariates_of
 from driftscape.models.migration.figures import _on_globe

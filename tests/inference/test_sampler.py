@@ -6,9 +6,8 @@ from driftscape.clock import Clock
 from driftscape.inference import sampler as sampler_module
 from driftscape.inference.climb import climb
 from driftscape.inference.diagnosis import diagnose
-from driftscape.inference.outcome import Outcome, sampled
 from driftscape.inference.run import Draws, Plan, load_checkpoint, save_checkpoint
-from driftscape.inference.sampler import Sampler, find_rival
+from driftscape.inference.sampler import Outcome, Sampler, find_rival, sampled
 from driftscape.inference.target import Target
 from driftscape.inference.whitening import to_whitened
 from driftscape.models.describing import verdict

@@ -12,7 +12,7 @@ from examples import simulated
 import driftscape as ds
 from driftscape.cli import main
 from driftscape.clock import Clock
-from driftscape.inference.forecast import Forecast
+from driftscape.machine import Forecast
 from driftscape.progress import Progress
 
 
@@ -24,7 +24,7 @@ def command(tmp_path):
 
 @pytest.mark.parametrize("name", ["fit", "compare"])
 def test_work_that_will_not_fit_in_memory_is_refused_before_it_starts(command, name, monkeypatch):
-    monkeypatch.setattr("driftscape.inference.forecast.available_memory", lambda: 1e8)
+    monkeypatch.setattr("driftscape.machine.available_memory", lambda: 1e8)
     result = command(name)
     assert result.exit_code == 2 and "Summing" not in result.output
     assert "Expect about" in result.output and "0.1 GB is free" in result.output and "--pool-by" in result.output

@@ -9,7 +9,7 @@ from pytensor.gradient import verify_grad
 from driftscape.distributions import ProjectedWishart, projected_score
 from driftscape.kernels.wishart import score_in_place
 from driftscape.stats.adequacy import replicate
-from driftscape.stats.observed import Observed, centred
+from driftscape.stats.blocks import Observed, centred
 
 
 def matrices(n, loci=20):

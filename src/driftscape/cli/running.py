@@ -16,7 +16,7 @@ from driftscape.report.folder import WORK, FolderContents, locked, require_writa
 
 if TYPE_CHECKING:
     from driftscape.data.counts import AlleleCounts
-    from driftscape.inference.forecast import Forecast
+    from driftscape.machine import Forecast
     from driftscape.models.base import Model
     from driftscape.results.fit import Fit
 

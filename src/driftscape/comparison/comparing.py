@@ -27,11 +27,11 @@ from driftscape.comparison.workers import Jobs, modes_of
 from driftscape.data.counts import AlleleCounts
 from driftscape.data.places import sites_among
 from driftscape.errors import InputError
-from driftscape.geo.paths import with_distances_within
+from driftscape.geo.cells import with_distances_within
 from driftscape.geo.regions import Within
-from driftscape.inference.forecast import Forecast
 from driftscape.inference.held_out import deal_folds, untested_pairs
 from driftscape.inference.run import Plan, seed_from
+from driftscape.machine import Forecast
 from driftscape.models.admixture.cost import comparison_forecast, worker_bytes
 from driftscape.models.admixture.model import AdmixtureFitting, require_clusters, require_data
 from driftscape.models.admixture.problem import following, reordered

@@ -13,7 +13,7 @@ from driftscape.models.admixture import result as admixture
 from driftscape.models.admixture.result import AdmixtureFit
 from driftscape.models.migration.result import MigrationFit
 from driftscape.notes import for_caller
-from driftscape.report.parts import Figure, ReportTable
+from driftscape.report import Figure, ReportTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

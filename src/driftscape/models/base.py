@@ -20,12 +20,11 @@ from driftscape.compiled import cache_folder
 from driftscape.data.counts import AlleleCounts
 from driftscape.errors import InputError
 from driftscape.files import WriteError
-from driftscape.inference.forecast import Forecast
-from driftscape.inference.outcome import Outcome, approximated, sampled
 from driftscape.inference.run import Plan, Run, load_checkpoint, save_checkpoint, seed_from
-from driftscape.inference.sampler import Sampler
+from driftscape.inference.sampler import Outcome, Sampler, approximated, sampled
 from driftscape.inference.target import Target
 from driftscape.inference.whitening import fit_whitening
+from driftscape.machine import Forecast
 from driftscape.models.describing import Description, build_tree
 from driftscape.notes import Note
 from driftscape.progress import Progress

@@ -15,8 +15,7 @@ from driftscape.data.places import sites_among
 from driftscape.inference.climb import climb
 from driftscape.inference.held_out import added_noise, cross_validated, with_noise
 from driftscape.inference.target import Target
-from driftscape.stats.blocks import BlockSums
-from driftscape.stats.observed import contrast_precision
+from driftscape.stats.blocks import BlockSums, contrast_precision
 
 type Kind = Literal["sites", "gradient", "uneven"]
 

@@ -18,8 +18,8 @@ from driftscape.data.counts import AlleleCounts
 from driftscape.files import plain
 from driftscape.inference.diagnosis import Diagnosis
 from driftscape.inference.graph_target import GraphTarget
-from driftscape.inference.outcome import Outcome
 from driftscape.inference.run import STATISTICS
+from driftscape.inference.sampler import Outcome
 from driftscape.notes import Finding, Note
 from driftscape.results.estimates import (
     FORMAT_VERSION,

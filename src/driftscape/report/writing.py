@@ -17,8 +17,8 @@ from matplotlib import rc_context
 
 from driftscape.files import write_bytes, write_json, write_netcdf, write_table, write_text
 from driftscape.notes import Note
+from driftscape.report import Drawn, Figure
 from driftscape.report.folder import FolderContents
-from driftscape.report.parts import Drawn, Figure
 from driftscape.report.style import key_to, named_regions, numbering, off_screen
 
 FIGURE_FORMATS = ("png", "pdf", "svg")

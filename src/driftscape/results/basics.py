@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from driftscape.data.counts import AlleleCounts
-from driftscape.report.parts import Drawn, Figure, ReportTable, Section
+from driftscape.report import Drawn, Figure, ReportTable, Section
 from driftscape.results.estimates import BasicEstimates
 from driftscape.results.result import Result
 from driftscape.words import counted, rounded

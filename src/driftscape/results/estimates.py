@@ -18,10 +18,7 @@ from driftscape.data.values import TimeScale
 from driftscape.errors import InputError, require_choice
 from driftscape.files import plain, write_netcdf
 from driftscape.notes import Finding, Note
-from driftscape.stats.observed import centred
-
-"""What was sampled: the compiled graph of a PyMC model, or our own faster code for the same density."""
-
+from driftscape.stats.blocks import centred
 
 FORMAT_VERSION = 3
 """``loading.upgrade`` brings earlier formats up to it."""

@@ -23,7 +23,7 @@ from driftscape.report.style import (
     scatter_by_group,
 )
 from driftscape.results.estimates import BasicEstimates, CovarianceEstimates, Estimates, Partition, entry_labels
-from driftscape.stats.observed import centred
+from driftscape.stats.blocks import centred
 from driftscape.words import with_interval
 
 _MOST_NAMES, _MOST_MATRIX_NAMES, _MOST_BARRED, _MOST_ESTIMATES = 60, 40, 200, 30

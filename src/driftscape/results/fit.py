@@ -15,7 +15,7 @@ import xarray as xr
 from driftscape.data.counts import AlleleCounts
 from driftscape.files import plain
 from driftscape.notes import Note
-from driftscape.report.parts import Drawn, Figure, ReportTable
+from driftscape.report import Drawn, Figure, ReportTable
 from driftscape.results.basics import GROUPS, Basics
 from driftscape.results.estimates import UNSAVED, CovarianceEstimates, Estimates, sample_columns, saved_notes
 from driftscape.results.result import Result

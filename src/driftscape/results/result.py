@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from driftscape.notes import for_caller
+from driftscape.report import Figure, ReportTable
 from driftscape.report.folder import locked, take_folder
-from driftscape.report.parts import Figure, ReportTable
 
 if TYPE_CHECKING:
     from driftscape.report.writing import Writer

@@ -10,9 +10,8 @@ from scipy import linalg, stats
 
 from driftscape.data.places import Places
 from driftscape.notes import Note
-from driftscape.stats.blocks import BlockSums
+from driftscape.stats.blocks import BlockSums, centred, contrast_precision
 from driftscape.stats.information import MIN_BLOCKS, Tangents, information
-from driftscape.stats.observed import centred, contrast_precision
 from driftscape.words import counted
 
 _CLASSES = 10  # of distance, each with as many pairs

@@ -17,9 +17,8 @@ from driftscape.data.chunk import Chunk
 from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.errors import InputError
 from driftscape.notes import Note, of_kind
-from driftscape.stats.blocks import BlockSums, block_sums, locus_notices, require_sample_count, standardised
+from driftscape.stats.blocks import BlockSums, block_sums, centred, locus_notices, require_sample_count, standardised
 from driftscape.stats.information import MIN_BLOCKS
-from driftscape.stats.observed import centred
 from driftscape.stats.screening import families_of
 from driftscape.words import counted
 

@@ -11,9 +11,8 @@ from scipy import linalg
 
 from driftscape.errors import InputError
 from driftscape.kernels.wishart import score_and_gradient, score_in_place
-from driftscape.stats.blocks import BlockSums
+from driftscape.stats.blocks import BlockSums, Observed, contrast_precision
 from driftscape.stats.frequencies import Rows
-from driftscape.stats.observed import Observed, contrast_precision
 from driftscape.words import counted
 
 MAX_UNITS = 2000

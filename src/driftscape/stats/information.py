@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from driftscape.stats.blocks import BlockSums
-from driftscape.stats.observed import centred, contrast_precision
+from driftscape.stats.blocks import BlockSums, centred, contrast_precision
 
 MIN_BLOCKS = 5
 """With fewer blocks their spread says too little, and every locus is counted."""

@@ -15,7 +15,7 @@ from stones import stepping_stones, with_filter
 import driftscape as ds
 from driftscape.clock import Clock
 from driftscape.geo.lags import by_mode
-from driftscape.inference.outcome import approximated
+from driftscape.inference.sampler import approximated
 from driftscape.simulate.drift import grid_neighbours
 from driftscape.stats.frequencies import Frequencies
 

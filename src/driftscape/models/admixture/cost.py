@@ -7,8 +7,7 @@ from dataclasses import replace
 from statistics import fmean
 
 from driftscape.data.counts import AlleleCounts
-from driftscape.inference.forecast import Forecast
-from driftscape.machine import operations_per_second
+from driftscape.machine import Forecast, operations_per_second
 from driftscape.models.admixture.problem import algebra, data_operations, goes_by_place, neighbourhood_count
 from driftscape.stats.blocks import block_bytes
 

@@ -12,7 +12,7 @@ from driftscape.data.counts import AlleleCounts
 from driftscape.data.panel import spread_out
 from driftscape.data.places import sites_among
 from driftscape.data.relatives import Family
-from driftscape.inference.outcome import Outcome
+from driftscape.inference.sampler import Outcome
 from driftscape.inference.target import matching
 from driftscape.kernels.admixture import ALPHA0, ALPHAD, ALPHAT, MU
 from driftscape.models.admixture.coordinates import PlacePrecision

@@ -29,7 +29,7 @@ from driftscape.report.style import (
     name_regions,
 )
 from driftscape.results.figures import pair_covariances
-from driftscape.stats.observed import centred, leading_eigenvectors
+from driftscape.stats.blocks import centred, leading_eigenvectors
 from driftscape.words import counted, listing, with_interval
 
 _MOST_NAMES = 120

@@ -10,7 +10,7 @@ import numpy as np
 from driftscape.kernels.admixture import ALPHA0, ALPHA2, ALPHAD, ALPHAT, MU
 from driftscape.models.admixture.problem import AdmixtureProblem
 from driftscape.ops.admixture import AncestryPrior
-from driftscape.stats.observed import contrast_precision
+from driftscape.stats.blocks import contrast_precision
 
 _SWEEPS = 10  # from the least-squares ancestry, with proposals shaped like the posterior
 

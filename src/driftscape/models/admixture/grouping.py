@@ -22,9 +22,8 @@ from driftscape.models.admixture.problem import neighbourhoods
 from driftscape.models.connected import MOST_CONNECTED, Connected, Kind
 from driftscape.results.scores import FOLDS, STANDARD_ERRORS
 from driftscape.stats.aside import keeping_all
-from driftscape.stats.blocks import BlockSums
+from driftscape.stats.blocks import BlockSums, centred, leading_eigenvectors
 from driftscape.stats.covariance import steady_sums, unkept_sums_of
-from driftscape.stats.observed import centred, leading_eigenvectors
 
 # Samples: fewer are cheap, and groups of them too few to compare; more are slow singly, however many the loci.
 _FEWEST_GROUPED, _MOST_UNGROUPED = 40, 80

@@ -15,12 +15,12 @@ import xarray as xr
 from driftscape.clock import Clock, single_threaded_blas
 from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.errors import InputError, require_choice
-from driftscape.geo.paths import with_distances_within
+from driftscape.geo.cells import with_distances_within
 from driftscape.geo.regions import Within
-from driftscape.inference.forecast import Forecast
-from driftscape.inference.outcome import Outcome, approximated
+from driftscape.inference.sampler import Outcome, approximated
 from driftscape.inference.target import Target
 from driftscape.kernels.admixture import ALPHA2, ALPHAD, ALPHAT
+from driftscape.machine import Forecast
 from driftscape.models.admixture.cost import fit_forecast
 from driftscape.models.admixture.describing import Subject, describe, differing, free_variables, reported_groups
 from driftscape.models.admixture.estimates import IMPURITY, LEAST_PURITY

@@ -15,8 +15,7 @@ from driftscape.errors import require_choice
 from driftscape.inference.priors import OwnPrior
 from driftscape.kernels.admixture import ALPHA0, ALPHA2, ALPHAD, ALPHAT, LOG_ZERO, MU, Geometry
 from driftscape.ops.admixture import AncestryPrior
-from driftscape.stats.blocks import BlockSums
-from driftscape.stats.observed import Observed, contrast_precision
+from driftscape.stats.blocks import BlockSums, Observed, contrast_precision
 
 _FEWEST_BY_PLACE, _BY_PLACE_SHARE = 30, 0.6  # where the two exact routes take about as many operations
 _MOST_SITES_KEPT = 120  # fewer would hardly be reduced by 60 to 100 neighbourhoods

@@ -6,7 +6,7 @@ import pandas as pd
 
 from driftscape.models.admixture.estimates import IMPURITY, LEAST_PURITY, AdmixtureEstimates
 from driftscape.notes import of_kind
-from driftscape.report.parts import Figure, ReportTable
+from driftscape.report import Figure, ReportTable
 from driftscape.results.fit import CHECK_CAPTIONS, RIBATET, CovarianceFit, Fit, counting_in_words, priors_in_words
 from driftscape.stats.covariance import DEGREES_OF_FREEDOM
 from driftscape.words import counted, listing, rounded

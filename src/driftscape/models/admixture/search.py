@@ -26,7 +26,7 @@ from driftscape.models.admixture.coordinates import PlacePrecision, alpha0_limit
 from driftscape.models.admixture.problem import LAYER_NAMES, AdmixtureProblem, Parameters, reordered
 from driftscape.models.admixture.target import AdmixtureTarget
 from driftscape.stats.adequacy import DensePrecision
-from driftscape.stats.observed import contrast_precision, leading_eigenvectors
+from driftscape.stats.blocks import contrast_precision, leading_eigenvectors
 
 _LEAST_VARIANCE = 1e-3  # of the largest: it keeps every mu off its bound
 

@@ -19,7 +19,7 @@ from driftscape.errors import InputError
 from driftscape.inference.graph_search import TO_MODE, best_of, loci_of_covariance, loci_of_maps, scattered, settled
 from driftscape.inference.graph_target import NO_EVIDENCE, CompiledModel, Evidence, GraphTarget
 from driftscape.inference.held_out import cross_validated
-from driftscape.inference.outcome import Outcome
+from driftscape.inference.sampler import Outcome
 from driftscape.inference.target import Target
 from driftscape.models.base import FamilyCoordinates, Fitting, Found, Guide, Model, require_effective_loci
 from driftscape.models.custom.result import CustomFit
@@ -27,11 +27,10 @@ from driftscape.models.describing import Description, against_data, log_likeliho
 from driftscape.ops.wishart import ProjectedWishart
 from driftscape.progress import Progress
 from driftscape.results.estimates import Checked, DataSize, places_group
-from driftscape.stats.blocks import BlockSums
+from driftscape.stats.blocks import BlockSums, centred
 from driftscape.stats.covariance import Covariance, Reduction
 from driftscape.stats.frequencies import Maps
 from driftscape.stats.information import MIN_BLOCKS
-from driftscape.stats.observed import centred
 from driftscape.words import counted, listing
 
 type Start = Mapping[str, Any]
@@ -202,7 +201,6 @@ def fit(model: pm.Model, summed: Reduction | None = None, **options: Any) -> Cus
 
 
 class CustomFitting(Fitting[CustomFit]):
-    kernels = "driftscape.kernels.whitening"
     result = CustomFit
 
     def __init__(self, model: CustomModel) -> None:

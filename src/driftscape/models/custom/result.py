@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from driftscape.report.parts import Figure, ReportTable
+from driftscape.report import Figure, ReportTable
 from driftscape.results.fit import CHECK_CAPTIONS, RIBATET, CovarianceFit, counting_in_words, priors_in_words
 from driftscape.words import counted, rounded
 

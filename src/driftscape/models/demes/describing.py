@@ -17,7 +17,7 @@ from driftscape.clock import Clock
 from driftscape.data.request import split_names
 from driftscape.errors import InputError
 from driftscape.geo.habitat import Habitat
-from driftscape.inference.outcome import Outcome
+from driftscape.inference.sampler import Outcome
 from driftscape.models.demes.estimates import DemeFacts
 from driftscape.models.demes.model import DemeModel, SomeUnits
 from driftscape.models.demes.search import free_variables

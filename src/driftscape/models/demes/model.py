@@ -19,8 +19,8 @@ from driftscape.errors import InputError
 from driftscape.geo.habitat import Habitat
 from driftscape.geo.layout import DemeLayout
 from driftscape.inference.climb import climb
-from driftscape.inference.outcome import Outcome
 from driftscape.inference.priors import OwnPrior, Prior
+from driftscape.inference.sampler import Outcome
 from driftscape.inference.step import Step, compiled_once, log_terms
 from driftscape.inference.target import Target
 from driftscape.models.base import AlreadyReduced, Fitting, Found, Guide, Model, by_name
@@ -42,9 +42,9 @@ from driftscape.ops.wishart import ProjectedWishart
 from driftscape.progress import Progress
 from driftscape.results.fit import Fit
 from driftscape.results.scores import ranking
+from driftscape.stats.blocks import centred
 from driftscape.stats.frequencies import IN_MEMORY, Frequencies, Maps
 from driftscape.stats.information import MIN_BLOCKS
-from driftscape.stats.observed import centred
 from driftscape.words import counted, rounded
 
 NUGGETS = ("free", "none")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from driftscape.models.demes.estimates import DOUBT, DemeEstimates
-from driftscape.report.parts import ReportTable
+from driftscape.report import ReportTable
 from driftscape.results.fit import Fit, counting_in_words, priors_in_words
 from driftscape.stats.frequencies import INBRED
 from driftscape.stats.information import MIN_BLOCKS

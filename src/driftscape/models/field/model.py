@@ -15,8 +15,8 @@ from driftscape.clock import Clock, single_threaded_blas
 from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.data.request import split_names
 from driftscape.errors import InputError
-from driftscape.inference.outcome import Outcome
 from driftscape.inference.priors import Prior
+from driftscape.inference.sampler import Outcome
 from driftscape.inference.step import Step, compiled_once, log_terms
 from driftscape.kernels.field_cells import Anchors
 from driftscape.models.base import AlreadyReduced, Fitting, Found, Guide, Model

@@ -17,7 +17,7 @@ from driftscape.models.field.estimates import (
 )
 from driftscape.models.field.prediction import SUMMARIES, axis_names, for_gis
 from driftscape.notes import of_kind
-from driftscape.report.parts import Figure, ReportTable
+from driftscape.report import Figure, ReportTable
 from driftscape.results.fit import Fit, priors_in_words
 from driftscape.words import counted, listing, rounded
 

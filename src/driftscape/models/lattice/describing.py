@@ -11,7 +11,7 @@ from scipy import linalg, stats
 from driftscape import theory
 from driftscape.geo.lags import Pairs
 from driftscape.geo.layout import DemeLayout
-from driftscape.inference.outcome import Outcome
+from driftscape.inference.sampler import Outcome
 from driftscape.models.demes.describing import (
     TOLERATED,
     Mapped,

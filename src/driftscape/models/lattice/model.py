@@ -18,8 +18,8 @@ from driftscape.geo.habitat import MAX_CELLS, Habitat
 from driftscape.geo.lags import LagTable, Pairs
 from driftscape.geo.layout import in_habitat
 from driftscape.geo.regions import Within
-from driftscape.inference.outcome import Outcome
 from driftscape.inference.priors import Prior, chosen_priors
+from driftscape.inference.sampler import Outcome
 from driftscape.models.base import require_effective_loci
 from driftscape.models.demes.describing import choose_alleles, deme_description, described_misfit, worst_pattern
 from driftscape.models.demes.estimates import Extent

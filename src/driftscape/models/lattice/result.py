@@ -16,7 +16,7 @@ from driftscape.models.demes.result import (
     loci_and_priors,
     with_check,
 )
-from driftscape.report.parts import Figure, ReportTable
+from driftscape.report import Figure, ReportTable
 from driftscape.results.fit import RIBATET
 from driftscape.words import rounded, with_unit
 

@@ -16,9 +16,8 @@ from driftscape.geo.cells import HabitatCells
 from driftscape.geo.projection import Projection
 from driftscape.results.estimates import Checked, CovarianceRecord
 from driftscape.results.fit import CovarianceFit
-from driftscape.stats.blocks import BlockSums
+from driftscape.stats.blocks import BlockSums, contrast_precision
 from driftscape.stats.information import MIN_BLOCKS
-from driftscape.stats.observed import contrast_precision
 
 # A cell, and then its whole patch, must differ from the typical this surely and this much. Hundreds of cells are
 # looked at, so the chance is set high; and with many loci even a trifle is sure, so a least factor is set too.

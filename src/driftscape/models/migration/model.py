@@ -23,11 +23,11 @@ from driftscape.data.request import split_names
 from driftscape.geo.cells import lay_cells
 from driftscape.geo.rasters import covariates_of
 from driftscape.geo.regions import Within, sites_of
-from driftscape.inference.forecast import Forecast
 from driftscape.inference.graph_target import GraphTarget
-from driftscape.inference.outcome import Outcome
 from driftscape.inference.priors import chosen_priors
+from driftscape.inference.sampler import Outcome
 from driftscape.inference.target import Target
+from driftscape.machine import Forecast
 from driftscape.models.base import Fitting, Found, Guide, Model, require_effective_loci
 from driftscape.models.describing import Description, against_data
 from driftscape.models.migration.estimates import MigrationFacts, unexplained_pairs

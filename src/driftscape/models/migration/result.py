@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from driftscape.models.migration.estimates import MigrationEstimates
-from driftscape.report.parts import Figure, ReportTable
+from driftscape.report import Figure, ReportTable
 from driftscape.results.fit import CHECK_CAPTIONS, RIBATET, Fit, counting_in_words, priors_in_words
 from driftscape.words import counted, degrees, listing, rounded, with_unit
 

@@ -13,8 +13,8 @@ from scipy.optimize import minimize
 from driftscape.clock import Clock
 from driftscape.inference.graph_search import guided, loci_of_covariance
 from driftscape.inference.graph_target import CompiledModel, Evidence, GraphTarget
-from driftscape.inference.outcome import Outcome, approximated
 from driftscape.inference.priors import Prior
+from driftscape.inference.sampler import Outcome, approximated
 from driftscape.models.migration.problem import Grain, Grains, MapProblem, matern_spreads
 
 _DIRECTIONS, _FIRST_STRETCH, _STRETCHES = 6, 2.0, (3.0, 5.0)  # 30 degrees apart; a wave is fitted through them

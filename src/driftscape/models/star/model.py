@@ -17,8 +17,8 @@ from driftscape.data.counts import AlleleCounts, require_counts
 from driftscape.errors import InputError
 from driftscape.geo.habitat import Habitat
 from driftscape.geo.layout import of_unrelated
-from driftscape.inference.outcome import Outcome
 from driftscape.inference.priors import chosen_priors
+from driftscape.inference.sampler import Outcome
 from driftscape.models.base import require_effective_loci
 from driftscape.models.demes.describing import (
     choose_alleles,

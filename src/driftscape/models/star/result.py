@@ -15,7 +15,7 @@ from driftscape.models.demes.result import (
     with_check,
 )
 from driftscape.models.star.estimates import STAREstimates
-from driftscape.report.parts import Figure
+from driftscape.report import Figure
 from driftscape.results.fit import RIBATET
 from driftscape.stats.information import MIN_BLOCKS
 from driftscape.words import counted, rounded
