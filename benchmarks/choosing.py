@@ -3,7 +3,6 @@
 Seeds under 8000 were used to tune the rule. Reported figures come from the seeds that this study uses by default.
 """
 
-import time
 from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
@@ -15,7 +14,6 @@ import scenarios as nature
 from study import REAL, Study, real_data, shared_history
 
 import driftscape as ds
-from driftscape.clock import available_cores
 
 type Maker = Callable[[int], nature.Scenario]
 
@@ -137,27 +135,25 @@ def natural(study: Study) -> None:
     study.mark(f"at most two with structure are not right ({right.sum()} of {len(right)} are)", (~right).sum() <= 2)
 
 
-def real_comparison(name: str) -> dict[str, Any]:
-    began = time.perf_counter()
-    result = ds.compare(real_data(name), random_seed=1, cores=available_cores(), processes=True, progress=False)
-    assert result.fit is not None
-    ancestry = result.fit.ancestry()
-    return {
-        "data": name,
-        "chosen": result.chosen["model"],
-        "levels": " ".join(map(str, result.levels)),
-        "least pure cluster": ancestry.groupby("cluster")["mean"].max().min(),
-        "converged": result.fit.converged,
-        "seconds": round(time.perf_counter() - began),
-        "text": repr(result),
-    }
+def real_comparison(name: str, without: int | None = None) -> dict[str, Any]:
+    data = real_data(name)
+    if without is not None:
+        data = data.select_samples(np.arange(len(data.samples)) != without)
+    result = ds.compare(data, fit_chosen=False, random_seed=1, **_QUIETLY)
+    return {"data": name, "answer": _answer(result), "chosen": result.chosen["model"], "text": repr(result)}
 
 
 def real(study: Study) -> None:
-    found: pd.DataFrame = study.run(real_comparison, [(name,) for name in REAL if name != "poplar sites"])
+    found = study.run(real_comparison, [(name,) for name in REAL if name != "poplar sites"], parallel=True)
     print(*found.pop("text"), sep="\n\n")
-    study.show("Real data by default, with the final fit", found.set_index("data"))
-    study.mark("every cluster has a sample over 0.9", found["least pure cluster"].min() > 0.9)
+    study.show("Real data by default", found.set_index("data"))
+
+
+def lizards(study: Study) -> None:
+    dropped = [None, *np.random.default_rng(study.options.first_seed).choice(72, 5, replace=False).tolist()]
+    found = study.run(real_comparison, [("horned lizards", one) for one in dropped], parallel=True)
+    study.show("All horned lizards, and without one", found[["answer", "chosen"]].assign(without=dropped))
+    study.mark("the answer stays as it was", found.answer.nunique() == 1)
 
 
 if __name__ == "__main__":
@@ -165,4 +161,4 @@ if __name__ == "__main__":
     choosing.parser.add_argument("--first-seed", type=int, default=8000)
     choosing.parser.add_argument("--seeds", type=int, default=3, help="data sets for each scenario")
     choosing.parser.add_argument("--draws", type=int, default=150, help="random histories")
-    choosing.main({"drawn": drawn, "histories": histories, "natural": natural, "real": real})
+    choosing.main({"drawn": drawn, "histories": histories, "natural": natural, "real": real, "lizards": lizards})

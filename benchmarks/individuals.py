@@ -4,6 +4,7 @@ The parts "real" and "sites" take about twenty minutes together. The others are 
 """
 
 import json
+import os
 import re
 import resource
 import shutil
@@ -21,21 +22,14 @@ from landscapes import individuals, write_plink
 from study import DATA, REAL, Study
 
 SEED = 1000
-# From the manual of version cb32ee1, or from trying it, on the same kind of machine.
-FIRST_RELEASE = {
-    "wolves fit -K 2": "22 s",
-    "wolves compare": "74 s",
-    "poplars fit -K 2": "1,425 s",
-    "poplars compare": "2 of 48 fits in 10 CPU minutes",
-}
 _UNITS = {"s": 1, "min": 60, "h": 3600}
 
 
-def measured(command):
+def measured(command, environment=None):
     """Run a command. Returns what it wrote to standard error, its seconds, and the peak memory of all its processes."""
     with tempfile.TemporaryFile("w+") as log:
         began, peak = time.perf_counter(), 0
-        process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=log)
+        process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=log, env=environment)
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, sum(one.memory_info().rss for one in (process, *process.children(recursive=True))))
@@ -47,8 +41,11 @@ def measured(command):
     return said, time.perf_counter() - began, peak / 1e9
 
 
-def command(data, words):
-    """``data`` is the name of a real set, or the individuals, places, loci and populations of a simulated one."""
+def command(data, words, source=None):
+    """``data`` is the name of a real set, or the individuals, places, loci and populations of a simulated one.
+
+    ``source`` is the ``src`` folder of another version to run.
+    """
     with tempfile.TemporaryDirectory() as name:
         folder, truth = Path(name), None
         if isinstance(data, str):
@@ -57,7 +54,8 @@ def command(data, words):
             scenario = individuals(SEED, *data)
             files, truth = write_plink(scenario, folder), scenario.truth["w"]
         arguments = [*words.split(), *files, "--seed", str(SEED), "--out", str(folder / "out")]
-        said, seconds, memory = measured([sys.executable, "-m", "driftscape", *arguments])
+        environment = source and os.environ | {"PYTHONPATH": source}
+        said, seconds, memory = measured([sys.executable, "-m", "driftscape", *arguments], environment)
         summary = json.loads((folder / "out" / "summary.json").read_text())
         w = pd.read_csv(folder / "out" / "ancestry.csv")["mean"].to_numpy()
     w = w.reshape(-1, summary["settings"]["clusters"])
@@ -83,8 +81,7 @@ def command(data, words):
 
 def table(study, title, cases, limits, gigabytes):
     found = study.run(command, cases).set_index("case")
-    shown = found.drop(columns=["w", "log"]).assign(limit=limits)
-    study.show(title, shown.join(pd.Series(FIRST_RELEASE, name="first release")).dropna(axis=1, how="all"))
+    study.show(title, found.drop(columns=["w", "log"]).assign(limit=limits).dropna(axis=1, how="all"))
     for (case, row), limit in zip(found.iterrows(), limits, strict=True):
         fits = row.converged and row.seconds < limit and gigabytes > row.GB
         study.mark(f"{case} converges in {limit:,} s and {gigabytes} GB", fits)
@@ -118,6 +115,15 @@ def real(study):
         print("fastmixture is not on the path, so it was not timed.")
 
 
+def against(study):
+    """This version and that of ``--source`` take turns. Compile both first."""
+    cases = [(name, words) for words in ("fit -K 2", "compare") for name in ("wolves", "poplars")]
+    found = study.run(command, [(*case, source) for case in cases for source in (None, study.options.source)])
+    ours, theirs = (found.iloc[first::2].set_index("case")[["K", "converged", "seconds", "GB"]] for first in (0, 1))
+    ratio = (ours.seconds / theirs.seconds).round(2)
+    study.show("Against another version", ours.join(theirs, rsuffix=" there").assign(ratio=ratio))
+
+
 def sites(study):
     cases = [((1500, 40, loci, 3), "compare --max-clusters 4 --max-minutes 15") for loci in (100, 10_000)]
     table(study, "Three populations at 40 sites", cases, [900, 900], 4)
@@ -140,4 +146,6 @@ def limit(study):
 
 
 if __name__ == "__main__":
-    Study("individuals", __doc__).main({"real": real, "sites": sites}, {"apart": apart, "limit": limit})
+    individually = Study("individuals", __doc__)
+    individually.parser.add_argument("--source", help="for against: the src folder of another version")
+    individually.main({"real": real, "sites": sites}, {"apart": apart, "limit": limit, "against": against})
