@@ -83,8 +83,8 @@ def test_only_what_a_run_wrote_is_replaced_or_removed(counts, tmp_path):
 def test_demo_finds_its_two_clusters(tmp_path):
     assert run("demo", "--out", tmp_path).exit_code == 0
     assert summary(tmp_path)["converged"]
-    assert summary(tmp_path)["chosen"] == {"clusters": 2, "spatial": True}
-    assert ",".join(pd.read_csv(tmp_path / "comparison.csv")) == "clusters,spatial,elpd,se,share,weight"
+    assert summary(tmp_path)["chosen"] == {"model": "spatial, K = 2", "clusters": 2, "spatial": True}
+    assert ",".join(pd.read_csv(tmp_path / "comparison.csv")) == "clusters,spatial,elpd,se,share,weight,model"
 
 
 GOOD = "sample,locus,count,size\n" + "".join(

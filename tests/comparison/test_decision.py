@@ -63,7 +63,7 @@ def test_one_pool_needs_evidence_of_its_own(fst, structure):
 def test_a_cluster_at_one_site_must_explain_much():
     shares = {"n2": (98, 30), "n3": (100, 30), **CONNECTED}
     for sites, clusters in ((1, 2), (3, 3)):
-        assert made_up(shares, fewest_sites=("model", [9, 9, sites, 9, 9, 9])).chosen["clusters"] == clusters
+        assert made_up(shares, local_clusters=("model", [0, 0, int(sites < 2), 0, 0, 0])).chosen["clusters"] == clusters
 
 
 def test_two_populations_at_one_place_each_cannot_be_told_from_a_gradient():
@@ -111,3 +111,9 @@ def test_splits_of_equal_depth_are_one_level():
     deep, shallow = nested_levels(pairs)
     assert (deep.groups, len(shallow.groups)) == ([[1, 3], [2, 4]], 4)
     assert (deep.fst, shallow.fst) == pytest.approx((0.3, 0.05))
+
+
+def test_an_outgroup_at_one_site_does_not_keep_two_species_together():
+    shares = {"n2": (18, 99), "n3": (97.4, 18), "n4": (100, 99), "s1": 60, "sites": 45, "gradient": 75, "uneven": 97}
+    assert made_up(shares, local_clusters=("model", [0, 1, 1, 1, 0, 0, 0, 0])).chosen["model"] == "n4"
+    assert made_up(shares, local_clusters=("model", [0, 1, 1, 2, 0, 0, 0, 0])).chosen["model"] == "n3"

@@ -99,6 +99,16 @@ def test_loci_that_tell_populations_apart_do_not_hide_families():
     assert history.about["young"] - 1 <= len(set_aside(history.scenario.data())[0]) <= history.about["young"]
 
 
+def test_intervals_allow_that_nobody_is_pure():
+    rng = np.random.default_rng(7)
+    truth = rng.permutation(np.linspace(0.2, 0.8, 40))
+    p = np.column_stack([truth, 1 - truth]) @ drifted(rng, 0.3, 2, 3000)
+    fit = quick_fit(data_of(rng.binomial(10, p), 10, rng.random((40, 2))))
+    lower, upper = (fit.ancestry()[end].to_numpy().reshape(-1, 2) for end in ("lower", "upper"))
+    held = ((lower <= truth[:, None]) & (truth[:, None] <= upper)).mean(axis=0)
+    assert fit.unsure_clusters == [1, 2] and held.max() > 0.85
+
+
 def test_an_island_of_little_diversity_is_not_taken_for_clones():
     rng = np.random.default_rng(5)
     mainland = drifted(rng, 0.05, 1, 1000)[0]

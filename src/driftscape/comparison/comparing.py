@@ -20,7 +20,13 @@ from driftscape.comparison.candidates import (
     users_candidates,
 )
 from driftscape.comparison.cluster import connected
-from driftscape.comparison.divisions import cluster_fst, diversity_fall, fewest_sites, fst_between_sites, narrowest_gap
+from driftscape.comparison.divisions import (
+    cluster_fst,
+    diversity_fall,
+    fst_between_sites,
+    local_clusters,
+    narrowest_gap,
+)
 from driftscape.comparison.result import MAP, ChosenFit, Comparison
 from driftscape.comparison.rule import Contest, RuleNumbers, decide, next_models, still_rising
 from driftscape.comparison.workers import Jobs, modes_of
@@ -273,7 +279,7 @@ def _gathered(candidates: Candidates, jobs: Jobs, rivals: list[ScoredRival]) -> 
             **{trait: getattr(model, trait) for trait in ("clusters", "spatial", "temporal")},
             "score": found["modes"][0]["score"],
             "gap": narrowest_gap(peak.w, np.bincount(candidates.rows[candidates.shaping_rows])),
-            "fewest_sites": fewest_sites(peak.w, sites),
+            "local_clusters": local_clusters(peak.w, sites),
             "elpd": jobs.effective_share * blocks,
             "w": peak.w.T[candidates.rows],
             "contribution": model.problem.contributions(peak.flat()),

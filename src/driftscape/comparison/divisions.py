@@ -83,9 +83,9 @@ def narrowest_gap(w: np.ndarray, sizes: np.ndarray) -> float:
     return float(min(gaps))
 
 
-def fewest_sites(w: np.ndarray, sites: np.ndarray) -> int:
-    """At how many sites the members of the least widespread cluster live."""
-    return min(len(set(sites[w.argmax(axis=0) == k])) for k in range(len(w)))
+def local_clusters(w: np.ndarray, sites: np.ndarray) -> int:
+    """How many clusters have all their members at one site."""
+    return sum(len(set(sites[w.argmax(axis=0) == k])) < 2 for k in range(len(w)))
 
 
 def nested_levels(fst: np.ndarray) -> list[Level]:

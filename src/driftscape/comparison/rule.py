@@ -177,7 +177,8 @@ def _parted_by_gaps(contest: Contest, name: str, fewer: str) -> bool:
     outstanding = traits["spatial"] and contest.has_gaps(name) and contest.far_ahead(name, contest.gradient)
     if traits["clusters"] >= contest.site_count or (contest.beats(contest.uneven, name) and not outstanding):
         return False
-    if traits.get("fewest_sites", 2) < 2:  # a family or a small pond differs clearly too, but explains little
+    # A family or a small pond differs clearly too, but explains little.
+    if traits.get("local_clusters", 0) > contest.traits[fewer].get("local_clusters", 0):
         return contest.has_gaps(name) and contest.far_ahead(name, fewer)
     if contest.has_gaps(name) and contest.favoured(name, fewer):
         return True

@@ -448,7 +448,7 @@ def reported_groups(
         if "eta" in posterior and "sample" in posterior["eta"].dims:
             posterior["eta"][:, :, rows] = errors
     if len(towards):
-        impurity = rng.beta(*IMPURITY, (*steps, len(towards)))
+        impurity = rng.beta(-towards.min(axis=1), IMPURITY, (*steps, len(towards)))
         posterior["w_relative"] = posterior["w"]
         posterior["w"] = posterior["w"].copy(data=diluted(posterior["w"].to_numpy(), impurity, towards))
         posterior["impurity"] = ("chain", "draw", "unsure_cluster"), impurity

@@ -13,8 +13,8 @@ from driftscape.results.estimates import Checked, CovarianceEstimates, Covarianc
 LEAST_PURITY = 0.98
 """The mean ancestry of a cluster's reference samples, below which the density falls."""
 
-IMPURITY = (1.0, 7.0)
-"""The Beta prior on how admixed the purest samples are, if they only thin out: from 1% to 35%, nine times in ten."""
+IMPURITY = 4.0
+"""How admixed a cluster's purest samples are is Beta(doubt, this). In full doubt, they are still mostly its own."""
 
 SLIGHT_CONTRIBUTION = 0.01  # of the covariance: Bradburd, Coop and Ralph's (2018) example of a cluster that adds little
 _NEARLY_PURE = 0.9  # the usual line between pure and admixed in assignment studies

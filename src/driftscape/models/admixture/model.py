@@ -29,8 +29,8 @@ from driftscape.models.admixture.problem import FREE_NAMES, LAYER_NAMES, NUGGETS
 from driftscape.models.admixture.purity import (
     count_loci,
     dilution,
+    doubt_of_purity,
     find_centre,
-    lacking_pure_samples,
     purified,
     refit_given_ancestry,
     with_learnt_purity,
@@ -189,7 +189,7 @@ class Admixture(Model[AdmixtureFit]):
         summed = Covariance(self.shaping, self.problem.sums, self.notices, self.warnings)
         typical = free_variables(self.problem, centre)
         if len(towards):
-            typical |= {"w_relative": typical.pop("w"), "impurity": np.full(len(towards), IMPURITY[0] / sum(IMPURITY))}
+            typical |= {"w_relative": typical.pop("w"), "impurity": -towards.min(axis=1) / (1 + IMPURITY)}
         plain = pymc_model(target.problem, target.data, target.loci, target.geometry.shared, towards)
         coordinates = None
         # They have no place for an impurity; and without references, added terms could tell the labels apart.
@@ -343,8 +343,8 @@ class AdmixtureFitting(Fitting[AdmixtureFit]):
         listed = dict(zip(("modes", "scores", "found"), map(np.array, columns), strict=True))
         learnt = {"loci": np.array(loci), "purity": np.array(problem.priors.ancestry.purity)}
         learnt["references"] = references_of(problem, problem.split(centre).w)
-        unsure = lacking_pure_samples(problem, centre, loci) & (not clock.stopped)
-        learnt["towards"] = dilution(problem.split(centre).w, unsure) if unsure.any() else np.empty((0, 0))
+        doubt = doubt_of_purity(problem, centre, loci) * (not clock.stopped)
+        learnt["towards"] = dilution(problem.split(centre).w, doubt) if doubt.any() else np.empty((0, 0))
         return {"mode": modes[0].parameters, "centre": centre, "anchor": anchor, **learnt, **listed}
 
     def _modes(self, rng: np.random.Generator, clock: Clock, progress: Progress) -> tuple[AdmixtureProblem, list[Mode]]:

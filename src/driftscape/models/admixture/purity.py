@@ -4,7 +4,7 @@ Under a fixed prior, noise leaves every sample of a separate population a few pe
 clusters there are. So the weight of the prior's spike at zero is raised to match the samples that the data leave in it.
 
 The likelihood cannot tell whether a cluster's purest samples are pure. Many that stand level at the top are taken to
-be so. Where they only thin out, the reported ancestries allow that even the purest are admixed.
+be so. As far as they may only thin out, the reported ancestries allow that even the purest are admixed.
 """
 
 from dataclasses import replace
@@ -12,7 +12,7 @@ from math import comb, factorial
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import logsumexp, ndtr
+from scipy.special import expit, logsumexp, ndtr
 
 from driftscape.clock import Clock
 from driftscape.inference.climb import Conditional, climb, log_mass
@@ -35,6 +35,7 @@ _MOST_PURITY = 1000.0  # all but one sample in a thousand is then expected to be
 _DOUBT = 1.0  # so many absences are not counted, which keeps purity finite when all samples are pure
 _ROUNDS = 50  # of a fixed-point iteration that costs nothing
 
+_LEAST_DOUBT = 0.05  # less would hardly reach into a 90% interval
 _LEAST_SCATTER = 0.015  # of pure samples' ancestries, however many the loci, as no population is quite uniform
 
 _STAGES = ((1.0, 50, 0.02),)
@@ -104,18 +105,16 @@ def _purity_for(clusters: int, absent: float) -> float:
     return float(brentq(lambda purity: expected_absent(clusters, purity) - absent, least, _MOST_PURITY))
 
 
-def lacking_pure_samples(problem: AdmixtureProblem, centre: np.ndarray, loci: float) -> np.ndarray:
-    """Marks the clusters whose members thin out towards the purest, and do not gather there."""
+def doubt_of_purity(problem: AdmixtureProblem, centre: np.ndarray, loci: float) -> np.ndarray:
+    """For each cluster, the chance that its members thin out towards the purest, and do not gather there."""
     if not problem.priors.learns_purity:
-        return np.zeros(problem.clusters, bool)
+        return np.zeros(problem.clusters)
     shares, errors = least_squares(misfits_of_fitted(problem, centre), loci)
-    members = problem.split(centre).w > 0.5
-    return np.array(
-        [
-            own.sum() > 1 and spike_evidence(shares[own, k], np.hypot(errors[own, k], _LEAST_SCATTER)) < 0
-            for k, own in enumerate(members)
-        ]
-    )
+    evidence = [
+        spike_evidence(shares[own, k], np.hypot(errors[own, k], _LEAST_SCATTER)) if own.sum() > 1 else np.inf
+        for k, own in enumerate(problem.split(centre).w > 0.5)
+    ]
+    return expit(-np.array(evidence))
 
 
 def spike_evidence(shares: np.ndarray, errors: np.ndarray) -> float:
@@ -127,10 +126,11 @@ def spike_evidence(shares: np.ndarray, errors: np.ndarray) -> float:
     return float(with_top - logsumexp(np.log(even).sum(axis=-1)))
 
 
-def dilution(w: np.ndarray, unsure: np.ndarray) -> np.ndarray:
-    """For each unsure cluster, how ancestry changes if its purest samples draw wholly on those that it mixes with."""
+def dilution(w: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+    """A row for each cluster in ``doubt``, and scaled by that: how ancestry changes if its purest samples draw wholly
+    on the clusters that it mixes with."""
     mixing = (w @ w.T + 1e-9) * (1 - np.eye(len(w)))
-    return (mixing / mixing.sum(axis=1, keepdims=True) - np.eye(len(w)))[unsure]
+    return (doubt[:, None] * (mixing / mixing.sum(axis=1, keepdims=True) - np.eye(len(w))))[doubt > _LEAST_DOUBT]
 
 
 def count_loci(problem: AdmixtureProblem, mode: np.ndarray) -> float:

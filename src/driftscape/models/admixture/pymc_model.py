@@ -55,7 +55,8 @@ def reference_penalty(w: Any, references: np.ndarray, loci: float) -> Any:
 
 def diluted(relative: Any, impurity: Any, towards: np.ndarray) -> Any:
     """Ancestry (samples, clusters) from that ``relative`` to the purest samples, in NumPy or PyTensor."""
-    return relative + (relative[..., towards.argmin(axis=1)] * impurity[..., None, :]) @ towards
+    directions = towards / -towards.min(axis=1, keepdims=True)
+    return relative + (relative[..., towards.argmin(axis=1)] * impurity[..., None, :]) @ directions
 
 
 def parts_of(problem: AdmixtureProblem) -> list[str]:
@@ -122,7 +123,7 @@ def pymc_model(
         w, nugget = layers.pop("w", np.ones((problem.n, 1))), layers.pop("eta", 0.0)
         if len(towards):
             model.add_coord("unsure_cluster", towards.argmin(axis=1) + 1)
-            impurity = pm.Beta("impurity", *IMPURITY, dims="unsure_cluster")
+            impurity = pm.Beta("impurity", -towards.min(axis=1), IMPURITY, dims="unsure_cluster")
             pm.Deterministic("w", diluted(w, impurity, towards), dims=("sample", "cluster"))
         drift = admixture_covariance(w, **layers, distances=problem.distances, lags=problem.lags)
         if problem.shares_drift:

@@ -245,8 +245,8 @@ def _relative_to(fit: AdmixtureEstimates) -> str:
         )
     if unsure:
         sentences.append(
-            f"No group of samples stands level at the top of cluster {' or '.join(map(str, unsure))}, so the data "
-            "cannot tell whether any is pure. The intervals allow that the purest are up to a third admixed; the "
+            f"No group of samples clearly stands level at the top of cluster {' or '.join(map(str, unsure))}, so the "
+            "data cannot tell whether any is pure. The intervals allow that even the purest are admixed; the "
             "order of the samples is much surer than that."
         )
     return " ".join(sentences)
@@ -279,7 +279,7 @@ def _methods(fit: AdmixtureFit) -> tuple[str, list[str]]:
     if fit.unsure_clusters:
         text += (
             f" In cluster {' and '.join(map(str, fit.unsure_clusters))}, those samples were then allowed a share from "
-            f"other clusters, with a Beta{IMPURITY} prior."
+            f"other clusters, with a Beta(p, {IMPURITY:g}) prior, where p is the chance that none of them is pure."
         )
     if fit.set_aside:
         text += (
