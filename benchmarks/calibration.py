@@ -167,5 +167,5 @@ def halves(study: Study) -> None:
 
 if __name__ == "__main__":
     calibration = Study("calibration", __doc__)
-    calibration.parser.add_argument("--first-seed", type=int, default=20000)
+    calibration.parser.add_argument("--first-seed", type=int, default=40000)
     calibration.main({"coverage": coverage, "ranks": ranks, "halves": halves})

@@ -36,6 +36,9 @@ _DOUBT = 1.0  # so many absences are not counted, which keeps purity finite when
 _ROUNDS = 50  # of a fixed-point iteration that costs nothing
 
 _LEAST_DOUBT = 0.05  # less would hardly reach into a 90% interval
+# In simulations where nobody is pure, errors of ancestry from this size up make an even spread look level at the top,
+# by up to this much in the log Bayes factor.
+_NOISY, _FALSE_EVIDENCE = 0.08, 2.0
 _LEAST_SCATTER = 0.015  # of pure samples' ancestries, however many the loci, as no population is quite uniform
 
 _STAGES = ((1.0, 50, 0.02),)
@@ -114,7 +117,7 @@ def doubt_of_purity(problem: AdmixtureProblem, centre: np.ndarray, loci: float) 
         spike_evidence(shares[own, k], np.hypot(errors[own, k], _LEAST_SCATTER)) if own.sum() > 1 else np.inf
         for k, own in enumerate(problem.split(centre).w > 0.5)
     ]
-    return expit(-np.array(evidence))
+    return expit(np.minimum((np.median(errors, axis=0) / _NOISY) ** 2, _FALSE_EVIDENCE) - evidence)
 
 
 def spike_evidence(shares: np.ndarray, errors: np.ndarray) -> float:
