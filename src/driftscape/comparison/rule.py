@@ -174,7 +174,8 @@ def _populations(contest: Contest) -> str | None:
 def _parted_by_gaps(contest: Contest, name: str, fewer: str) -> bool:
     traits, flat = contest.traits[name], contest.curve(spatial=False)
     # Enough clusters can imitate any range, one site at a time, and a gap in the sampling leaves one in ancestry.
-    outstanding = traits["spatial"] and contest.has_gaps(name) and contest.far_ahead(name, contest.gradient)
+    clear = contest.has_gaps(name) and contest.beats(name, fewer)
+    outstanding = traits["spatial"] and clear and contest.far_ahead(name, contest.gradient)
     if traits["clusters"] >= contest.site_count or (contest.beats(contest.uneven, name) and not outstanding):
         return False
     # A family or a small pond differs clearly too, but explains little.
