@@ -67,7 +67,11 @@ def made_up(gains, noise=0.01):
         "contribution": (("model", "cluster"), [[0.999, 0.001] if name == "s3" else [0.5, 0.5] for name in names]),
     }
     return ds.Comparison(
-        xr.Dataset({"elpd": (("model", "block"), elpd), **traits}, {"model": names}, {"rule": "share", "share": 0.95})
+        xr.Dataset(
+            {"elpd": (("model", "block"), elpd), **traits},
+            {"model": names},
+            {"rule": "share", "limited": 1, "cut_short": 0, "set_aside": "[]", "share": 0.95},
+        )
     )
 
 

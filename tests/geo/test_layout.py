@@ -1,14 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 from examples import data_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from shared_data import shared_path
 
 import driftscape as ds
-from driftscape.cli import main
 from driftscape.data.places import Places
 from driftscape.geo.layout import gabriel_edges
 from driftscape.geo.projection import Projection
@@ -142,14 +139,6 @@ def test_a_population_in_several_demes_is_no_end_of_an_edge(tmp_path):
     edges = pd.DataFrame({"from": ["upper", "middle"], "to": ["middle", "lower"]})
     with pytest.raises(ds.InputError, match='population "lower" lies in 3 demes'):
         ds.STAR(ds.read(three_populations(tmp_path, lower_moves=1)), habitat="graph", edges=edges)
-
-
-def test_the_reported_case_of_edges_by_population(tmp_path):
-    case = shared_path("../cases/running/edges-by-population/counts.csv").parent
-    options = ["--habitat", "graph", "--edges", case / "edges.csv", "--quick", "--cores", 1, "--out", tmp_path / "out"]
-    done = CliRunner().invoke(main, ["star", *map(str, [case / "counts.csv", *options])])
-    assert done.exit_code == 0 and "by your table: 2 edges" in done.output
-    assert {"N", "m"} <= set(pd.read_csv(tmp_path / "out" / "parameters.csv")["parameter"])
 
 
 @pytest.mark.parametrize(

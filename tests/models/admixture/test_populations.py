@@ -36,11 +36,11 @@ def test_too_few_clusters_fail_the_check_in_the_headline(clusters):
     assert any("fails the predictive check" in text for text in fit.warnings)
 
 
-def test_every_cluster_has_pure_samples_and_the_answer_names_them():
+def test_the_answer_says_when_no_sample_may_be_pure():
     fit = quick_fit(scenarios.no_pure_samples(11).data(), 2, spatial=False)
-    assert fit.ancestry().groupby("cluster")["mean"].max().min() > 0.9
-    assert all(f'"{names[0]}"' in fit.answer()[2] for names in fit.references)
-    assert "which are taken to be nearly pure" in fit.answer()[2]
+    assert fit.unsure_clusters == [1, 2] and "cannot tell whether any is pure" in fit.answer()[2]
+    purest = fit.ancestry().sort_values("mean").groupby("cluster").last()
+    assert (purest["lower"] < 0.8).all() and (purest["upper"] > 0.95).all()
 
 
 def test_the_original_model_has_no_references_and_a_fixed_prior():

@@ -113,8 +113,11 @@ def doubt_of_purity(problem: AdmixtureProblem, centre: np.ndarray, loci: float) 
     if not problem.priors.learns_purity:
         return np.zeros(problem.clusters)
     shares, errors = least_squares(misfits_of_fitted(problem, centre), loci)
+    # Only a slope can thin out: a cluster whose members all lie nearer the top than the middle is a population apart.
     evidence = [
-        spike_evidence(shares[own, k], np.hypot(errors[own, k], _LEAST_SCATTER)) if own.sum() > 1 else np.inf
+        spike_evidence(shares[own, k], np.hypot(errors[own, k], _LEAST_SCATTER))
+        if own.sum() > 1 and shares[own, k].min() < 0.75
+        else np.inf
         for k, own in enumerate(problem.split(centre).w > 0.5)
     ]
     return expit(np.minimum((np.median(errors, axis=0) / _NOISY) ** 2, _FALSE_EVIDENCE) - evidence)
